@@ -1,0 +1,85 @@
+"""Products, norms and the JAX settings that the library traces under."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Up to this many multiplications, a fused loop beats a batched BLAS call by as much as 14x.
+_FUSED_PRODUCT_LIMIT = 512
+
+
+def standard_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision products, whatever the caller has configured.
+
+    JAX traces derivative and batching rules after the call has returned, so they need this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def is_split_across_devices(tree: Any) -> bool:
+    """Whether a leaf is sharded along an explicit mesh axis, which rules out moving its rows."""
+    return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def eye(like: Array, axis: int = 0) -> Array:
+    """The identity with the dtype of `like` and the size of one of its axes."""
+    return jnp.eye(like.shape[axis], dtype=like.dtype)
+
+
+def adjoint(a: Array) -> Array:
+    return jax.lax.transpose(jnp.conj(a), (1, 0))
+
+
+def hermitian(a: Array) -> Array:
+    return (a + adjoint(a)) / 2
+
+
+def _product(a: Array, b: Array) -> Array:
+    if a.size * b.shape[1] <= _FUSED_PRODUCT_LIMIT:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matmul(*matrices: Array) -> Array:
+    """Multiply from left to right."""
+    return functools.reduce(_product, matrices)
+
+
+def gram(a: Array) -> Array:
+    """AAᴴ."""
+    return _product(a, adjoint(a))
+
+
+def squared_norm(a: Array, axis: int | None = None) -> Array:
+    return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
+
+
+def inner(a: Any, b: Any) -> Array:
+    """The real inner product of two pytrees."""
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return jnp.asarray(sum(jnp.sum(jnp.real(jnp.conj(x) * y)) for x, y in pairs))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,108 @@
+"""Eigendecompositions and inverse square roots, with a kernel chosen by size and platform."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import small
+from .basics import (
+    adjoint,
+    eye,
+    hermitian,
+    is_split_across_devices,
+    matmul,
+    standard_settings,
+)
+
+Kernel = Callable[[Array], tuple[Array, Array]]
+
+
+def _by_size(library: Kernel, across_batch: Kernel, largest_on_cpu: int) -> Kernel:
+    """Use `library` for one matrix, and `across_batch` for a `vmap` over many small ones."""
+    # The accelerator limit is reasoned, not measured: their library calls cost more to launch.
+    largest, fewest = max(largest_on_cpu, 8), 16
+    dispatch = jax.custom_batching.custom_vmap(standard_settings(library))
+
+    @dispatch.def_vmap
+    @standard_settings
+    def _(size: int, _: list[bool], a: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+        if size < fewest or is_split_across_devices(a):
+            return jax.vmap(library)(a), (True, True)
+        if a.shape[1] <= largest_on_cpu:
+            return across_batch(a), (True, True)
+        result = jax.lax.platform_dependent(a, cpu=jax.vmap(library), default=across_batch)
+        return result, (True, True)
+
+    return jax.jit(lambda a: dispatch(a) if a.shape[0] <= largest else library(a))
+
+
+def _invert_lower(lower: Array) -> tuple[Array, Array]:
+    inverse = jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
+    return inverse, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower))))
+
+
+def _library_eigh(a: Array) -> tuple[Array, Array]:
+    vectors, values = jax.lax.linalg.eigh(a, symmetrize_input=False)
+    return values, vectors
+
+
+_eigh = _by_size(_library_eigh, small.eigh, 2)
+_whitener = _by_size(
+    lambda a: _invert_lower(jax.lax.linalg.cholesky(a, symmetrize_input=False)), small.whitener, 5
+)
+_row_whitener = _by_size(
+    lambda factor: _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r"))),
+    small.row_whitener,
+    4,
+)
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues, in no promised order, and eigenvectors. Never differentiated."""
+    return _eigh(hermitian(a))
+
+
+def compose(vectors: Array, values: Array) -> Array:
+    """V diag(values) Vᴴ."""
+    return matmul(vectors * values[None, :], adjoint(vectors))
+
+
+def positive_factor(a: Array) -> Array:
+    """U such that UUᴴ is the positive part of A."""
+    values, vectors = eigh(a)
+    return vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+
+
+# The tangents below keep WAWᴴ = I but not the triangular shape of W, which nothing relies on.
+
+
+@jax.custom_jvp
+def whitener(a: Array) -> tuple[Array, Array]:
+    """Lower triangular W with WAWᴴ = I, and logdet A. Not finite unless A is positive definite."""
+    return _whitener(a)
+
+
+@whitener.defjvp
+@standard_settings
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+    w, logdet = whitener(*primals)
+    change = matmul(w, hermitian(tangents[0]), adjoint(w))
+    return (w, logdet), (-matmul(change, w) / 2, jnp.real(jnp.trace(change)))
+
+
+@jax.custom_jvp
+def row_whitener(factor: Array) -> tuple[Array, Array]:
+    """`whitener` of FFᴴ, computed from F so that the condition number is not squared."""
+    return _row_whitener(factor)
+
+
+@row_whitener.defjvp
+@standard_settings
+def _row_whitener_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, ...], ...]:
+    w, logdet = row_whitener(*primals)
+    half_change = hermitian(matmul(matmul(w, tangents[0]), adjoint(matmul(w, primals[0]))))
+    return (w, logdet), (-matmul(half_change, w), 2 * jnp.real(jnp.trace(half_change)))

@@ -1,0 +1,68 @@
+"""Conjugate gradients with a trust region, which the library solvers do not offer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax.tree_utils import tree_add_scale, tree_zeros_like
+
+from .basics import inner
+
+
+class KrylovState(NamedTuple):
+    solution: chex.ArrayTree
+    remainder: chex.ArrayTree
+    direction: chex.ArrayTree
+    error: Array  # the remainder's squared size, in the preconditioner's metric
+    steps: Array
+    truncated: Array
+
+
+def conjugate_gradient(
+    operator: Callable[[chex.ArrayTree], chex.ArrayTree],
+    target: chex.ArrayTree,
+    diagonal: chex.ArrayTree,
+    reduction: Array | float,
+    max_steps: int,
+    radius: Array | float = jnp.inf,
+) -> KrylovState:
+    """Solve `operator(x) = target` until the remainder has shrunk by `reduction`.
+
+    `diagonal` is the preconditioner and the metric of the trust region. On leaving the region or
+    meeting negative curvature, the solution stops on its edge (Steihaug's rule).
+    """
+
+    def precondition(tree: chex.ArrayTree) -> chex.ArrayTree:
+        return jax.tree.map(lambda a, d: a * (1 / d), tree, diagonal)
+
+    def metric(a: chex.ArrayTree, b: chex.ArrayTree) -> Array:
+        return inner(a, jax.tree.map(jnp.multiply, b, diagonal))
+
+    def step(state: KrylovState) -> KrylovState:
+        x, p = state.solution, state.direction
+        image = operator(p)
+        curvature = inner(p, image)
+        pp, xp, xx = metric(p, p), metric(x, p), metric(x, x)
+        to_edge = (jnp.sqrt(xp**2 + pp * (radius**2 - xx)) - xp) / pp
+        truncated = ~(curvature * to_edge > state.error)
+        length = jnp.where(truncated, to_edge, state.error / curvature)
+        remainder = tree_add_scale(state.remainder, -length, image)
+        descent = precondition(remainder)
+        error = inner(remainder, descent)
+        direction = tree_add_scale(descent, error / state.error, p)
+        x = tree_add_scale(x, length, p)
+        return KrylovState(x, remainder, direction, error, state.steps + 1, truncated)
+
+    descent = precondition(target)
+    first_error = inner(target, descent)
+    start = KrylovState(
+        tree_zeros_like(target), target, descent, first_error, jnp.int32(0), jnp.bool_(False)
+    )
+    return jax.lax.while_loop(
+        lambda s: (s.error > reduction**2 * first_error) & (s.steps < max_steps) & ~s.truncated,
+        step,
+        start,
+    )

@@ -1,0 +1,87 @@
+"""Roots and bases of matrices of unknown rank, with fixed shapes.
+
+Missing directions become zero columns. Derivatives are those along which the rank stays the same,
+and are finite at repeated eigenvalues.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, standard_settings
+from .factorisations import eigh, row_whitener
+
+
+class Root(NamedTuple):
+    """A change of variables X = RZRᴴ, with a generalised inverse of R."""
+
+    forward: Array
+    inverse: Array
+
+    def lift(self, z: Array) -> Array:
+        return hermitian(matmul(self.forward, z, adjoint(self.forward)))
+
+    def lower(self, x: Array) -> Array:
+        return hermitian(matmul(self.inverse, x, adjoint(self.inverse)))
+
+    def lift_dual(self, price: Array) -> Array:
+        return hermitian(matmul(adjoint(self.inverse), price, self.inverse))
+
+    def restrict(self, basis: Array) -> "Root":
+        return Root(matmul(self.forward, basis), matmul(adjoint(basis), self.inverse))
+
+
+@jax.custom_jvp
+def semidefinite_root(a: Array) -> Root:
+    """R with RRᴴ = A. Eigenvalues at rounding level, of either sign, count as zero."""
+    diagonal = jnp.real(jnp.diagonal(a))
+    # Equilibrate, so that a weak antenna is not mistaken for rounding. The floor keeps rounding
+    # in a row that should be zero from being blown up.
+    floor = epsilon(a) ** 0.25 * jnp.max(diagonal) + jnp.finfo(a.dtype).tiny
+    scale = jnp.sqrt(jnp.maximum(diagonal, floor))
+    values, vectors = eigh(a * (1 / scale)[:, None] * (1 / scale)[None, :])
+    kept = values > 8 * len(a) ** 0.5 * epsilon(a) * jnp.max(values)
+    roots = jnp.sqrt(jnp.where(kept, values, 1))
+    forward = vectors * (scale[:, None] * jnp.where(kept, roots, 0)[None, :])
+    inverse = adjoint(vectors * (jnp.where(kept, 1 / roots, 0)[None, :] / scale[:, None]))
+    return Root(forward, inverse)
+
+
+@semidefinite_root.defjvp
+@standard_settings
+def _semidefinite_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Root, Root]:
+    root = semidefinite_root(*primals)
+    moved = matmul(hermitian(tangents[0]), adjoint(root.inverse))
+    forward = moved - matmul(root.forward, matmul(root.inverse, moved)) / 2
+    return root, Root(forward, -matmul(root.inverse, forward, root.inverse))
+
+
+def _rank_threshold(a: Array) -> float:
+    """Singular values below this share of the largest count as zero."""
+    return epsilon(a) ** 0.75
+
+
+@jax.custom_jvp
+def row_basis(a: Array) -> Array:
+    """B, with min(A.shape) columns, such that BBᴴ projects onto the row space of A."""
+    columns = adjoint(a) * (1 / jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny))
+    thin = None
+    if a.shape[0] < a.shape[1]:
+        thin, columns = jnp.linalg.qr(columns)
+    # δ²(AᴴA + δ²I)⁻¹ is the projector onto the null space, at a fraction of the cost of an SVD.
+    delta = _rank_threshold(a)
+    w, _ = row_whitener(jnp.hstack([delta * eye(columns), columns]))
+    projector = eye(columns) - gram(adjoint(delta * w))
+    projector = matmul(projector, projector)
+    return projector if thin is None else matmul(thin, projector)
+
+
+@row_basis.defjvp
+@standard_settings
+def _row_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (a,), basis = primals, row_basis(*primals)
+    inverse = jnp.linalg.pinv(a, rtol=_rank_threshold(a))
+    turn = matmul(adjoint(tangents[0]), matmul(adjoint(inverse), basis))
+    return basis, turn - matmul(basis, matmul(adjoint(basis), turn))
