@@ -1,0 +1,1 @@
+"""Problems: objectives, whitening, closed-form steps, KKT residuals and bounds."""

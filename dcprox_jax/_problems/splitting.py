@@ -1,0 +1,1 @@
+Splitting = Cone = receiver_block = majorant_splitting = None

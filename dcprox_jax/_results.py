@@ -1,0 +1,183 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a computation stopped. The numbers never change, so files may store them."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    BREAKDOWN = 3
+    INVALID_INPUT = 4
+    SCALING_CONDITION = 5
+    SUBSPACE_CONDITION = 6
+    NOT_ATTAINED = 7
+
+    @property
+    def message(self) -> str:
+        return _STATUS_MESSAGES[self]
+
+
+_STATUS_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.MAX_STEPS: "ran out of steps: raise max_steps, or continue with init=",
+    Status.STALLED: "stalled above the tolerance, at the limit of precision: raise tol, or use "
+    "float64",
+    Status.BREAKDOWN: "numerical breakdown: rescale the data so that gains do not overflow, or use "
+    "float64",
+    Status.INVALID_INPUT: "invalid input: solve this instance alone to see which argument is wrong",
+    Status.SCALING_CONDITION: "infinite: the scaling condition fails; rescale the weights so that "
+    "the sum of weight × rows equals the number of columns",
+    Status.SUBSPACE_CONDITION: "infinite: a subspace condition fails; give more weight to the maps "
+    "that see that subspace",
+    Status.NOT_ATTAINED: "no maximiser was found, so the number is only a lower bound: the "
+    "supremum may be infinite or not attained; raise max_steps",
+}
+
+
+class Optimality(enum.IntEnum):
+    """What is known of a point, from least to most."""
+
+    UNKNOWN = 0
+    LOCAL = 1
+    KKT = 2
+    PROVEN = 3
+
+    @property
+    def message(self) -> str:
+        return _OPTIMALITY_MESSAGES[self]
+
+
+_OPTIMALITY_MESSAGES = {
+    Optimality.UNKNOWN: "not shown to be optimal",
+    Optimality.LOCAL: "a local solution, not known to be global",
+    Optimality.KKT: "a KKT point where one minimum is expected; no bound proves it",
+    Optimality.PROVEN: "a global minimum, proven by lower_bound",
+}
+
+
+class History(NamedTuple):
+    """The state after each step, of length `max_steps`. Steps not taken hold NaN."""
+
+    value: Array
+    residual: Array
+    lower_bound: Array
+
+
+def _messages(kind: type[Status] | type[Optimality], codes: Array) -> Any:
+    table = np.array([kind(code).message for code in range(len(kind))], dtype=object)
+    return table[np.asarray(codes)]
+
+
+def _describe(name: str, field: Any) -> str:
+    def describe_leaf(leaf: Any) -> str:
+        if not hasattr(leaf, "shape"):
+            return repr(leaf)
+        if isinstance(leaf, jax.core.Tracer) or leaf.ndim > 0:
+            return f"{leaf.dtype}{list(leaf.shape)}"
+        return f"{leaf.item():.3g}" if name in ("residual", "violation") else f"{leaf.item():.10g}"
+
+    if isinstance(field, jax.core.Tracer) or not hasattr(field, "shape"):
+        return str(jax.tree.map(describe_leaf, field)).replace("'", "")
+    if name in ("status", "optimality"):
+        kind = Status if name == "status" else Optimality
+        if field.ndim == 0:
+            return f"{kind(int(field)).name} ({kind(int(field)).message})"
+        counts = zip(*np.unique(np.asarray(field), return_counts=True), strict=True)
+        return ", ".join(f"{count} {kind(code).name}" for code, count in counts) or "empty"
+    return str(field) if field.dtype == bool and field.ndim == 0 else describe_leaf(field)
+
+
+class Report:
+    """A dataclass that prints one short line for each field."""
+
+    __dataclass_fields__: Any
+
+    def __repr__(self) -> str:
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        lines = [f"  {name}: {_describe(name, f)}" for name, f in fields.items() if f is not None]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+
+
+class Result(Report):
+    """A report with a status."""
+
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """Why it stopped and what to do about it: a string, or an array of them for a batch."""
+        return _messages(Status, self.status)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution(Result):
+    """The answer to a problem. In a batch every field gains the batch's leading axes.
+
+    Attributes:
+        x: X, the pair (X, Y) or the tuple of Xᵢ, feasible to rounding however the solver stopped.
+        value: the objective at `x`.
+        status: a `Status` code; see also `converged` and `message`.
+        optimality: an `Optimality` code.
+        residual: the KKT residual, which does not depend on units.
+        lower_bound: a bound on the global minimum, or −inf where none is known.
+        steps, inner_steps: outer steps, and PDHG or conjugate-gradient steps in all.
+        multipliers: the dual matrices of each variable's constraint X ⪰ 0, then of its cap.
+        history: a `History` if one was asked for.
+    """
+
+    x: Any
+    value: Array
+    status: Array
+    optimality: Array
+    residual: Array
+    lower_bound: Array
+    steps: Array
+    inner_steps: Array
+    multipliers: Any
+    history: History | None
+
+    @property
+    def gap(self) -> Array:
+        """The most by which `value` can exceed the global minimum."""
+        return jnp.subtract(self.value, self.lower_bound)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Certificate(Report):
+    """A judgement of a point.
+
+    Attributes:
+        feasible: whether `violation` is at rounding level.
+        violation: how far the point is outside the constraints, relative to the cap.
+        value: the objective at the point, feasible or not.
+        optimality, residual, lower_bound, multipliers: as in `Solution`.
+    """
+
+    feasible: Array
+    violation: Array
+    value: Array
+    optimality: Array
+    residual: Array
+    lower_bound: Array
+    multipliers: Any
+
+    @property
+    def gap(self) -> Array:
+        """The most by which `value` can exceed the global minimum."""
+        return jnp.subtract(self.value, self.lower_bound)

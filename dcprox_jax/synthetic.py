@@ -1,0 +1,126 @@
+"""Seeded families of random instances.
+
+Each function takes a PRNG key and a size, and returns a problem. `batch` gives it leading axes;
+every array then has them, so the result suits `jax.vmap(solve)` as well as `solve_batch`. The
+broadcast families are private-message problems, or common-message ones with `common=True`.
+
+>>> import jax, dcprox_jax as dc
+>>> dc.synthetic.rayleigh(jax.random.key(0), 4, snr_db=10, batch=100).h1.shape
+(100, 4, 4)
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._linalg import standard_settings
+from ._problems.brascamp_lieb import BrascampLieb
+from ._problems.common import CommonBroadcast
+from ._problems.private import PrivateBroadcast
+
+__all__ = ["brascamp_lieb", "rayleigh", "spread", "wishart"]
+
+Batch = int | tuple[int, ...]
+
+
+def _shape(batch: Batch) -> tuple[int, ...]:
+    return batch if isinstance(batch, tuple) else (batch,)
+
+
+def _gram(factor: Array) -> Array:
+    return factor @ jnp.conj(factor.mT)
+
+
+def _wishart(key: Array, n: int, batch: Batch, dtype: Any) -> Array:
+    g = jax.random.normal(key, (*_shape(batch), n, n), dtype)
+    return _gram(g) / n + 0.1 * jnp.eye(n, dtype=g.dtype)
+
+
+def _spread(key: Array, n: int, batch: Batch, dtype: Any) -> Array:
+    rotation, _ = jnp.linalg.qr(jax.random.normal(key, (*_shape(batch), n, n), dtype))
+    return _gram(rotation * jnp.geomspace(0.1, 10, n, dtype=rotation.real.dtype))
+
+
+def _broadcast(
+    matrices: list[Array], channels: bool, common: bool, alpha: Any, beta: Any, lam: Any
+) -> Any:
+    family = CommonBroadcast if common else PrivateBroadcast
+    build: Callable[..., Any] = family.from_channels if channels else family
+    weights = (alpha, beta, lam) if common else (lam,)
+    return build(*matrices, *(jnp.broadcast_to(w, matrices[0].shape[:-2]) for w in weights))
+
+
+@standard_settings
+def wishart(
+    key: Array,
+    n: int,
+    *,
+    batch: Batch = (),
+    common: bool = False,
+    lam: Any = 1.5,
+    alpha: Any = 0.9,
+    beta: Any = 0.6,
+    dtype: Any = float,
+) -> Any:
+    """Σ₁, Σ₂ and C are each GGᴴ/n + 0.1 I, with G standard normal."""
+    matrices = [_wishart(k, n, batch, dtype) for k in jax.random.split(key, 3)]
+    return _broadcast(matrices, False, common, alpha, beta, lam)
+
+
+@standard_settings
+def spread(
+    key: Array,
+    n: int,
+    *,
+    batch: Batch = (),
+    common: bool = False,
+    lam: Any = 1.5,
+    alpha: Any = 0.9,
+    beta: Any = 0.6,
+    dtype: Any = float,
+) -> Any:
+    """Σ₁, Σ₂ and C are random rotations of eigenvalues spaced geometrically from 0.01 to 100."""
+    matrices = [_spread(k, n, batch, dtype) for k in jax.random.split(key, 3)]
+    return _broadcast(matrices, False, common, alpha, beta, lam)
+
+
+@standard_settings
+def rayleigh(
+    key: Array,
+    n: int,
+    snr_db: float = 10.0,
+    *,
+    batch: Batch = (),
+    common: bool = False,
+    lam: Any = 1.5,
+    alpha: Any = 0.9,
+    beta: Any = 0.6,
+    dtype: Any = complex,
+) -> Any:
+    """H₁ and H₂ have independent CN(0, 1) entries, and C = 10^(snr_db/10) I/n."""
+    h1, h2 = jax.random.normal(key, (2, *_shape(batch), n, n), dtype)
+    cap = jnp.broadcast_to(10 ** (snr_db / 10) / n * jnp.eye(n), h1.shape).astype(h1.dtype)
+    return _broadcast([h1, h2, cap], True, common, alpha, beta, lam)
+
+
+@standard_settings
+def brascamp_lieb(
+    key: Array, n: int, *, batch: Batch = (), rho: Any = 0.1, dtype: Any = float
+) -> BrascampLieb:
+    """Three n×n blocks and three maps of each to n/2 dimensions, with Σαⱼmⱼ = 1.5 Σβᵢnᵢ.
+
+    The maps are normal with variance 1/n and the caps are as in `wishart`. Each βᵢ is uniform on
+    [0.2, 0.4], and each αⱼ on [0.5, 1.5] before it is rescaled.
+    """
+    shape, m = _shape(batch), max(n // 2, 1)
+    map_key, alpha_key, beta_key, *cap_keys = jax.random.split(key, 6)
+    maps = jax.random.normal(map_key, (3, 3, *shape, m, n), dtype) / n**0.5
+    real = maps.real.dtype
+    beta = jax.random.uniform(beta_key, (*shape, 3), real, 0.2, 0.4)
+    alpha = jax.random.uniform(alpha_key, (*shape, 3), real, 0.5, 1.5)
+    alpha *= 1.5 * n * beta.sum(-1, keepdims=True) / (m * alpha.sum(-1, keepdims=True))
+    caps = [_wishart(k, n, batch, dtype) for k in cap_keys]
+    return BrascampLieb(maps, caps, alpha, beta, jnp.broadcast_to(rho, shape))
