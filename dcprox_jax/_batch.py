@@ -1,0 +1,181 @@
+"""`solve_batch`: broadcast, cut into chunks of one size, and spread them over devices and hosts."""
+
+import collections
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from . import _memory
+from ._compile import is_outermost, jit
+from ._problems.base import Problem
+from ._results import Solution
+from ._solve import as_variables, settings, solve_instance
+
+# Matrix entries in a chunk, for each device. On CPU a chunk should keep all cores busy in a batch
+# of moderate size; an accelerator needs far more work in each kernel.
+_CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 40_960, 5120
+_ACCELERATOR_CHUNK_ENTRIES = 2**20
+_CHUNKS_IN_FLIGHT = 3
+_SECONDS_BEFORE_PROGRESS = 2
+
+
+def _default_chunk(problem: Problem) -> int:
+    entries = sum(n * n for sizes in problem._sizes() for n in sizes)
+    if jax.default_backend() == "cpu":
+        return min(max(_CPU_CHUNK_ENTRIES // entries, 1), _CPU_CHUNK_LIMIT)
+    return max(_ACCELERATOR_CHUNK_ENTRIES // entries, 1)
+
+
+def _solve_chunk(
+    own: list[Any], shared: list[Any], *, structure: Any, mesh: Mesh | None, **static: Any
+) -> Solution:
+    """Each argument is in `own`, with a leading axis, or in `shared`; the other list has None."""
+
+    def solve_rows(own: list[Any], shared: list[Any]) -> Solution:
+        def solve_row(own: list[Any]) -> Solution:
+            leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
+            return solve_instance(*jax.tree.unflatten(structure, leaves), **static)
+
+        return jax.vmap(solve_row)(own)
+
+    if mesh is None:
+        return solve_rows(own, shared)
+    rows = PartitionSpec("batch")
+    specs = (rows, PartitionSpec())
+    split = jax.shard_map(solve_rows, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    return split(own, shared)
+
+
+_compiled_chunk = jit(_solve_chunk, ("structure", "mesh", "method", "max_steps", "history"))
+
+
+def _rows(leaf: Any, leading: tuple[int, ...], shape: tuple[int, ...], rows: Any) -> Any:
+    """Some rows of a leaf as if it were broadcast to `shape` and flattened, without doing that."""
+    unravel = np.unravel_index if isinstance(rows, np.ndarray) else jnp.unravel_index
+    index = unravel(rows, shape)[len(shape) - len(leading) :]
+    return leaf[tuple(i % size for i, size in zip(index, leading, strict=True))]
+
+
+def _with_progress(pieces: Iterator[Any], total: int, wanted: bool | None) -> Iterator[Any]:
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        delay = _SECONDS_BEFORE_PROGRESS
+    else:
+        delay = 0
+    if not wanted or jax.process_index() != 0:
+        yield from pieces
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=" instances", unit_scale=total > 1000, delay=delay) as bar:
+        for rows, solution in pieces:
+            yield rows, solution
+            bar.update(len(rows))
+
+
+def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solution]]:
+    """Solve a few chunks ahead of the consumer, so that devices never wait for the host."""
+    flying: collections.deque[tuple[range, Solution]] = collections.deque()
+    for start in range(mine.start, mine.stop, chunk):
+        rows = range(start, min(start + chunk, mine.stop))
+        flying.append((rows, launch(np.arange(start, start + chunk), rows.stop)))
+        if len(flying) == _CHUNKS_IN_FLIGHT:
+            yield jax.block_until_ready(flying.popleft())
+    yield from map(jax.block_until_ready, flying)
+
+
+def solve_batch(
+    problem: Problem,
+    method: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    history: bool = False,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve every instance of a batch. Leading axes broadcast as in NumPy, weights included.
+
+    The work is done in chunks of one size, so it compiles once whatever the size of the batch, and
+    working memory stays fixed. Chunks are split over all local devices. Under `jax.distributed`,
+    every process passes the same problem, solves its share and receives the whole answer.
+    An invalid instance gets `Status.INVALID_INPUT` and NaN results, and affects no other.
+
+    Args:
+        problem, method, tol, max_steps, init, starts, history: as in `solve`.
+        chunk_size: instances that each device solves at once. The default follows their size.
+        progress: whether to show a bar. The default shows one for a long run in a terminal or
+            a notebook.
+
+    >>> import numpy as np, dcprox_jax as dc
+    >>> problem = dc.PrivateBroadcast([[1.0]], [[3.0]], [[4.0]], lam=np.array([1.0, 2.0, 3.0]))
+    >>> np.asarray(dc.solve_batch(problem).x[:, 0, 0]).round(4).tolist()
+    [4.0, 1.0, 0.0]
+    """
+    (tol, starts), static = settings(problem, method, tol, max_steps, starts, history)
+    if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size >= 1):
+        raise ValueError(f"chunk_size must be a positive integer, got {chunk_size!r}")
+    init = None if init is None else as_variables(problem, "init", init)
+    init_shapes = [matrix.shape[:-2] for matrix in jax.tree.leaves(init)]
+    try:
+        shape = np.broadcast_shapes(problem.batch_shape, *init_shapes)
+    except ValueError:
+        raise ValueError(
+            f"init has batch shape {init_shapes[0]}, but the problem has {problem.batch_shape}"
+        ) from None
+    total, eager = math.prod(shape), is_outermost((problem, init, tol))
+    leaves, structure = jax.tree.flatten((problem, init, tol, starts))
+    leading = [*problem._leading_shapes(), *init_shapes, (), ()]
+    if eager:
+        leaves = [np.asarray(leaf) for leaf in leaves]
+    shared = [None if axes else leaf for leaf, axes in zip(leaves, leading, strict=True)]
+    shared[-2] = None
+
+    devices = jax.local_devices() if eager else []
+    mesh = Mesh(np.array(devices), ("batch",)) if len(devices) > 1 else None
+    chunk = (chunk_size or _default_chunk(problem)) * max(len(devices), 1)
+    if not eager:
+        chunk = min(chunk, max(total, 1))
+
+    def launch(rows: Any, stop: int) -> Solution:
+        numpy: Any = np if isinstance(rows, np.ndarray) else jnp
+        own = [
+            _rows(leaf, axes, shape, numpy.minimum(rows, stop - 1)) if axes else None
+            for leaf, axes in zip(leaves, leading, strict=True)
+        ]
+        # Spare rows meet this tolerance at once, so padding takes no steps.
+        own[-2] = numpy.where(rows < stop, tol, np.finfo(tol.dtype).max)
+        return _compiled_chunk(own, shared, structure=structure, mesh=mesh, **static)
+
+    cores = [a.shape[len(axes) :] for a, axes in zip(leaves, leading, strict=True)]
+    one = [jax.ShapeDtypeStruct(core, a.dtype) for a, core in zip(leaves, cores, strict=True)]
+    blank = solve_instance.eval_shape(*jax.tree.unflatten(structure, one), **static)
+    _memory.require_room_to_solve(problem, chunk // max(len(devices), 1))
+    _memory.require_room_for_results(blank, total)
+    if total == 0:
+        return jax.tree.map(lambda a: jnp.zeros(shape + a.shape, a.dtype), blank)
+    if not eager:
+        rows = jnp.arange(math.ceil(total / chunk) * chunk).reshape(-1, chunk)
+        pieces = jax.lax.map(lambda rows: launch(rows, total), rows)
+        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), pieces)
+    else:
+        share = math.ceil(total / jax.process_count())
+        mine = range(total)[jax.process_index() * share :][:share]
+        flat = jax.tree.map(lambda a: np.zeros((share, *a.shape), a.dtype), blank)
+        for done, piece in _with_progress(_stream(launch, mine, chunk), len(mine), progress):
+            place = slice(done.start - mine.start, done.stop - mine.start)
+            for whole, part in zip(jax.tree.leaves(flat), jax.tree.leaves(piece), strict=True):
+                whole[place] = np.asarray(part)[: len(done)]
+        if jax.process_count() > 1:
+            flat = multihost_utils.process_allgather(flat, tiled=True)
+    shaped = jax.tree.map(lambda a: a[:total].reshape(shape + a.shape[1:]), flat)
+    return jax.device_put(shaped) if eager else shaped

@@ -1,0 +1,94 @@
+"""Safeguarded Anderson acceleration of a problem's own fixed-point map."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._linalg import adjoint, epsilon, eye, matmul, select, whitener
+from .._problems.base import FixedPoint
+from .._problems.form import Point
+from . import loop
+from .progress import Progress, Task
+
+_DEPTH = 5
+_TRIAL_STEPS = 8  # before the rate of convergence is judged
+_SAFETY = 0.1  # the map's error is only an estimate of the KKT residual
+
+
+class _State(NamedTuple):
+    query: Array
+    image: Array  # this field and the next five describe the last sweep that was accepted
+    change: Array
+    merit: Array
+    error: Array
+    first_error: Array
+    primal: chex.ArrayTree
+    image_steps: Array
+    change_steps: Array
+    extrapolated: Array
+    failed: Array
+    progress: Progress
+
+
+def _extrapolate(image: Array, change: Array, image_steps: Array, change_steps: Array) -> Array:
+    """The combination of recent images whose changes cancel best."""
+    products = jnp.real(matmul(jnp.conj(change_steps), change_steps.T))
+    diagonal = jnp.diagonal(products)
+    ridge = jnp.where(diagonal > 0, epsilon(image) ** 0.6 * diagonal, 1)
+    w, _ = whitener(products + ridge * eye(products))
+    target = jnp.real(matmul(jnp.conj(change_steps), change[:, None]))
+    weights = matmul(adjoint(w), matmul(w, target))
+    return image - jnp.sum(weights * image_steps, axis=0)
+
+
+def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
+    """Iterate until the error is small, or falls too slowly to be worth the wait."""
+    start, unravel = ravel_pytree(fixed_point.start)
+    depth = min(_DEPTH, len(start))
+    target = _SAFETY * task.tol
+
+    def step(old: _State) -> _State:
+        sweep = fixed_point.apply(unravel(old.query))
+        image = ravel_pytree(sweep.image)[0]
+        change = image - old.query
+        is_first = old.progress.steps == 0
+        finite = jnp.isfinite(sweep.merit + sweep.error)
+        accepted = finite & (~old.extrapolated | (sweep.merit <= old.merit + sweep.noise))
+
+        def push(rows: Array, row: Array) -> Array:
+            return jnp.where(accepted & ~is_first, jnp.vstack([row[None], rows[:-1]]), 0)
+
+        image_steps = push(old.image_steps, image - old.image)
+        change_steps = push(old.change_steps, change - old.change)
+        query = _extrapolate(image, change, image_steps, change_steps)
+        first_error = jnp.where(is_first, sweep.error, old.first_error)
+        kept = select(
+            accepted,
+            (query, image, change, sweep.merit, sweep.error, first_error, sweep.primal),
+            (old.image, *old[1:7]),
+        )
+        entry = None
+        if progress.history is not None:
+            entry = progress.entry(task, fixed_point.point(kept[-1]))
+        flags = accepted & ~is_first, ~finite & ~old.extrapolated
+        return _State(*kept, image_steps, change_steps, *flags, old.progress.count(entry=entry))
+
+    def running(state: _State) -> Array:
+        steps = state.progress.steps
+        gained, needed = jnp.log(state.first_error / state.error), jnp.log(state.error / target)
+        promising = (steps < _TRIAL_STEPS) | (needed * steps <= gained * fixed_point.patience)
+        return (state.error > target) & promising & ~state.failed & (steps < task.max_steps)
+
+    shapes = jax.eval_shape(fixed_point.apply, fixed_point.start).primal
+    primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    never, no = jnp.full_like(task.tol, jnp.inf), jnp.bool_(False)
+    memory = jnp.zeros((depth, len(start)), start.dtype)
+    state = _State(
+        start, start, start, never, never, never, primal, memory, memory, no, no, progress
+    )
+    state = loop.run(running, step, state)
+    return fixed_point.point(state.primal), state.progress

@@ -1,0 +1,175 @@
+"""A dense primal–dual barrier method, for small instances on which Newton's method crawls.
+
+With gains spread over many decades, the factored objective can have narrow curved valleys. Steps
+that are straight in the matrices themselves do not meet them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg import adjoint, compose, eigh, eye, gram, hermitian, inner, matmul, positive_factor
+from .._problems import kkt
+from .._problems.form import Form, Point, expand
+from .._sets import ConstraintSet, Factors
+from . import loop
+from .progress import Progress, Task
+
+_MAX_UNKNOWNS = 600
+_MAX_STEPS = 150
+_FIRST_WEIGHT = 1e-3
+_INWARD = 1e-4
+
+
+def _unknowns(factor: Array) -> int:
+    n = len(factor)
+    return n * n if jnp.iscomplexobj(factor) else n * (n + 1) // 2
+
+
+def is_affordable(point: Point) -> bool:
+    return sum(map(_unknowns, jax.tree.leaves(point))) <= _MAX_UNKNOWNS
+
+
+def _hermitian_basis(like: Array) -> Array:
+    """An orthonormal basis of the Hermitian matrices shaped as `like`."""
+    n = len(like)
+    units = np.eye(n * n).reshape(n * n, n, n)
+    basis = units + units.swapaxes(1, 2)
+    if jnp.iscomplexobj(like):
+        basis = basis + 1j * (units - units.swapaxes(1, 2))
+    else:
+        basis = basis[np.triu(np.ones((n, n), bool)).ravel()]
+    return jnp.asarray(basis / np.linalg.norm(basis, axis=(1, 2), keepdims=True), like.dtype)
+
+
+def _coordinates(matrices: Array) -> Array:
+    """Each of a stack of Hermitian matrices in that basis."""
+    basis = _hermitian_basis(matrices[0])
+    flat = matrices.reshape(len(matrices), -1)
+    return jnp.real(matmul(flat, adjoint(basis.reshape(len(basis), -1))))
+
+
+def _congruence(factor: Array) -> Array:
+    """U E Uᴴ for each matrix E of the basis."""
+    basis = _hermitian_basis(gram(adjoint(factor)))
+    return jnp.einsum("ij,ajk,lk->ail", factor, basis, jnp.conj(factor))
+
+
+class _State(NamedTuple):
+    point: Point
+    duals: Point  # UᴴSU, which is the weight times I on the central path
+    weight: Array
+    progress: Progress
+
+
+def _model(form: Form, point: Point) -> tuple[Array, Array, Array]:
+    """Gradient, Hessian and a feasible basis for Δ, where each block moves to U(I + Δ)Uᴴ."""
+    local = expand(form, point)
+    places = [(g, k) for g, factors in enumerate(point) for k in range(len(factors))]
+    forces = local.forces()
+    gradient = jnp.concatenate(
+        [_coordinates(matmul(adjoint(point[g][k]), forces[g][k])[None])[0] for g, k in places]
+    )
+    hessian = jnp.zeros((len(gradient),) * 2, gradient.dtype)
+    for term, inputs in zip(form.terms, local.whitened, strict=True):
+        rows = []
+        for g, k in places:
+            maps = [entry.matrix for entry in inputs if entry.group == g and k in entry.blocks]
+            blank = jnp.zeros((_unknowns(point[g][k]), *gram(term.base).shape), term.base.dtype)
+            rows.append(sum((_congruence(matmul(a, point[g][k])) for a in maps), blank))
+        hessian -= term.weight * gram(_coordinates(jnp.concatenate(rows)))
+
+    bases = []
+    for region, factors in zip(form.sets, point, strict=True):
+        moved = [
+            jax.vmap(region.total)(
+                [
+                    _congruence(u) if m == k else jnp.zeros((_unknowns(u), *v.shape), v.dtype)
+                    for m, v in enumerate(factors)
+                ]
+            )
+            for k, u in enumerate(factors)
+        ]
+        totals = jnp.concatenate(moved)
+        normals = totals if totals.ndim == 2 else _coordinates(totals)
+        bases.append(jnp.linalg.qr(normals, mode="complete")[0][:, normals.shape[1] :])
+    return gradient, hessian, jax.scipy.linalg.block_diag(*bases)
+
+
+def _inward(region: ConstraintSet, factors: Factors) -> Factors:
+    """The point a little way towards the centre, where every block is positive definite."""
+    centre = region.normalise([eye(u) for u in factors])
+    pairs = zip(factors, centre, strict=True)
+    return tuple(positive_factor((1 - _INWARD) * gram(u) + _INWARD * gram(c)) for u, c in pairs)
+
+
+def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tuple[Point, Progress]:
+    """Follow the central path from near `start`. Does nothing unless `wanted`."""
+    form = task.form
+    unit = kkt.unit_of(expand(form, start))
+    last_weight = 1e-2 * task.tol * unit
+    until = jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps)
+    structure = jax.tree.structure(start)
+
+    def step(old: _State) -> _State:
+        factors, duals = jax.tree.leaves(old.point), jax.tree.leaves(old.duals)
+        bases = [_hermitian_basis(u) for u in factors]
+        gradient, hessian, free = _model(form, old.point)
+        identity = jnp.concatenate([_coordinates(eye(u)[None])[0] for u in factors])
+        stiffness = jax.scipy.linalg.block_diag(
+            *(_coordinates(jnp.matmul(s, basis)) for s, basis in zip(duals, bases, strict=True))
+        )
+        values, vectors = eigh(matmul(free.T, hessian + stiffness, free))
+        # Mirror negative curvature, so that the step descends.
+        inverse = compose(matmul(free, vectors), 1 / jnp.maximum(jnp.abs(values), old.weight / 10))
+
+        def solve(weight: Array) -> tuple[Array, Array]:
+            slope = gradient - weight * identity
+            direction = -matmul(inverse, slope[:, None])[:, 0]
+            return direction, -inner(slope, direction)
+
+        centred = solve(old.weight)[1] < old.weight
+        weight = jnp.where(centred, old.weight / 10, old.weight)
+        direction, decrease = solve(weight)
+        pieces = jnp.split(direction, np.cumsum([len(basis) for basis in bases])[:-1])
+        moves = [jnp.tensordot(x, basis, 1) for x, basis in zip(pieces, bases, strict=True)]
+        spectra = [eigh(move) for move in moves]
+        growth = jnp.concatenate([values for values, _ in spectra])
+
+        def turns(length: Array) -> list[Array]:
+            return [vectors * jnp.sqrt(1 + length * values) for values, vectors in spectra]
+
+        def moved(length: Array) -> Point:
+            return jax.tree.unflatten(structure, list(map(matmul, factors, turns(length))))
+
+        here = expand(form, old.point)
+
+        def too_long(length: Array) -> Array:
+            merit = expand(form, moved(length)).value - weight * jnp.sum(jnp.log1p(length * growth))
+            fine = merit <= here.value + here.noise - 1e-4 * length * decrease
+            return ~fine & (length > 1e-6)
+
+        longest = 0.98 / jnp.maximum(-jnp.min(growth), 0.98)
+        length = jax.lax.while_loop(too_long, lambda t: t / 2, longest)
+
+        def next_dual(dual: Array, move: Array, turn: Array) -> Array:
+            estimate = weight * eye(dual) - length * hermitian(matmul(dual, move))
+            values, vectors = eigh(matmul(adjoint(turn), estimate, turn))
+            return compose(vectors, jnp.clip(jnp.abs(values), weight / 3, 300 * weight))
+
+        point = moved(length)
+        duals = jax.tree.unflatten(structure, list(map(next_dual, duals, moves, turns(length))))
+        counted = old.progress.count(entry=old.progress.entry(task, point))
+        return _State(point, duals, weight, counted)
+
+    def running(state: _State) -> Array:
+        return wanted & (state.weight > last_weight) & (state.progress.steps < until)
+
+    weight = _FIRST_WEIGHT * unit
+    inside = tuple(map(_inward, form.sets, start))
+    duals = jax.tree.map(lambda u: weight * eye(u), start)
+    state = loop.run(running, step, _State(inside, duals, weight, progress))
+    return state.point, state.progress

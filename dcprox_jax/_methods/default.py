@@ -1,0 +1,68 @@
+"""The default method: a problem's own fixed point first, then Newton's method where needed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import select
+from .._problems.form import Point, expand
+from . import barrier, loop
+from .anderson import accelerate
+from .newton import newton
+from .progress import Outcome, Progress, Task
+
+_NEWTON_STEPS_BEFORE_RESCUE = 40
+
+
+class _Search(NamedTuple):
+    best: Outcome
+    tried: Array
+    rescued: Array
+    progress: Progress
+
+
+def run_default(
+    task: Task, init: Point | None, starts: Array, progress: Progress
+) -> tuple[Outcome, Progress]:
+    problem, form = task.problem, task.form
+    fixed_point = problem._fixed_point(form)
+    if init is not None:
+        best = task.judge(init)
+    elif fixed_point is not None:
+        point, progress = accelerate(task, fixed_point, progress)
+        best = task.judge(point)
+    else:
+        never = jnp.full_like(task.tol, jnp.inf)
+        best = Outcome(problem._start(form, jnp.int32(0)), never, never)
+    can_rescue = fixed_point is None and barrier.is_affordable(best.point)
+
+    def step(old: _Search) -> _Search:
+        best, progress = old.best, old.progress
+        is_first, rescuing = old.tried == 0, old.tried >= starts
+        start = problem._start(form, old.tried)
+        if init is not None:
+            start = select(is_first & jnp.isfinite(best.value), best.point, start)
+        elif fixed_point is not None:
+            start = select(is_first & (best.value < expand(form, start).value), best.point, start)
+        until = jnp.int32(task.max_steps)
+        if can_rescue:
+            restart, progress = barrier.barrier(task, best.point, progress, rescuing)
+            start = select(rescuing, restart, start)
+            soon = jnp.minimum(until, progress.steps + _NEWTON_STEPS_BEFORE_RESCUE)
+            until = jnp.where(rescuing, until, soon)
+        found, progress = newton(task, start, progress, until)
+        # Values closer than the tolerance belong to one minimum, and the residual decides.
+        tied = jnp.abs(found.value - best.value) <= task.tol * (1 + jnp.abs(found.value))
+        better = jnp.where(tied, found.residual < best.residual, ~(found.value > best.value))
+        better &= jnp.isfinite(found.value)
+        return _Search(select(better, found, best), old.tried + 1, rescuing, progress)
+
+    def running(state: _Search) -> Array:
+        unsolved = ~(state.best.residual <= task.tol)
+        more = jnp.where(state.tried == 0, unsolved | (starts > 1), state.tried < starts)
+        more |= unsolved & can_rescue & ~state.rescued
+        return more & (state.progress.steps < task.max_steps)
+
+    state = loop.run(running, step, _Search(best, jnp.int32(0), jnp.bool_(False), progress))
+    return state.best, state.progress

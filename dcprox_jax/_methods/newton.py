@@ -1,0 +1,165 @@
+"""Newton's method on the factors, with conjugate gradients and a trust region.
+
+The factors are redundant, so the Hessian is singular. Damping in proportion to the gradient deals
+with that and keeps convergence quadratic.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax.tree_utils import tree_add_scale, tree_max, tree_scale, tree_zeros_like
+
+from .._linalg import adjoint, conjugate_gradient, eigh, epsilon, gram, inner, matmul, select
+from .._problems import kkt
+from .._problems.form import Expansion, Point, expand
+from .._problems.preconditioner import Preconditioner
+from . import loop
+from .progress import Outcome, Progress, Task
+
+_MAX_KRYLOV_STEPS = 150
+_BACKTRACK = 0.3
+_IDLE_LIMIT = 8  # steps in a row that improve neither the value nor the residual
+_SADDLE_RATIO = 30
+
+
+class _Move(NamedTuple):
+    """A step, and the model f + 2·slope + curvature of where it leads."""
+
+    step: Point
+    slope: Array
+    curvature: Array
+    length: Array
+    truncated: Array
+
+    def shortened(self) -> "_Move":
+        t = _BACKTRACK
+        scaled = tree_scale(t, self.step), t * self.slope, t**2 * self.curvature, t * self.length
+        return _Move(*scaled, jnp.bool_(True))
+
+
+class _State(NamedTuple):
+    current: Outcome
+    error: Array
+    candidate: Point
+    move: _Move
+    radius: Array
+    best_residual: Array
+    idle: Array
+    progress: Progress
+
+
+def _error(assessment: kkt.Assessment) -> Array:
+    """The residual, or more while a dying column still adds a first-order error to the value."""
+    return jnp.maximum(assessment.residual, assessment.slope / 100)
+
+
+def _newton_move(
+    local: Expansion, assessment: kkt.Assessment, radius: Array, tol: Array
+) -> tuple[_Move, Array]:
+    axes, prices, unit = Preconditioner.at(local), assessment.positive_prices(), assessment.unit
+    gradient = axes.rotate(local.gradient())
+    relative = jax.tree.map(
+        lambda g, d: jnp.abs(g) / jnp.sqrt(1 + d / unit), gradient, axes.diagonal
+    )
+    damping = jnp.clip(tree_max(relative), epsilon(unit) * unit, unit)
+    diagonal = jax.tree.map(lambda d: d + damping, axes.diagonal)
+
+    def operator(step: Point) -> Point:
+        image = axes.rotate(local.hessian_product(prices, axes.unrotate(step)))
+        return tree_add_scale(image, damping, step)
+
+    def length(step: Point) -> Array:
+        return jnp.sqrt(inner(step, jax.tree.map(jnp.multiply, step, diagonal)))
+
+    radius = jnp.where(radius > 0, radius, 2 * length(jax.tree.map(jnp.divide, gradient, diagonal)))
+    residual = _error(assessment)
+    reduction = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.2 * tol / residual), 0.3)
+    reduction = jnp.where(residual > tol, reduction, 1)
+    target = tree_scale(-1.0, gradient)
+    found = conjugate_gradient(operator, target, diagonal, reduction, _MAX_KRYLOV_STEPS, radius)
+    step = found.solution
+    slope = inner(gradient, step)
+    curvature = -slope - inner(step, found.remainder)
+    return _Move(axes.unrotate(step), slope, curvature, length(step), found.truncated), found.steps
+
+
+def _escape_move(local: Expansion, assessment: kkt.Assessment) -> _Move:
+    """Grow the directions with a negative price. A zero column has no gradient to follow."""
+
+    def grow(factor: Array, price: kkt.Price) -> tuple[Array, Array]:
+        sizes, columns = eigh(gram(adjoint(matmul(adjoint(price.metric.factor), factor))))
+        smallest, cheapest = jnp.argsort(sizes), jnp.argsort(price.values)
+        discount = jnp.maximum(-price.values[cheapest], 0)
+        growth = jnp.clip(discount - sizes[smallest], 0, 1) / 4
+        directions = matmul(adjoint(price.metric.whitener), price.vectors[:, cheapest])
+        move = matmul(directions * jnp.sqrt(growth), adjoint(columns[:, smallest]))
+        return move, -assessment.unit * jnp.sum(growth * discount) / 2
+
+    pairs = [list(map(grow, *group)) for group in zip(local.point, assessment.prices, strict=True)]
+    step = local.form.pullback(local.point, tuple(tuple(m for m, _ in group) for group in pairs))
+    curvature = jnp.asarray(sum(change for group in pairs for _, change in group))
+    zero = jnp.zeros_like(curvature)
+    return _Move(step, zero, curvature, zero, jnp.bool_(False))
+
+
+def newton(task: Task, start: Point, progress: Progress, until: Array) -> tuple[Outcome, Progress]:
+    """Descend from `start` until converged, stalled, or `progress.steps` reaches `until`."""
+    form = task.form
+
+    def step(old: _State) -> _State:
+        local = expand(form, old.candidate)
+        assessment = kkt.assess(local)
+        residual = _error(assessment)
+        is_first = jnp.isposinf(old.current.value)
+        gained = old.current.value - local.value
+        promised = -2 * old.move.slope - old.move.curvature
+        quality = (gained + local.noise) / (promised + local.noise)
+        accepted = jnp.isfinite(residual) & (is_first | (quality > 0.01))
+        outcome = Outcome(old.candidate, local.value, assessment.residual)
+        current, error = select(accepted, (outcome, residual), (old.current, old.error))
+
+        radius = jnp.where(old.move.truncated & (quality > 0.7), 2.5 * old.move.length, old.radius)
+        radius = jnp.where(quality < 0.25, old.move.length / 2, radius)
+        radius = jnp.where(old.move.truncated | (quality < 0.25), radius, 2 * radius)
+
+        def no_steps(move: _Move) -> tuple[_Move, Array]:
+            return move, jnp.int32(0)
+
+        at_saddle = assessment.negativity > _SADDLE_RATIO * assessment.stationarity
+        at_saddle &= is_first | (old.move.length > 0)
+        move, inner_steps = jax.lax.switch(
+            jnp.where(accepted & (residual > task.tol), 1 + at_saddle, 0),
+            [
+                lambda: no_steps(old.move.shortened()),
+                lambda: _newton_move(local, assessment, radius, task.tol),
+                lambda: no_steps(_escape_move(local, assessment)),
+            ],
+        )
+        improved = accepted & ((gained > local.noise) | (residual < 0.9 * old.best_residual))
+        counted = old.progress.count(entry=old.progress.entry(task, current.point))
+        counted = select(is_first, old.progress, counted)
+        return _State(
+            current,
+            error,
+            form.retract(current.point, move.step),
+            move,
+            jnp.where(move.truncated, move.length, radius),
+            jnp.where(improved, residual, old.best_residual),
+            jnp.where(improved, 0, old.idle + 1),
+            counted._replace(inner_steps=counted.inner_steps + inner_steps),
+        )
+
+    def running(state: _State) -> Array:
+        unseen = jnp.isposinf(state.current.value)
+        in_budget = unseen | (state.progress.steps < until)
+        return (state.error > task.tol) & (state.idle < _IDLE_LIMIT) & in_budget
+
+    zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
+    rest = _Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
+    state = _State(
+        Outcome(start, never, never), never, start, rest, zero, never, jnp.int32(0), progress
+    )
+    state = loop.run(running, step, state)
+    return state.current, state.progress

@@ -1,0 +1,58 @@
+"""What every method is given, and what it reports."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import select
+from .._problems import kkt
+from .._problems.base import Problem
+from .._problems.form import Form, Point, expand
+from .._results import History
+
+
+class Outcome(NamedTuple):
+    """A feasible point, judged."""
+
+    point: Point
+    value: Array  # without the form's offset
+    residual: Array
+
+
+class Task(NamedTuple):
+    problem: Problem
+    form: Form
+    tol: Array
+    max_steps: int
+
+    def judge(self, point: Point) -> Outcome:
+        local = expand(self.form, point)
+        return Outcome(point, local.value, kkt.assess(local).residual)
+
+
+class Progress(NamedTuple):
+    steps: Array
+    inner_steps: Array
+    history: History | None
+
+    @classmethod
+    def begin(cls, length: int, like: Array, record: bool) -> Self:
+        blank = jnp.full(length, jnp.nan, like.dtype)
+        return cls(jnp.int32(0), jnp.int32(0), History(blank, blank, blank) if record else None)
+
+    def count(self, inner_steps: Array | int = 0, entry: History | None = None) -> Self:
+        """Add one step. `entry` is needed only when a history is kept."""
+        history = self.history
+        if history is not None and entry is not None:
+            here = jnp.arange(len(history.value)) == self.steps
+            history = select(here, entry, history)
+        return type(self)(self.steps + 1, self.inner_steps + inner_steps, history)
+
+    def entry(self, task: Task, point: Point) -> History | None:
+        if self.history is None:
+            return None
+        local = expand(task.form, point)
+        bound = task.problem._lower_bound(local) - local.noise
+        offset = task.form.offset
+        return History(local.value + offset, kkt.assess(local).residual, bound + offset)
