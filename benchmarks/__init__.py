@@ -1,0 +1,1 @@
+"""Benchmarks of the public interface. Run one from the checkout: `python -m benchmarks.NAME`."""

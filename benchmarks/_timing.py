@@ -1,0 +1,41 @@
+"""Wall-clock times of work that may run asynchronously."""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def timed(work: Callable[[], T]) -> tuple[float, T]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - start, result
+
+
+def fastest(work: Callable[[], T], budget: float = 2.0, runs: int = 20) -> tuple[float, T]:
+    """The best of up to `runs` calls. None starts once `budget` seconds are spent."""
+    deadline = time.perf_counter() + budget
+    best = timed(work)
+    for _ in range(runs - 1):
+        if time.perf_counter() > deadline:
+            break
+        best = min(best, timed(work), key=lambda run: run[0])
+    return best
+
+
+def first_and_later(work: Callable[[], T], budget: float = 2.0) -> tuple[float, float, T]:
+    """The seconds that the first call spends compiling, the seconds of a later call, its result."""
+    first, _ = timed(work)
+    later, result = fastest(work, budget)
+    return max(first - later, 0.0), later, result
+
+
+def eigh_time(shape: tuple[int, ...], dtype: Any) -> float:
+    """The seconds of one jitted `eigh` of dense Hermitian matrices: the unit of speed."""
+    g = jax.random.normal(jax.random.key(0), shape, dtype)
+    matrices, eigh = g + jnp.conj(g.mT), jax.jit(jnp.linalg.eigh)
+    return first_and_later(lambda: eigh(matrices), budget=1.0)[1]
