@@ -1,5 +1,8 @@
 """Fast, certified, differentiable solvers for log-determinant DC programs."""
 
+import importlib as _importlib
+import types as _types
+
 from . import program, synthetic
 from ._batch import solve_batch
 from ._certify import certify
@@ -8,6 +11,8 @@ from ._problems.common import CommonBroadcast
 from ._problems.private import PrivateBroadcast
 from ._results import Optimality, Solution, Status
 from ._solve import solve
+from ._theory.region import capacity_region, weighted_sum_rate
+from ._theory.secrecy import secrecy_capacity
 
 __version__ = "0.1.0"
 
@@ -18,9 +23,18 @@ __all__ = [
     "PrivateBroadcast",
     "Solution",
     "Status",
+    "capacity_region",
     "certify",
     "program",
+    "secrecy_capacity",
     "solve",
     "solve_batch",
     "synthetic",
+    "weighted_sum_rate",
 ]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Rates, regions and constants, in terms of problems and `solve`."""

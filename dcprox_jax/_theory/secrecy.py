@@ -1,0 +1,167 @@
+"""The secrecy capacity of the Gaussian wiretap channel."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import (
+    adjoint,
+    eigh,
+    epsilon,
+    eye,
+    gram,
+    hermitian,
+    inner,
+    matmul,
+    positive_factor,
+    row_whitener,
+    semidefinite_root,
+    squared_norm,
+    whitener,
+)
+from .._problems.private import PrivateBroadcast
+from .._results import Optimality, Result
+from .._solve import solve
+from ..program import DiagonalBudget, LogDet, LogDetProgram, TraceBudget
+from .channels import (
+    accept,
+    heard_space,
+    information,
+    rate_scale,
+    root_of,
+    tolerance,
+    unless_broken,
+    white_channels,
+)
+from .guard import Arrays, guarded
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SecrecyCapacity(Result):
+    """A secrecy rate, and how close to the capacity it is known to be.
+
+    Attributes:
+        rate: the rate that `covariance` achieves, however the solver stopped.
+        upper_bound: a bound on the capacity, proven up to rounding. It carries no derivative.
+        covariance: the transmit covariance.
+        status: a `Status` code.
+        optimality: an `Optimality` code, which is `PROVEN` only if the bound meets the rate.
+        unit: "bits" or "nats", per channel use.
+    """
+
+    rate: Array
+    upper_bound: Array
+    covariance: Array
+    status: Array
+    optimality: Array
+    unit: str = dataclasses.field(metadata={"static": True})
+
+
+def _eve_dominates(bob: Array, eve: Array) -> Array:
+    """Whether Eve's gain is at least Bob's in every direction, up to rounding."""
+    w, _ = row_whitener(jnp.hstack([eye(bob, 1), adjoint(bob), adjoint(eve)]))
+    bob, eve = matmul(w, adjoint(bob)), matmul(w, adjoint(eve))
+    return jnp.max(eigh(gram(bob) - gram(eve))[0]) <= 8 * epsilon(bob) * squared_norm(bob)
+
+
+def _enhancement_gap(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Array:
+    """How far the capacity can lie above the rate of Z, under a unit budget (docs/rates.md)."""
+
+    def slope(h: Array) -> Array:
+        w, _ = whitener(eye(h) + hermitian(matmul(h, z, adjoint(h))))
+        return gram(adjoint(matmul(w, h)))
+
+    gradient = slope(bob) - slope(eve)
+    prices = jnp.real(jnp.diagonal(matmul(gradient, z)))
+    prices = jnp.maximum(prices if per_antenna else jnp.full_like(prices, jnp.sum(prices)), 0)
+    # Where the prices are all one, the optimal gradient is negative only on the null space of Z.
+    scale = jnp.sqrt(prices + epsilon(z) ** 0.5 * jnp.max(prices) + epsilon(z) ** 2)
+    boost = scale[:, None] * positive_factor(-gradient / scale[:, None] / scale[None, :])
+    # Adding `boost` to Bob's slope makes him the stronger everywhere, and so the rate concave.
+    overlap = matmul(z, boost)
+    spent = hermitian(matmul(adjoint(boost), overlap)) + gram(adjoint(matmul(bob, overlap)))
+    cost = -whitener(eye(z) - spent)[1]
+    gradient += gram(boost)
+    prices += jnp.maximum(jnp.max(eigh(gradient - jnp.diag(prices))[0]), 0)
+    gap = cost + (jnp.sum(prices) if per_antenna else prices[0]) - inner(gradient, z)
+    return jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
+
+
+def _transmit_root(arrays: Arrays, channels: Array) -> Array:
+    """R such that the limit on Q = RZRᴴ is a unit limit on Z."""
+    if "cap" in arrays:
+        return semidefinite_root(hermitian(arrays["cap"])).forward
+    if "power" in arrays:
+        return root_of(arrays["power"]) * heard_space(channels)
+    return jnp.diag(root_of(arrays["antenna_power"])).astype(channels.dtype)
+
+
+@guarded("unit", "max_steps")
+def _secrecy(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> SecrecyCapacity:
+    channels, tol = white_channels(arrays, "_bob", "_eve"), tolerance(arrays)
+    root = _transmit_root(arrays, channels)
+    bob, eve = (matmul(h, root) for h in channels)
+    hopeless = _eve_dominates(*jax.lax.stop_gradient((bob, eve)))
+    bob, eve = jnp.where(hopeless, 0, bob), jnp.where(hopeless, 0, eve)
+
+    if "cap" in arrays:
+        problem = PrivateBroadcast.from_channels(bob, eve, eye(root), 1)
+        solution = solve(problem, tol=tol, max_steps=max_steps)
+        z, bound = solution.x, -solution.lower_bound
+    else:
+        n, per_antenna = root.shape[1], "antenna_power" in arrays
+        budget = DiagonalBudget(["Z"], [1] * n) if per_antenna else TraceBudget({"Z": n}, 1)
+        program = LogDetProgram([LogDet(-1, {"Z": bob}), LogDet(1, {"Z": eve})], [budget])
+        solution = solve(program, tol=tol, max_steps=max_steps)
+        z = solution.x["Z"]
+        gap = _enhancement_gap(*jax.lax.stop_gradient((bob, eve, z)), per_antenna)
+        bound = jnp.fmin(gap - solution.value, information(bob, n * eye(z)))
+
+    silent = hopeless | (solution.value >= 0)
+    rate = jnp.where(silent, 0, -solution.value)
+    bound = jax.lax.stop_gradient(jnp.where(hopeless, 0, jnp.maximum(bound, rate)))
+    covariance = jnp.where(silent, 0, hermitian(matmul(root, z, adjoint(root))))
+    size = jnp.maximum(rate, jnp.minimum(squared_norm(bob), 1))
+    proven = bound - rate <= jnp.maximum(tol, epsilon(tol) ** 0.4) * size
+    unproven = jnp.where(solution.converged, int(Optimality.KKT), int(Optimality.UNKNOWN))
+    optimality = jnp.where(proven, int(Optimality.PROVEN), unproven).astype(jnp.int32)
+    status = unless_broken(solution.status, rate)
+    return SecrecyCapacity(scale * rate, scale * bound, covariance, status, optimality, unit)
+
+
+def secrecy_capacity(
+    h_bob: Any,
+    h_eve: Any,
+    power: Any = None,
+    *,
+    cap: Any = None,
+    antenna_power: Any = None,
+    noise_bob: Any = None,
+    noise_eve: Any = None,
+    unit: str = "bits",
+    real: bool | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+) -> SecrecyCapacity:
+    """The largest logdet(I + H_b Q H_bᴴ) − logdet(I + H_e Q H_eᴴ) over transmit covariances Q.
+
+    Args:
+        h_bob, h_eve: the channels to the receiver and the eavesdropper, (receive, transmit).
+        power: the limit tr Q ≤ power. Give exactly one of the three limits.
+        cap: the limit Q ⪯ cap.
+        antenna_power: the limits Qᵢᵢ ≤ antenna_power[i].
+        noise_bob, noise_eve: the noise covariances. The default is the identity.
+        unit, real, tol, max_steps: as in `capacity_region`, which also says how bad input is met.
+
+    >>> import dcprox_jax as dc
+    >>> h_bob, h_eve = [[0.77, -0.30], [-0.32, -0.64]], [[0.54, -0.11], [-0.93, -1.71]]
+    >>> print(f"{dc.secrecy_capacity(h_bob, h_eve, power=10, unit='nats').rate:.4f}")
+    0.3589
+    """
+    receivers = {"_bob": (h_bob, noise_bob), "_eve": (h_eve, noise_eve)}
+    arrays = accept(receivers, {"power": power, "cap": cap, "antenna_power": antenna_power}, tol)
+    return _secrecy(arrays, rate_scale(arrays, unit, real), unit=unit, max_steps=max_steps)

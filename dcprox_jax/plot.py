@@ -1,0 +1,115 @@
+"""Pictures of regions and of convergence. Each function draws on an axes and returns it.
+
+This module needs matplotlib: `pip install "dcprox_jax[plot]"`.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ._results import Solution
+from ._theory.region import Region
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "region", "regions"]
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('plots need matplotlib: pip install "dcprox_jax[plot]"') from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def region(
+    region: Region,
+    ax: "Axes | None" = None,
+    *,
+    label: str | None = None,
+    fill: bool = True,
+    **style: Any,
+) -> "Axes":
+    """Draw a result of `capacity_region`. `style` goes to `Axes.plot`."""
+    rates = np.asarray(region.rates)
+    if rates.shape[1:] != (2,):
+        raise ValueError(
+            f"expected rates of shape (points, 2), got {rates.shape}: for a batch, use regions"
+        )
+    ax = _axes(ax)
+    # A corner lies off its axis when the other receiver can be served at no cost.
+    outline = np.vstack([[0, rates[0, 1]], rates, [rates[-1, 0], 0]])
+    (line,) = ax.plot(*outline.T, label=label, **style)
+    if fill:
+        ax.fill(*np.vstack([outline, [0, 0]]).T, color=line.get_color(), alpha=0.12, linewidth=0)
+    # Unlike fixed limits, this keeps the origin in the corner as more regions are added.
+    line.sticky_edges.x.append(0)
+    line.sticky_edges.y.append(0)
+    ax.set_xlabel(f"$R_1$ ({region.unit} per channel use)")
+    ax.set_ylabel(f"$R_2$ ({region.unit} per channel use)")
+    ax.grid(True, alpha=0.3)
+    if label is not None:
+        ax.legend()
+    return ax
+
+
+def regions(
+    regions: Region | Sequence[Region],
+    ax: "Axes | None" = None,
+    *,
+    labels: Sequence[str] | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw a family of regions: a sequence of them, or the batch that `jax.vmap` returns."""
+    if isinstance(regions, Region):
+        if regions.rates.ndim != 3:
+            raise ValueError(f"expected one batch axis, got rates of shape {regions.rates.shape}")
+        leaves, structure = jax.tree.flatten(jax.device_get(regions))
+        regions = [jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True)]
+    if labels is not None and len(labels) != len(regions):
+        raise ValueError(f"labels must have {len(regions)} entries, got {len(labels)}")
+    if len({one.unit for one in regions}) > 1:
+        raise ValueError("regions must all have the same unit")
+    ax = _axes(ax)
+    for i, one in enumerate(regions):
+        region(one, ax, label=None if labels is None else labels[i], **{"fill": False, **style})
+    return ax
+
+
+def convergence(
+    solution: Solution, ax: "Axes | None" = None, *, label: str | None = None, **style: Any
+) -> "Axes":
+    """Draw the KKT residual by step and, where a bound is known, the gap closing.
+
+    `solution` comes from `solve(..., history=True)`. `style` goes to `Axes.plot`.
+    """
+    if solution.history is None:
+        raise ValueError("this solution has no history: solve with history=True")
+    value, residual, bound = map(np.asarray, solution.history)
+    if value.ndim != 1:
+        raise ValueError(f"expected one instance, got a history of shape {value.shape}")
+    ax = _axes(ax)
+    steps = np.flatnonzero(~np.isnan(residual))
+    # Every bound so far still holds. Below rounding there is nothing to show on a log scale.
+    gap = value[steps] - np.fmax.accumulate(bound[steps])
+    floor = np.finfo(value.dtype).eps
+    prefix = "" if label is None else f"{label}: "
+    style = {"marker": "o", "markersize": 3, **style}
+    (line,) = ax.semilogy(
+        steps + 1, np.maximum(residual[steps], floor), label=f"{prefix}KKT residual", **style
+    )
+    if np.isfinite(gap).any():
+        style = {**style, "color": line.get_color(), "linestyle": "--", "markerfacecolor": "white"}
+        ax.semilogy(steps + 1, np.maximum(gap, floor), label=f"{prefix}gap to the bound", **style)
+    ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel("step")
+    ax.set_ylabel("residual (no unit), gap (nats)")
+    ax.grid(True, alpha=0.3)
+    ax.legend()
+    return ax
