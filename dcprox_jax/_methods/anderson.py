@@ -90,5 +90,5 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
     state = _State(
         start, start, start, never, never, never, primal, memory, memory, no, no, progress
     )
-    state = loop.run(running, step, state)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=512)
     return fixed_point.point(state.primal), state.progress

@@ -171,5 +171,6 @@ def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tupl
     weight = _FIRST_WEIGHT * unit
     inside = tuple(map(_inward, form.sets, start))
     duals = jax.tree.map(lambda u: weight * eye(u), start)
-    state = loop.run(running, step, _State(inside, duals, weight, progress))
+    state = _State(inside, duals, weight, progress)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=8)
     return state.point, state.progress

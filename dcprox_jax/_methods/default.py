@@ -39,7 +39,9 @@ def run_default(
 
     def step(old: _Search) -> _Search:
         best, progress = old.best, old.progress
-        is_first, rescuing = old.tried == 0, old.tried >= starts
+        # In a batch, finished instances ride along. They must not hold up the inner loops.
+        wanted = running(old)
+        is_first, rescuing = old.tried == 0, wanted & (old.tried >= starts)
         start = problem._start(form, old.tried)
         if init is not None:
             start = select(is_first & jnp.isfinite(best.value), best.point, start)
@@ -51,7 +53,7 @@ def run_default(
             start = select(rescuing, restart, start)
             soon = jnp.minimum(until, progress.steps + _NEWTON_STEPS_BEFORE_RESCUE)
             until = jnp.where(rescuing, until, soon)
-        found, progress = newton(task, start, progress, until)
+        found, progress = newton(task, start, progress, until, wanted)
         # Values closer than the tolerance belong to one minimum, and the residual decides.
         tied = jnp.abs(found.value - best.value) <= task.tol * (1 + jnp.abs(found.value))
         better = jnp.where(tied, found.residual < best.residual, ~(found.value > best.value))
@@ -64,5 +66,6 @@ def run_default(
         more |= unsolved & can_rescue & ~state.rescued
         return more & (state.progress.steps < task.max_steps)
 
-    state = loop.run(running, step, _Search(best, jnp.int32(0), jnp.bool_(False), progress))
+    state = _Search(best, jnp.int32(0), jnp.bool_(False), progress)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=512)
     return state.best, state.progress

@@ -5,7 +5,6 @@ gathers its unfinished instances into a tile, steps the tile, and gathers again 
 tile has finished.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,16 +16,13 @@ from .._linalg import is_split_across_devices, standard_settings
 
 State = TypeVar("State")
 
-_CPU_TILE_ENTRIES = 2048  # of the largest matrix in the state, over a tile: it then stays in cache
-_CPU_TILE_LIMIT = 256
 _ACCELERATOR_TILE_FLOOR = 1024
 
 
-def _tile_size(batch: int, state: list[Array]) -> int:
+def _tile_size(batch: int, entries: int, cpu_tile: int) -> int:
     if jax.default_backend() != "cpu":
         return max(batch // 4, _ACCELERATOR_TILE_FLOOR)
-    entries = max(math.prod(leaf.shape[1:]) for leaf in state if leaf.ndim == 3)
-    return min(max(_CPU_TILE_ENTRIES // entries, 1), _CPU_TILE_LIMIT)
+    return max(cpu_tile * 16 // max(entries, 16), 1)
 
 
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
@@ -66,7 +62,7 @@ def _regrouping_loop(
         rows = jnp.where(rows < 0, rows[0], rows).astype(jnp.int32)
         own = iter(unpack_data({name: table[rows] for name, table in own_data.items()}))
         tile_data = [next(own) if is_own else a for a, is_own in zip(data, batched, strict=True)]
-        leave_at = jnp.where(jnp.sum(running) > tile, 3 * tile // 4, 0)
+        leave_at = jnp.where(jnp.sum(running) > tile, tile // 2, 0)
 
         def step(old: list[Array]) -> list[Array]:
             keep = jax.vmap(jnp.where)
@@ -82,8 +78,20 @@ def _regrouping_loop(
     return unpack(jax.lax.while_loop(lambda t: jnp.any(unpack(t)[-1]), run_tile, tables))
 
 
-def run(running: Callable[[State], Array], step: Callable[[State], State], start: State) -> State:
-    """`lax.while_loop`, without derivatives."""
+def run(
+    running: Callable[[State], Array],
+    step: Callable[[State], State],
+    start: State,
+    *,
+    entries: int,
+    cpu_tile: int,
+) -> State:
+    """`lax.while_loop`, without derivatives.
+
+    On CPU a tile holds `cpu_tile` instances of 4×4 matrices, and fewer as the `entries` of a matrix
+    grow. Cheap steps want a large tile, to share the cost of each kernel call. Costly ones want a
+    small tile, since the last one is mostly empty.
+    """
     leaves, structure = jax.tree.flatten(start)
 
     def flat_step(*leaves: Array) -> list[Array]:
@@ -108,7 +116,7 @@ def run(running: Callable[[State], Array], step: Callable[[State], State], start
     def _(batch: int, batched: Any, data: list[Any], state: list[Array]) -> Any:
         pairs = zip(state, batched[1], strict=True)
         shaped = [a if own else jnp.broadcast_to(a, (batch, *a.shape)) for a, own in pairs]
-        tile = _tile_size(batch, shaped)
+        tile = _tile_size(batch, entries, cpu_tile)
         if batch <= tile or is_split_across_devices((data, state)):
             axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
             return jax.vmap(plain, axes)(data, state), [True] * len(state)

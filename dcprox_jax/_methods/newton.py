@@ -58,7 +58,7 @@ def _error(assessment: kkt.Assessment) -> Array:
 def _newton_move(
     local: Expansion, assessment: kkt.Assessment, radius: Array, tol: Array
 ) -> tuple[_Move, Array]:
-    axes, prices, unit = Preconditioner.at(local), assessment.positive_prices(), assessment.unit
+    axes, prices, unit = Preconditioner.at(local), kkt.multipliers(local), assessment.unit
     gradient = axes.rotate(local.gradient())
     relative = jax.tree.map(
         lambda g, d: jnp.abs(g) / jnp.sqrt(1 + d / unit), gradient, axes.diagonal
@@ -104,7 +104,9 @@ def _escape_move(local: Expansion, assessment: kkt.Assessment) -> _Move:
     return _Move(step, zero, curvature, zero, jnp.bool_(False))
 
 
-def newton(task: Task, start: Point, progress: Progress, until: Array) -> tuple[Outcome, Progress]:
+def newton(
+    task: Task, start: Point, progress: Progress, until: Array, wanted: Array
+) -> tuple[Outcome, Progress]:
     """Descend from `start` until converged, stalled, or `progress.steps` reaches `until`."""
     form = task.form
 
@@ -154,12 +156,12 @@ def newton(task: Task, start: Point, progress: Progress, until: Array) -> tuple[
     def running(state: _State) -> Array:
         unseen = jnp.isposinf(state.current.value)
         in_budget = unseen | (state.progress.steps < until)
-        return (state.error > task.tol) & (state.idle < _IDLE_LIMIT) & in_budget
+        return wanted & (state.error > task.tol) & (state.idle < _IDLE_LIMIT) & in_budget
 
     zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
     rest = _Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
     state = _State(
         Outcome(start, never, never), never, start, rest, zero, never, jnp.int32(0), progress
     )
-    state = loop.run(running, step, state)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=48)
     return state.current, state.progress

@@ -26,6 +26,12 @@ class Task(NamedTuple):
     tol: Array
     max_steps: int
 
+    @property
+    def entries(self) -> int:
+        """The size of the largest variable."""
+        matrices = [e.matrix for term in self.form.terms for e in term.inputs]
+        return max(a.shape[1] ** 2 for a in matrices + [e.matrix for e in self.form.linear])
+
     def judge(self, point: Point) -> Outcome:
         local = expand(self.form, point)
         return Outcome(point, local.value, kkt.assess(local).residual)

@@ -45,13 +45,6 @@ class Assessment(NamedTuple):
     def residual(self) -> Array:
         return jnp.hypot(self.stationarity, self.negativity)
 
-    def positive_prices(self) -> Point:
-        def clip(price: Price) -> Array:
-            basis = matmul(price.metric.root, price.vectors)
-            return compose(basis, self.unit * jnp.maximum(price.values, 0))
-
-        return tuple(tuple(map(clip, prices)) for prices in self.prices)
-
 
 def unit_of(local: Expansion) -> Array:
     """The weight of the convex terms, or the size of the gradient when the gains are weak."""
