@@ -11,6 +11,8 @@ from ._problems.common import CommonBroadcast
 from ._problems.private import PrivateBroadcast
 from ._results import Optimality, Solution, Status
 from ._solve import solve
+from ._theory.common_region import common_capacity_region
+from ._theory.constant import brascamp_lieb_constant
 from ._theory.region import capacity_region, weighted_sum_rate
 from ._theory.secrecy import secrecy_capacity
 
@@ -23,8 +25,10 @@ __all__ = [
     "PrivateBroadcast",
     "Solution",
     "Status",
+    "brascamp_lieb_constant",
     "capacity_region",
     "certify",
+    "common_capacity_region",
     "program",
     "secrecy_capacity",
     "solve",

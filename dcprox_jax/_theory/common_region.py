@@ -1,0 +1,264 @@
+"""The capacity region of the Gaussian broadcast channel with a common message, under a cap.
+
+The common rate is the smaller of what the two receivers can decode. Giving a share of its weight to
+each receiver leaves a `CommonBroadcast` problem, whose optimum is convex in the share; the least
+such optimum is the weighted sum rate. Receivers are in the order (other, favoured), as in
+boundary.py, except in the result.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg import epsilon, hermitian, select
+from .._methods.progress import Outcome, Progress, Task
+from .._problems.arguments import convert, require_shape
+from .._problems.common import CommonBroadcast
+from .._problems.form import Point
+from .._results import Result, Status
+from .._solve import solve
+from .channels import (
+    accept,
+    information,
+    rate_scale,
+    superposed_rates,
+    swap_if,
+    tolerance,
+    unless_broken,
+    white_channels,
+)
+from .guard import Arrays, guarded, require_count
+
+_MAX_TRIALS = 60
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CommonRegion(Result):
+    """Points on the boundary of the region of (R₀, R₁, R₂). Leading axes are those of `weights`.
+
+    Attributes:
+        rates: (R₀, R₁, R₂) on the last axis, achieved by `covariances` however the search stopped.
+        covariances: the transmit covariances (Q₀, Q₁, Q₂), of shape (..., 3, n, n).
+        encoded_last: the receiver, 1 or 2, whose private message is free of interference.
+        weights: the weights whose weighted sum rate each point maximises.
+        share: the part of the common message's weight that falls on receiver 1.
+        status: one `Status` code for all the points: converged only if every point is.
+        unit: "bits" or "nats", per channel use.
+    """
+
+    rates: Array
+    covariances: Array
+    encoded_last: Array
+    weights: Array
+    share: Array
+    status: Array
+    unit: str = dataclasses.field(metadata={"static": True})
+
+
+class _Trial(NamedTuple):
+    share: Array
+    layers: Array  # X and Y
+    rates: Array  # the common rate at each receiver, then the two private rates
+
+    @property
+    def imbalance(self) -> Array:
+        """The slope of the optimum in the share, per unit of common weight."""
+        return self.rates[0] - self.rates[1]
+
+
+class _Direction(NamedTuple):
+    """The data and weights of one point."""
+
+    channels: Array
+    cap: Array
+    common: Array
+    private: Array
+
+    def problem(self, share: Array) -> CommonBroadcast:
+        other, favoured = self.private
+        alpha, beta = share * self.common, favoured - (1 - share) * self.common
+        h1, h2 = self.channels
+        return CommonBroadcast.from_channels(
+            h1, h2, self.cap, alpha / other, beta / other, jnp.maximum(favoured / other, 1)
+        )
+
+    def judge(self, share: Array, layers: Array) -> _Trial:
+        outer = layers[0] + layers[1]
+        common = jnp.stack(
+            [information(h, self.cap) - information(h, outer) for h in self.channels]
+        )
+        private = superposed_rates(self.channels, layers[0], outer)
+        return _Trial(share, layers, jnp.concatenate([jnp.maximum(common, 0), private]))
+
+    def worth(self, trial: _Trial, common_rate: Array) -> Array:
+        return self.common * common_rate + jnp.sum(self.private * trial.rates[2:])
+
+
+class _Bracket(NamedTuple):
+    low: _Trial
+    high: _Trial
+    blend: _Trial  # of the two ends, with the common rates nearly equal
+    ceiling: Array  # the least optimum seen, which no achievable point exceeds
+    count: Array
+    status: Array
+
+
+def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[_Trial, Array]:
+    """Search for the share, until an achievable point meets the ceiling."""
+    capacity = jnp.max(jax.vmap(information, (0, None))(direction.channels, direction.cap))
+    weight = direction.common + direction.private[1]
+    allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
+
+    def is_closed(state: _Bracket) -> Array:
+        achieved = direction.worth(state.blend, jnp.min(state.blend.rates[:2]))
+        return ~(state.ceiling - achieved > allowance)
+
+    def step(old: _Bracket) -> _Bracket:
+        # Secant steps are fast on a smooth optimum; halving keeps the pace at a kink.
+        share = jnp.where(old.count % 2 == 1, old.blend.share, (old.low.share + old.high.share) / 2)
+        share = jnp.where(old.count < 2, old.count.astype(share.dtype), share)
+        solution = solve(direction.problem(share), tol=tol, max_steps=max_steps, starts=1)
+        new = direction.judge(share, jnp.stack(solution.x))
+        low = select((new.imbalance < 0) | (old.count == 0), new, old.low)
+        high = select((new.imbalance >= 0) | (old.count == 0), new, old.high)
+        straddles = (low.imbalance < 0) & (high.imbalance >= 0)
+        part = jnp.where(straddles, low.imbalance / (low.imbalance - high.imbalance), 0)
+        mixed = jax.tree.map(lambda a, b: a + part * (b - a), low, high)
+        optimum = direction.worth(new, new.rates[1] + share * new.imbalance)
+        # Only a solved problem gives a ceiling, and the search rests on the least one.
+        is_least = ~(optimum >= old.ceiling)
+        ceiling, status = select(is_least, (optimum, solution.status), (old.ceiling, old.status))
+        blend = direction.judge(mixed.share, mixed.layers)
+        return _Bracket(low, high, blend, ceiling, old.count + 1, status)
+
+    zero = jnp.zeros_like(tol)
+    nothing = _Trial(zero, jnp.stack([jnp.zeros_like(direction.cap)] * 2), jnp.full(4, zero))
+    start = _Bracket(nothing, nothing, nothing, zero + jnp.inf, jnp.int32(0), jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: ~is_closed(s) & (s.count < _MAX_TRIALS), step, start)
+    return end.blend, jnp.where(is_closed(end), end.status, int(Status.STALLED))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stay:
+    """A method that takes no step, so that `solve` only attaches derivatives to its `init`."""
+
+    def _run(
+        self, task: Task, init: Point, starts: Array, progress: Progress
+    ) -> tuple[Outcome, Progress]:
+        return task.judge(init), progress
+
+
+def _with_derivatives(direction: _Direction, found: _Trial) -> _Trial:
+    """`found` as a function of the data. An interior share moves to keep the balance."""
+
+    def at(share: Array) -> _Trial:
+        layers = jnp.stack(solve(direction.problem(share), _Stay(), init=tuple(found.layers)).x)
+        return direction.judge(share, layers)
+
+    def rebalance(linearised: Any, drift: Array) -> Array:
+        slope = linearised(jnp.ones_like(drift))
+        moves = (found.share > 0) & (found.share < 1) & (slope > epsilon(slope))
+        return drift * jnp.where(moves, 1 / jnp.where(moves, slope, 1), 0)
+
+    return at(
+        jax.lax.custom_root(lambda s: at(s).imbalance, found.share, lambda _, s: s, rebalance)
+    )
+
+
+@guarded("shape", "unit", "max_steps")
+def _common_region(
+    arrays: Arrays, scale: float, shape: tuple[int, ...], unit: str, max_steps: int | None
+) -> CommonRegion:
+    channels, cap = white_channels(arrays, "1", "2"), hermitian(arrays["cap"])
+    tol = tolerance(arrays)
+
+    def point(weights: Array) -> tuple[Array, ...]:
+        favour_first = weights[1] > weights[2]
+        other, favoured = swap_if(favour_first, weights[1:])
+        # Common bits could be sent as the favoured receiver's, so they must be worth more.
+        has_common, has_private = weights[0] > favoured, favoured > 0
+        favoured = jnp.where(has_private, favoured, 1)
+        common = jnp.where(has_common & has_private, weights[0] / favoured, 0)
+        # The problem divides by the smaller weight.
+        other = jnp.maximum(other / favoured, epsilon(tol) ** 0.5)
+        ordered = swap_if(favour_first, channels)
+        direction = _Direction(ordered, cap, common, jnp.stack([other, jnp.ones_like(other)]))
+        found, status = _balance(*jax.lax.stop_gradient((direction, tol)), max_steps)
+        share, (x, y), _ = _with_derivatives(direction, found)
+        layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
+        rates = direction.judge(share, layers).rates
+        share = jnp.where(has_common & ~has_private, rates[0] < rates[1], share)
+        common_rate = jnp.where(has_common, jnp.min(rates[:2]), 0)
+        return (
+            scale * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])]),
+            jnp.concatenate([(cap - layers[0] - layers[1])[None], swap_if(favour_first, layers)]),
+            1 + favour_first.astype(jnp.int32),
+            weights,
+            jnp.where(favour_first, 1 - share, share),
+            unless_broken(status, rates),
+        )
+
+    *fields, status = jax.vmap(point)(arrays["weights"].reshape(-1, 3))
+    rates, covariances, encoded_last, weights, share = (
+        field.reshape((*shape, *field.shape[1:])) for field in fields
+    )
+    return CommonRegion(rates, covariances, encoded_last, weights, share, jnp.max(status), unit)
+
+
+def _mesh(points: int) -> np.ndarray:
+    """The common weight rises from row to row, and receiver 1's from column to column."""
+    first = np.linspace(0, 1, points)
+    private = np.stack([first, 1 - first], axis=1) / np.maximum(first, 1 - first)[:, None]
+    # Common weights from zero up to the larger private one all give the private region.
+    level = np.linspace(1, 0, points)[:, None, None]
+    weights = np.concatenate([(level < 1) * np.ones((points, 1)), level * private], axis=2)
+    return weights / weights.sum(axis=2, keepdims=True)
+
+
+def common_capacity_region(
+    h1: Any,
+    h2: Any,
+    cap: Any,
+    *,
+    points: int = 12,
+    weights: Any = None,
+    noise1: Any = None,
+    noise2: Any = None,
+    unit: str = "bits",
+    real: bool | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+) -> CommonRegion:
+    """The boundary of the region of a common rate R₀ and private rates R₁, R₂ under a cap.
+
+    Superposing the common message on dirty-paper coding reaches it (Geng and Nair, 2014).
+
+    Args:
+        points: the side of a mesh of weights, so that `rates` has shape (points, points, 3). The
+            first row has R₀ = 0, and the last has R₁ = R₂ = 0.
+        weights: non-negative (w₀, w₁, w₂), of shape (..., 3), to use in place of the mesh.
+        h1, h2, cap, noise1, noise2, unit, real, tol, max_steps: as in `capacity_region`.
+
+    >>> import dcprox_jax as dc
+    >>> region = dc.common_capacity_region([[2]], [[1]], [[3]], weights=(2, 1, 0))
+    >>> print(*(f"{rate:.3f}" for rate in region.rates))
+    0.708 0.792 0.000
+    """
+    arrays = accept({"1": (h1, noise1), "2": (h2, noise2)}, {"cap": cap}, tol)
+    weights = _mesh(require_count("points", points, 2)) if weights is None else weights
+    weights = convert({"cap": arrays["cap"]}, {"weights": weights})["weights"]
+    require_shape("weights", weights, (3,), "on its last axis")
+    if weights.size == 0:
+        raise ValueError(f"weights must not be empty, got shape {weights.shape}")
+    return _common_region(
+        {**arrays, "weights": weights.ravel()},
+        rate_scale(arrays, unit, real),
+        shape=weights.shape[:-1],
+        unit=unit,
+        max_steps=max_steps,
+    )
