@@ -17,6 +17,7 @@ import scipy.sparse
 
 import dcprox_jax as dc
 from dcprox_jax import files
+from dcprox_jax._theory.region import Region
 from tests import reference
 
 RNG = np.random.default_rng(0)
@@ -433,6 +434,22 @@ def test_a_saved_result_comes_back(tmp_path, suffix, batch, sizes):
     files.save_result(path, solution)
     expected = {name: a for name, a in vars(solution).items() if a is not None}
     assert_same(files.load_result(path), expected | {"converged": solution.converged})
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_batch_of_regions_comes_back(tmp_path, suffix):
+    arrays = {
+        "rates": RNG.normal(size=(5, 4, 2)),
+        "covariances": channel(5, 4, 2, 3, 3),
+        "encoded_last": np.ones((5, 4), np.int32),
+        "weights": RNG.normal(size=(5, 4, 2)),
+        "status": np.zeros(5, np.int32),
+        "unit": "bits",
+    }
+    files.save_result(tmp_path / f"out.{suffix}", Region(**arrays))
+    assert_same(
+        files.load_result(tmp_path / f"out.{suffix}"), arrays | {"converged": np.ones(5, bool)}
+    )
 
 
 def test_other_programs_see_the_fields(tmp_path):

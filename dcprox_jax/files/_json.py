@@ -69,13 +69,15 @@ def _load(value: Any, allowance: Allowance) -> np.ndarray:
 @contextlib.contextmanager
 def entries(stream: BinaryIO) -> Iterator[dict[str, Entry]]:
     data = stream.read()
-    # A legacy code page can garble only text, and text is never used.
+    # A legacy code page garbles only text, which is never used, or else fails to parse.
     text = data.decode(json.detect_encoding(data), errors="replace")
     try:
         document = json.loads(text, parse_int=float, object_pairs_hook=_unique)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise Refusal(f"not valid JSON at {place}: {error.msg}") from None
+        near = text[max(error.pos - 20, 0) : error.pos + 20]
+        hint = "; the file is not Unicode, so save it as UTF-8" if "\ufffd" in text else ""
+        raise Refusal(f"not valid JSON at {place}, near {near!r}: {error.msg}{hint}") from None
     if not isinstance(document, dict):
         raise Refusal('the JSON must be one object of variables, such as {"H1": [[1, 0]], ...}')
     yield {name: Entry(_holds(v), functools.partial(_load, v)) for name, v in document.items()}
