@@ -1,0 +1,123 @@
+"""What the commands print."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import Optimality, Solution, Status
+from ..files._inputs import PROBLEMS, Inputs
+from ..files._layout import by
+from ..files._variables import listing
+
+Rows = Iterator[tuple[str, str]]
+
+_TITLES = {
+    "private": "broadcast with private messages",
+    "common": "broadcast with a common message",
+    "brascamp-lieb": "Brascamp-Lieb",
+    "region": "capacity region",
+    "secrecy": "secrecy capacity",
+}
+# The library's messages name keywords, where a flag is wanted here.
+_REMEDIES = {
+    Status.MAX_STEPS: "ran out of steps: raise --max-steps",
+    Status.STALLED: "stalled above the tolerance, at the limit of precision: raise --tol",
+    Status.INVALID_INPUT: "invalid input",
+}
+
+
+def show(rows: Rows) -> None:
+    for label, text in rows:
+        try:
+            print(f"{label:<12}{text}", flush=True)
+        except BrokenPipeError:  # a reader such as `head` has seen enough; the work goes on
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def spread(values: Any, digits: int = 10) -> str:
+    values = np.asarray(values)
+    known = values[~np.isnan(values)]
+    if known.size <= 1:
+        return f"{known.item():.{digits}g}" if known.size else "none"
+    low, mean, high = (f"{f(known):.{min(digits, 6)}g}" for f in (np.min, np.mean, np.max))
+    others = f" (of the {known.size:,} with a value)" if known.size < values.size else ""
+    return f"mean {mean}, from {low} to {high}{others}"
+
+
+def position(index: Any) -> str:
+    return str(int(index[0]) if len(index) == 1 else tuple(map(int, index)))
+
+
+def of_inputs(inputs: Inputs) -> Rows:
+    batch = inputs.batch
+    dtype = np.result_type(*batch.arrays.values())
+    sizes = listing(dict.fromkeys(map(by, batch.matrix_shapes())))
+    yield "problem", f"{_TITLES[inputs.kind]}; {dtype} matrices of size {sizes}"
+    if batch.shape:
+        grid = f" ({by(batch.shape)})" if len(batch.shape) > 1 else ""
+        yield "instances", f"{math.prod(batch.shape):,}{grid}"
+    yield "using", ", ".join(inputs.used)
+    if inputs.kind in PROBLEMS and "power" in batch.arrays:
+        yield "cap", "(P/n) I; for a limit on total power, see dcprox region"
+    if inputs.unused:
+        yield "ignoring", listing(inputs.unused)
+
+
+def _of_status(status: Any) -> Rows:
+    status = np.asarray(status)
+    yield "converged", f"{np.sum(status == Status.CONVERGED):,} of {status.size:,}"
+
+
+def _of_optimality(optimality: Any, proof: str) -> Rows:
+    codes, counts = np.unique(np.asarray(optimality), return_counts=True)
+    for code, count in zip(codes[::-1], counts[::-1], strict=True):
+        share = f"{count:,}: " if optimality.ndim else ""
+        text = f"globally optimal, proven by {proof}"
+        yield (
+            "optimality",
+            share + (text if code == Optimality.PROVEN else Optimality(code).message),
+        )
+
+
+def _of_unit(unit: str, real: bool) -> Rows:
+    signals = "real signals, with the factor 1/2" if real else "complex signals"
+    yield "rates in", f"{unit} per channel use, for {signals}"
+
+
+def of_solution(solution: Solution) -> Rows:
+    yield from _of_status(solution.status)
+    yield "value", spread(solution.value)
+    yield "residual", spread(solution.residual, 2)
+    yield from _of_optimality(solution.optimality, "lower_bound")
+
+
+def of_region(region: Any, real: bool) -> Rows:
+    rates = np.asarray(region.rates)
+    yield from _of_status(region.status)
+    yield from _of_unit(region.unit, real)
+    yield "max R1", spread(rates[..., 0].max(axis=-1), 7)
+    yield "max R2", spread(rates[..., 1].max(axis=-1), 7)
+    yield "max R1+R2", spread(rates.sum(axis=-1).max(axis=-1), 7)
+
+
+def of_secrecy(secrecy: Any, real: bool) -> Rows:
+    yield from _of_status(secrecy.status)
+    yield from _of_unit(secrecy.unit, real)
+    yield "rate", spread(secrecy.rate, 7)
+    yield "upper bound", spread(secrecy.upper_bound, 7)
+    yield from _of_optimality(secrecy.optimality, "upper_bound")
+
+
+def failures(status: Any) -> Iterator[str]:
+    status = np.asarray(status)
+    for code in map(Status, np.unique(status[status != Status.CONVERGED])):
+        remedy = _REMEDIES.get(code, code.message)
+        if status.ndim == 0:
+            yield remedy
+        else:
+            where = listing(map(position, np.argwhere(status == code)))
+            yield f"instance {where} (counting from 0): {remedy}"
