@@ -1,0 +1,54 @@
+# Every target sets up what it needs in .venv. ARGS is passed on: make bench ARGS=--quick
+
+PYTHON ?= python3
+VENV := .venv
+PY := $(VENV)/bin/python
+BASE := $(VENV)/.base
+DEV := $(VENV)/.dev
+
+.DEFAULT_GOAL := help
+.PHONY: help run test lint bench paper notebooks clean
+
+help:
+	@echo "make run        solve 10,000 broadcast channels and report the speed"
+	@echo "make test       run the tests, and the examples in docstrings and docs"
+	@echo "make lint       check style, formatting and types"
+	@echo "make bench      measure speed and memory against the targets and the peers"
+	@echo "make paper      reproduce the paper's tables, which takes much longer"
+	@echo "make notebooks  execute the notebooks at small sizes"
+	@echo "make clean      remove the virtual environment, builds and caches"
+
+run: $(BASE)
+	$(PY) -m benchmarks.demo $(ARGS)
+
+# One worker takes a whole file, whose tests share compiled solvers. BLAS threads would only
+# compete with the other workers.
+test: $(DEV)
+	OPENBLAS_NUM_THREADS=1 $(PY) -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+
+lint: $(DEV)
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+bench: $(DEV)
+	$(PY) -m benchmarks $(ARGS)
+
+paper: $(BASE)
+	$(PY) -m benchmarks.paper $(ARGS)
+
+notebooks: $(DEV)
+	$(PY) tests/notebooks.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BASE): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: name one with PYTHON=")'
+	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
+	$(PY) -m pip install --quiet --editable .
+	@touch $@
+
+$(DEV): $(BASE)
+	$(PY) -m pip install --quiet --editable '.[dev]'
+	@touch $@

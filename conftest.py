@@ -1,0 +1,30 @@
+"""Run the `>>>` examples in docstrings and Markdown as a reader would, with x64 on."""
+
+from collections.abc import Iterator
+
+import jax
+import matplotlib
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    # doctest would take the fence that closes a Markdown block for expected output.
+    if isinstance(item, pytest.DoctestItem):
+        for example in item.dtest.examples:
+            example.want = example.want.partition("```")[0]
+            if example.exc_msg is not None:
+                example.exc_msg = example.exc_msg.partition("```")[0]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_reader(request: pytest.FixtureRequest) -> Iterator[None]:
+    """Examples get JAX's usual promotion rules, unlike the tests, and a directory to write in."""
+    if not isinstance(request.node, pytest.DoctestItem):
+        yield
+        return
+    request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
