@@ -6,6 +6,7 @@ import types as _types
 from . import program, synthetic
 from ._batch import solve_batch
 from ._certify import certify
+from ._methods.dcprox import BregmanPDHG, DCProx, EuclideanPDHG
 from ._problems.brascamp_lieb import BrascampLieb
 from ._problems.common import CommonBroadcast
 from ._problems.private import PrivateBroadcast
@@ -20,7 +21,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BrascampLieb",
+    "BregmanPDHG",
     "CommonBroadcast",
+    "DCProx",
+    "EuclideanPDHG",
     "Optimality",
     "PrivateBroadcast",
     "Solution",

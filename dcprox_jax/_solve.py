@@ -149,32 +149,34 @@ def solve_instance(
 _compiled_instance = jit(solve_instance, _STATIC)
 
 
-def settings(
-    problem: Problem,
-    method: Any,
-    tol: Any,
-    max_steps: int | None,
-    starts: int | None,
-    history: bool,
+def limits(
+    dtype: Any, tol: Any, max_steps: int | None, starts: int | None, history: bool
 ) -> tuple[tuple[Any, Any], dict[str, Any]]:
-    """Check the options, and split them into traced and static arguments of `solve_instance`."""
+    """Check the options, and split them into traced and static arguments."""
+    for name, count in (("max_steps", max_steps), ("starts", starts)):
+        if count is not None and not (isinstance(count, numbers.Integral) and count >= 1):
+            raise ValueError(f"{name} must be a positive integer, got {count!r}")
+    tol = default_tolerance(dtype) if tol is None else tol
+    if not is_traced(tol):
+        if np.ndim(tol) != 0 or not 0 <= float(tol) < np.inf:
+            raise ValueError(f"tol must be a finite number, at least 0, got {tol!r}")
+        tol = np.asarray(tol)
+    static = {"max_steps": int(max_steps or DEFAULT_MAX_STEPS), "history": bool(history)}
+    return (tol.astype(dtype), np.int32(starts or 0)), static
+
+
+def settings(
+    problem: Problem, method: Any, *options: Any
+) -> tuple[tuple[Any, Any], dict[str, Any]]:
+    """The traced and static arguments of `solve_instance`. `options` are those of `limits`."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"expected a problem such as PrivateBroadcast, got {type(problem).__name__}"
         )
     if method is not None and (isinstance(method, type) or not hasattr(method, "_run")):
         raise TypeError(f"method must be None or an instance such as DCProx(), got {method!r}")
-    for name, count in (("max_steps", max_steps), ("starts", starts)):
-        if count is not None and not (isinstance(count, numbers.Integral) and count >= 1):
-            raise ValueError(f"{name} must be a positive integer, got {count!r}")
-    dtype = jnp.finfo(problem._dtype).dtype
-    tol = default_tolerance(dtype) if tol is None else tol
-    if not is_traced(tol):
-        if np.ndim(tol) != 0 or not 0 <= float(tol) < np.inf:
-            raise ValueError(f"tol must be a finite number, at least 0, got {tol!r}")
-        tol = np.asarray(tol)
-    static = {"method": method, "max_steps": int(max_steps or DEFAULT_MAX_STEPS)}
-    return (tol.astype(dtype), np.int32(starts or 0)), {**static, "history": bool(history)}
+    traced, static = limits(jnp.finfo(problem._dtype).dtype, *options)
+    return traced, {**static, "method": method}
 
 
 def solve(

@@ -1,5 +1,6 @@
-"""State your own log-determinant program, and pass it to `solve`. See docs/programs.md."""
+"""Your own problems: a log-determinant program for `solve`, or any g − h for `minimize`."""
 
+from ._minimize import minimize
 from ._problems.declarations import (
     DiagonalBudget,
     Interval,
@@ -18,4 +19,5 @@ __all__ = [
     "LogDetProgram",
     "SharedCap",
     "TraceBudget",
+    "minimize",
 ]

@@ -33,8 +33,7 @@ def run_default(
         point, progress = accelerate(task, fixed_point, progress)
         best = task.judge(point)
     else:
-        never = jnp.full_like(task.tol, jnp.inf)
-        best = Outcome(problem._start(form, jnp.int32(0)), never, never)
+        best = Outcome.unseen(problem._start(form, jnp.int32(0)), task.tol)
     can_rescue = fixed_point is None and barrier.is_affordable(best.point)
 
     def step(old: _Search) -> _Search:
@@ -54,11 +53,7 @@ def run_default(
             soon = jnp.minimum(until, progress.steps + _NEWTON_STEPS_BEFORE_RESCUE)
             until = jnp.where(rescuing, until, soon)
         found, progress = newton(task, start, progress, until, wanted)
-        # Values closer than the tolerance belong to one minimum, and the residual decides.
-        tied = jnp.abs(found.value - best.value) <= task.tol * (1 + jnp.abs(found.value))
-        better = jnp.where(tied, found.residual < best.residual, ~(found.value > best.value))
-        better &= jnp.isfinite(found.value)
-        return _Search(select(better, found, best), old.tried + 1, rescuing, progress)
+        return _Search(best.or_better(found, task.tol), old.tried + 1, rescuing, progress)
 
     def running(state: _Search) -> Array:
         unsolved = ~(state.best.residual <= task.tol)

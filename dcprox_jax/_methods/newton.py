@@ -52,7 +52,8 @@ class _State(NamedTuple):
 
 def _error(assessment: kkt.Assessment) -> Array:
     """The residual, or more while a dying column still adds a first-order error to the value."""
-    return jnp.maximum(assessment.residual, assessment.slope / 100)
+    slope = assessment.slope
+    return jnp.maximum(assessment.residual, jnp.maximum(slope / 100, 100 * slope**2))
 
 
 def _newton_move(

@@ -19,6 +19,18 @@ class Outcome(NamedTuple):
     value: Array  # without the form's offset
     residual: Array
 
+    @classmethod
+    def unseen(cls, point: Point, like: Array) -> Self:
+        never = jnp.full_like(like, jnp.inf)
+        return cls(point, never, never)
+
+    def or_better(self, other: Self, tol: Array) -> Self:
+        # Values closer than the tolerance belong to one minimum, and the residual decides.
+        tied = jnp.abs(other.value - self.value) <= tol * (1 + jnp.abs(other.value))
+        tied &= jnp.isfinite(self.value)
+        better = jnp.where(tied, other.residual < self.residual, ~(other.value > self.value))
+        return select(better & jnp.isfinite(other.value), other, self)
+
 
 class Task(NamedTuple):
     problem: Problem

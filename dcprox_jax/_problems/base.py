@@ -15,7 +15,6 @@ from jax import Array
 from .._linalg import Root, standard_settings
 from .arguments import Kind
 from .form import Expansion, Form, Point
-from .splitting import Splitting, majorant_splitting
 
 Roots = tuple[tuple[Root, ...], ...]  # for each block of each set, from whitened coordinates back
 
@@ -143,10 +142,6 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def _start(self, form: Form, index: Array) -> Point:
         """The starting point with this number. The first is the best guess."""
-
-    def _splitting(self, form: Form) -> Splitting:
-        """The pieces that DCProx works with."""
-        return majorant_splitting(form)
 
     def _shift(self, x: Any, sign: int) -> Any:
         """Add or subtract the point at which the whitened variables are zero."""

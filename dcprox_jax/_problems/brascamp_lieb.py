@@ -9,7 +9,6 @@ from jax import Array
 
 from .._linalg import (
     adjoint,
-    compose,
     eigh,
     epsilon,
     eye,
@@ -25,7 +24,6 @@ from .._sets import Partition
 from .arguments import MATRIX, POSITIVE, SEMIDEFINITE, Kind, at_least, convert, require_shape
 from .base import FixedPoint, Problem, Roots, Sweep
 from .form import Expansion, Form, Input, Point, Term
-from .splitting import Splitting
 
 
 def _length(name: str, sequence: Any) -> int:
@@ -202,6 +200,3 @@ class BrascampLieb(Problem):
             idle_loss = steepest * jnp.sum(squares)
             bound -= jnp.where(self.beta[i] > 0, loss, idle_loss)
         return jnp.fmax(bound, 0)
-
-    def _splitting(self, form: Form) -> Splitting:
-        raise NotImplementedError(compose)

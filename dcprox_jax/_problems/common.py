@@ -17,7 +17,6 @@ from .base import Roots
 from .broadcast import Broadcast
 from .form import Expansion, Form, Point
 from .modes import Modes, modes_of
-from .splitting import Cone, Splitting, receiver_block
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
@@ -141,6 +140,3 @@ class CommonBroadcast(Broadcast):
 
     def _default_starts(self) -> Array:
         return jnp.where(self._has_one_minimum(), 1, _STARTS_WITH_SEVERAL_MINIMA)
-
-    def _splitting(self, form: Form) -> Splitting:
-        raise NotImplementedError(Cone, receiver_block)

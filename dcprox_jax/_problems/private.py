@@ -15,7 +15,6 @@ from .base import FixedPoint, Roots
 from .broadcast import Broadcast
 from .form import Expansion, Form, Point
 from .modes import modes_of
-from .splitting import Cone, Splitting, receiver_block
 
 
 def _channels(form: Form) -> tuple[Array, Array]:
@@ -97,7 +96,3 @@ class PrivateBroadcast(Broadcast):
         factor = local.point[0][0]
         first, second = (slope.between(factor, factor) for slope in local.slopes(0))
         return enhancement.lower_bound(*_channels(local.form), self.lam, factor, -first - second)
-
-    def _splitting(self, form: Form) -> Splitting:
-        block = receiver_block(_channels(form)[0], jnp.ones_like(self.lam), upper=False)
-        return Splitting((block,), (Cone((-1,), 1),), ((((1,),),)))

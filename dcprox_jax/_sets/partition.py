@@ -69,6 +69,7 @@ class Partition:
 
     def normalise(self, factors: Sequence[Array]) -> Factors:
         w, _ = row_whitener(jnp.hstack(list(factors)))
+        w *= jnp.conj(jnp.sign(jnp.diagonal(w)))[:, None]  # so that a feasible point stays put
         return tuple(matmul(w, factor) for factor in factors)
 
     def total(self, blocks: Sequence[Array]) -> Array:

@@ -1,0 +1,49 @@
+"""The pieces that a problem hands to DCProx. Every point here is a pytree."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+
+class Mirrored(NamedTuple):
+    """A point, and the gradient there of the kernel φ that measures distances."""
+
+    point: Any
+    mirror: Any
+
+
+class Side(NamedTuple):
+    """A closed convex function F, known through its proximal step."""
+
+    mirror: Callable[[Any], Any]  # ∇φ
+    step: Callable[[Any, Array], Mirrored]  # (y, t) ↦ argmin tF + φ − ⟨y, ·⟩; NaN if there is none
+
+
+class Saddle(NamedTuple):
+    """One DCA subproblem: min over u, max over v, of F(u) + ⟨v, Au⟩ − G*(v). The dual φ is quadratic."""
+
+    primal: Side
+    dual: Side
+    forward: Callable[[Any], Any]  # A, which may be affine
+    backward: Callable[[Any], Any]  # the adjoint of its linear part
+
+
+class Linearisation(NamedTuple):
+    """The objective g − h at a DCA iterate."""
+
+    value: Array
+    noise: Array  # how far `value` can be trusted
+    residual: Array
+    error: Array  # `residual`, in the units of the subproblem's own error
+    tangent: Any  # −∇h
+
+
+class Model(NamedTuple):
+    """A DC program, split."""
+
+    begin: Callable[[Any], tuple[Any, Any]]  # a point ↦ (u, v)
+    linearise: Callable[[Any, Any], Linearisation]  # at a point, given v
+    subproblem: Callable[[Any, Any], Saddle]  # from a tangent, scaled to suit u
+    recover: Callable[[Any, Any], Any]  # a point, from u and a point near Au in G's domain
+    is_feasible: bool = True  # whether those points are, so that their values can be compared
