@@ -30,6 +30,7 @@ CVXPY_SAMPLE = 4
 # Clarabel factors a dense block of order n² for each cone, and cannot be interrupted meanwhile.
 CLARABEL_LARGEST = 32
 REPEAT_SECONDS = 0.2  # either side is timed again, and its best time kept, for this long
+_MARGIN = 1.05
 
 
 class Case(NamedTuple):
@@ -41,6 +42,23 @@ class Case(NamedTuple):
     def __str__(self) -> str:
         weight = "" if self.lam is None else f", λ = {self.lam:g}"
         return f"{self.problem} {self.family}, n = {self.n}{weight}"
+
+
+class Patience(NamedTuple):
+    """When to cut a peer off."""
+
+    multiple: float
+    seconds: float
+
+    def limit(self, decisive: float) -> float:
+        """Never short of `decisive`, the time past which the peer has lost."""
+        return max(min(self.multiple * decisive, self.seconds), _MARGIN * decisive)
+
+    def __str__(self) -> str:
+        return (
+            f"A peer is cut off at {self.multiple:g} times the time that decides its row, or at "
+            f"{self.seconds:g} s if that is sooner, but never before {_MARGIN:g} times that time."
+        )
 
 
 class Entry(NamedTuple):
@@ -118,21 +136,21 @@ def _outcome(entry: Entry, peer: str, finish: Finish, target: float) -> Outcome:
     return Outcome(entry.case, peer, *times, *arrivals, bool(accurate), target)
 
 
-def against_numpy(entry: Entry, peer: str, patience: float) -> Outcome:
+def against_numpy(entry: Entry, peer: str, patience: Patience) -> Outcome:
     # Short runs cost little, so the peer gets longer there.
-    limit = max(patience * entry.seconds * len(entry.values), patience * REPEAT_SECONDS)
+    limit = patience.limit(max(entry.seconds * len(entry.values), REPEAT_SECONDS))
     finishes = []
     arguments: tuple[Any, ...] = NUMPY_PEERS[peer], entry.instances, entry.values, ACCURACY, limit
     fastest(lambda: finishes.append(race(*arguments)), REPEAT_SECONDS)
     return _outcome(entry, peer, min(finishes, key=lambda finish: finish.seconds), target=1)
 
 
-def against_cvxpy(entry: Entry, target: float, patience: float, follow: bool = False) -> Outcome:
+def against_cvxpy(entry: Entry, target: float, patience: Patience, follow: bool = False) -> Outcome:
     """The faster solver's outcome on a sample, or with `follow` on every instance in order."""
     sample = slice(None if follow else CVXPY_SAMPLE)
     instances, best = take((entry.instances, entry.values), sample)
     n, is_complex = entry.case.n, np.iscomplexobj(instances.cap)
-    limit = patience * target * entry.seconds * len(best)
+    limit = patience.limit(target * entry.seconds * len(best))
     solvers = ["CLARABEL", "SCS"] if n * (1 + is_complex) <= CLARABEL_LARGEST else ["SCS"]
     outcomes = []
     # The likelier winner goes first, since its time becomes the other's limit.

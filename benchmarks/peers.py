@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import itertools
 import json
+import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from ._contests import (
     NUMPY_PEERS,
     Case,
     Outcome,
+    Patience,
     against_cvxpy,
     against_numpy,
     enter,
@@ -28,7 +30,9 @@ USUAL_LAM = 1.5
 LARGEST_BATCHED, LARGEST_FOR_CVXPY = 4, 32
 BATCH_TARGET, SINGLE_TARGET, REGION_TARGET = 5000, 200, 1000
 
-_FULL = {"sizes": [4, 32, 200], "lams": [1.01, 1.1, USUAL_LAM, 10, 100], "batch": 2560}
+# The common problem takes minutes on the harder families at n = 200, so that size is on request.
+_SIZES = {"private": [4, 32, 200], "common": [4, 32]}
+_FULL = {"lams": [1.01, USUAL_LAM, 10, 100], "batch": 2560}
 _QUICK = {"sizes": [2], "lams": [USUAL_LAM, 10], "batch": 16, "families": ["rayleigh15"]}
 
 
@@ -49,7 +53,7 @@ def numpy_table(problem: str, args: argparse.Namespace) -> Iterator[Outcome]:
         "vectorised over them too; other rows are one instance.",
     )
     table("Family", "n", "λ", "Our time each", *names, "At least", "Verdict")
-    for n, family, lam in itertools.product(args.sizes, args.families, lams):
+    for n, family, lam in itertools.product(args.sizes or _SIZES[problem], args.families, lams):
         entry = enter(Case(problem, family, n, lam), _batch(n, args))
         outcomes = [against_numpy(entry, name, args.patience) for name in names]
         row(family, n, f"{lam:g}", duration(entry.seconds), *outcomes, "1×", _verdict(outcomes))
@@ -76,7 +80,7 @@ def cvxpy_table(args: argparse.Namespace) -> Iterator[Outcome]:
         f"n = {CLARABEL_LARGEST // 2}, where one subproblem outlasts the time limit.",
     )
     table(*_CVXPY_HEADINGS)
-    sizes = [n for n in args.sizes if n <= LARGEST_FOR_CVXPY]
+    sizes = [n for n in args.sizes or _SIZES["private"] if n <= LARGEST_FOR_CVXPY]
     for n, family, lam in itertools.product(sizes, args.families, args.cvxpy_lams):
         entry = enter(Case("private", family, n, lam), _batch(n, args))
         target = BATCH_TARGET if _batch(n, args) else SINGLE_TARGET
@@ -114,17 +118,19 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = options.add_argument
     _command.add_selection(options, "--tables", ["private", "common", "cvxpy", "region"])
     _command.add_selection(options, "--families", list(FAMILIES))
-    add("--sizes", nargs="+", type=_command.positive, help=f"default: {_FULL['sizes']}")
+    add("--sizes", nargs="+", type=_command.positive, help=f"default: {_SIZES}")
     add("--lams", nargs="+", type=float, help=f"default: {_FULL['lams']}")
     add("--cvxpy-lams", nargs="+", type=float, default=[USUAL_LAM], help="default: %(default)s")
     add("--batch", type=_command.positive, help=f"default: {_FULL['batch']}")
     add("--patience", type=float, default=2.0, help="cut a peer off at this multiple of the target")
+    add("--cap", type=float, default=2.0, help="or at these seconds, once it has lost; default: 2")
     add("--json", type=Path, metavar="PATH", help="save the figures")
     add("--plot", type=Path, metavar="PATH", help="draw them")
     options.set_defaults(**(_QUICK if options.parse_args(argv).quick else _FULL))
     args = options.parse_args(argv)
     if not args.patience > 1:
         options.error("--patience must be more than 1, or a cut-off would decide nothing")
+    args.patience = Patience(args.patience, args.cap)
     for path in filter(None, (args.json, args.plot)):
         if not path.parent.is_dir():
             options.error(f"{path.parent} is not a directory")
@@ -140,6 +146,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "  run to our default tolerance. Compilation and canonicalisation are off the clock.\n"
         '- ">" marks a peer that was cut off before every instance had arrived.'
     )
+    print(textwrap.fill(f"- {args.patience}", 100, subsequent_indent="  "))
     tables = {
         "private": numpy_table("private", args),
         "common": numpy_table("common", args),

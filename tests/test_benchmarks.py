@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dcprox_jax as dc
+from benchmarks._contests import Patience
 from benchmarks.rivals import (
     CvxpyDCA,
     FactoredLBFGS,
@@ -108,3 +109,8 @@ def test_the_blocked_inverse_is_an_inverse():
 def test_a_peer_that_is_cut_off_has_not_arrived(run):
     instances, _, best = parallel_channels(float)
     assert not run(SpectralProjectedGradient(), instances, best, 1e-8, 0.0).arrived.any()
+
+
+@pytest.mark.parametrize(("decisive", "limit"), [(0.5, 1), (2, 3), (10, 10.5)])
+def test_the_cap_never_stops_a_peer_that_could_still_win(decisive, limit):
+    assert Patience(multiple=2, seconds=3).limit(decisive) == pytest.approx(limit)
