@@ -1,7 +1,9 @@
 """`solve_batch`: broadcast, cut into chunks of one size, and spread them over devices and hosts."""
 
 import collections
+import functools
 import math
+import numbers
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -91,6 +93,24 @@ def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solut
     yield from map(jax.block_until_ready, flying)
 
 
+def _staged(launch: Any, leaves: list[Any], total: int, chunk: int) -> Solution:
+    """The whole batch as one program, for use inside a JAX transformation."""
+
+    def at_once(leaves: list[Any]) -> Solution:
+        return launch(leaves, jnp.arange(total), total)
+
+    @jax.custom_jvp
+    def in_chunks(leaves: list[Any]) -> Solution:
+        rows = jnp.arange(math.ceil(total / chunk) * chunk).reshape(-1, chunk)
+        pieces = jax.lax.map(lambda rows: launch(leaves, rows, total), rows)
+        return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:total], pieces)
+
+    # Reverse mode through `lax.map` discards the derivative rules inside it, which would make
+    # second derivatives wrong. It also keeps data for every instance, so chunks would save little.
+    in_chunks.defjvp(lambda primals, tangents: jax.jvp(at_once, primals, tangents))
+    return at_once(leaves) if total <= chunk else in_chunks(leaves)
+
+
 def solve_batch(
     problem: Problem,
     method: Any = None,
@@ -122,7 +142,9 @@ def solve_batch(
     [4.0, 1.0, 0.0]
     """
     (tol, starts), static = settings(problem, method, tol, max_steps, starts, history)
-    if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size >= 1):
+    if chunk_size is not None and not (
+        isinstance(chunk_size, numbers.Integral) and chunk_size >= 1
+    ):
         raise ValueError(f"chunk_size must be a positive integer, got {chunk_size!r}")
     init = None if init is None else as_variables(problem, "init", init)
     init_shapes = [matrix.shape[:-2] for matrix in jax.tree.leaves(init)]
@@ -135,25 +157,22 @@ def solve_batch(
     total, eager = math.prod(shape), is_outermost((problem, init, tol))
     leaves, structure = jax.tree.flatten((problem, init, tol, starts))
     leading = [*problem._leading_shapes(), *init_shapes, (), ()]
-    if eager:
-        leaves = [np.asarray(leaf) for leaf in leaves]
-    shared = [None if axes else leaf for leaf, axes in zip(leaves, leading, strict=True)]
-    shared[-2] = None
+    numpy: Any = np if eager else jnp
+    leaves = [numpy.asarray(leaf) for leaf in leaves]
 
     devices = jax.local_devices() if eager else []
     mesh = Mesh(np.array(devices), ("batch",)) if len(devices) > 1 else None
-    chunk = (chunk_size or _default_chunk(problem)) * max(len(devices), 1)
-    if not eager:
-        chunk = min(chunk, max(total, 1))
+    chunk = int(chunk_size or _default_chunk(problem)) * max(len(devices), 1)
+    if not eager and total > 0:
+        chunk = math.ceil(total / math.ceil(total / chunk))
 
-    def launch(rows: Any, stop: int) -> Solution:
-        numpy: Any = np if isinstance(rows, np.ndarray) else jnp
-        own = [
-            _rows(leaf, axes, shape, numpy.minimum(rows, stop - 1)) if axes else None
-            for leaf, axes in zip(leaves, leading, strict=True)
-        ]
+    def launch(leaves: list[Any], rows: Any, stop: int) -> Solution:
+        pairs = list(zip(leaves, leading, strict=True))
+        shared = [None if axes else leaf for leaf, axes in pairs]
+        last = numpy.minimum(rows, stop - 1)
+        own = [_rows(leaf, axes, shape, last) if axes else None for leaf, axes in pairs]
         # Spare rows meet this tolerance at once, so padding takes no steps.
-        own[-2] = numpy.where(rows < stop, tol, np.finfo(tol.dtype).max)
+        own[-2], shared[-2] = numpy.where(rows < stop, leaves[-2], np.finfo(tol.dtype).max), None
         return _compiled_chunk(own, shared, structure=structure, mesh=mesh, **static)
 
     cores = [a.shape[len(axes) :] for a, axes in zip(leaves, leading, strict=True)]
@@ -164,14 +183,13 @@ def solve_batch(
     if total == 0:
         return jax.tree.map(lambda a: jnp.zeros(shape + a.shape, a.dtype), blank)
     if not eager:
-        rows = jnp.arange(math.ceil(total / chunk) * chunk).reshape(-1, chunk)
-        pieces = jax.lax.map(lambda rows: launch(rows, total), rows)
-        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), pieces)
+        flat = _staged(launch, leaves, total, chunk)
     else:
         share = math.ceil(total / jax.process_count())
         mine = range(total)[jax.process_index() * share :][:share]
         flat = jax.tree.map(lambda a: np.zeros((share, *a.shape), a.dtype), blank)
-        for done, piece in _with_progress(_stream(launch, mine, chunk), len(mine), progress):
+        pieces = _stream(functools.partial(launch, leaves), mine, chunk)
+        for done, piece in _with_progress(pieces, len(mine), progress):
             place = slice(done.start - mine.start, done.stop - mine.start)
             for whole, part in zip(jax.tree.leaves(flat), jax.tree.leaves(piece), strict=True):
                 whole[place] = np.asarray(part)[: len(done)]

@@ -25,7 +25,9 @@ from ._solve import (
 
 def _violation(matrix: Array, scale: Array) -> Array:
     """How far `matrix` is from positive semidefinite, as a share of `scale` in each direction."""
+    # A cap of zero has no scale, and allows nothing but zero.
     largest = jnp.max(jnp.abs(scale))
+    largest = jnp.where(largest > 0, largest, jnp.max(jnp.abs(matrix)))
     # Without a floor, rounding in the null space of a singular cap would count as infinite.
     floor = jnp.where(largest > 0, epsilon(scale) ** 0.4 * largest, 1)
     w, _ = whitener(hermitian(scale) + floor * eye(scale))
@@ -42,14 +44,16 @@ def _judge(problem: Problem, x: Any, lower_bound: Array) -> Certificate:
     violation = jnp.max(jnp.stack([_violation(*slack) for slack in problem._slacks(x)]))
     feasible = violation <= epsilon(violation) ** 0.5
     local = expand(form, whitened_point(problem, form, roots, x))
+    value, tol = problem.objective(x), jnp.asarray(default_tolerance(violation.dtype))
     residual = jnp.maximum(kkt.assess(local).residual, violation)
-    value, tol = problem.objective(x), jnp.asarray(default_tolerance(residual.dtype))
+    residual = jnp.where(jnp.isposinf(local.value) | jnp.isposinf(value), jnp.inf, residual)
     optimality = grade(problem, local, value - lower_bound, residual <= 100 * tol, tol)
     numbers = violation, value, residual, caller_multipliers(problem, roots, local)
     violation, value, residual, multipliers = jax.tree.map(
         lambda a: jnp.where(valid, a, jnp.nan), numbers
     )
-    optimality = jnp.where(valid & feasible, optimality, int(Optimality.UNKNOWN))
+    judged = valid & feasible & jnp.isfinite(residual)
+    optimality = jnp.where(judged, optimality, int(Optimality.UNKNOWN))
     return Certificate(
         valid & feasible, violation, value, optimality, residual, lower_bound, multipliers
     )
@@ -67,10 +71,14 @@ def certify(problem: Problem, x: Any) -> Certificate:
     >>> print(certificate.feasible, f"{certificate.gap:.4f}")
     True 0.0408
     """
-    bound = solve(problem).lower_bound
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"expected a problem such as PrivateBroadcast, got {type(problem).__name__}"
+        )
     x = as_variables(problem, "x", x)
-    if any(matrix.ndim > 2 for matrix in jax.tree.leaves(x)):
-        raise ValueError("certify takes one point: use jax.vmap for a batch")
+    if problem.batch_shape or any(matrix.ndim > 2 for matrix in jax.tree.leaves(x)):
+        raise ValueError("certify takes one instance and one point: use jax.vmap for a batch")
     if not is_traced(x) and not all(np.isfinite(a).all() for a in jax.tree.leaves(x)):
         raise ValueError("x must be finite")
-    return _judge(*jax.lax.stop_gradient((problem, x, bound)))
+    problem, x = jax.lax.stop_gradient((problem, x))
+    return _judge(problem, x, solve(problem).lower_bound)

@@ -1,5 +1,6 @@
 """Derivatives of a solution, from its optimality conditions. One rule serves every method."""
 
+import functools
 from typing import Any
 
 import jax
@@ -91,7 +92,11 @@ def minimum(form: Form, point: Point, value: Array) -> Array:
 @standard_settings
 def _minimum_jvp(primals: tuple[Form, Point, Array], tangents: Any) -> tuple[Array, Array]:
     # The feasible set holds no data, so the point's own movement changes nothing to first order.
-    form, point, _ = primals
-    point = minimiser(form, point)
-    _, change = jax.jvp(lambda f: expand(f, point).value + f.offset, (form,), (tangents[0],))
-    return minimum(*primals), change
+    # Reverse mode through `lax.scan` would discard the rule of `minimiser`, and with it part of the
+    # second derivative. The checkpoint moves that call to the backward pass, where it survives.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def change(form: Form, point: Point, tangent: Form) -> Array:
+        point = minimiser(form, point)
+        return jax.jvp(lambda f: expand(f, point).value + f.offset, (form,), (tangent,))[1]
+
+    return minimum(*primals), change(*primals[:2], tangents[0])

@@ -78,17 +78,21 @@ def _messages(kind: type[Status] | type[Optimality], codes: Array) -> Any:
     return table[np.asarray(codes)]
 
 
+def _is_concrete(leaf: Any) -> bool:
+    return hasattr(leaf, "item") and not isinstance(leaf, jax.core.Tracer)
+
+
 def _describe(name: str, field: Any) -> str:
     def describe_leaf(leaf: Any) -> str:
         if not hasattr(leaf, "shape"):
             return repr(leaf)
-        if isinstance(leaf, jax.core.Tracer) or leaf.ndim > 0:
+        if not _is_concrete(leaf) or leaf.ndim > 0:
             return f"{leaf.dtype}{list(leaf.shape)}"
         return f"{leaf.item():.3g}" if name in ("residual", "violation") else f"{leaf.item():.10g}"
 
-    if isinstance(field, jax.core.Tracer) or not hasattr(field, "shape"):
+    if not _is_concrete(field):
         return str(jax.tree.map(describe_leaf, field)).replace("'", "")
-    if name in ("status", "optimality"):
+    if name in ("status", "optimality") and np.issubdtype(field.dtype, np.integer):
         kind = Status if name == "status" else Optimality
         if field.ndim == 0:
             return f"{kind(int(field)).name} ({kind(int(field)).message})"

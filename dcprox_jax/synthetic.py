@@ -9,7 +9,8 @@ broadcast families are private-message problems, or common-message ones with `co
 (100, 4, 4)
 """
 
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,11 +24,23 @@ from ._problems.private import PrivateBroadcast
 
 __all__ = ["brascamp_lieb", "rayleigh", "spread", "wishart"]
 
-Batch = int | tuple[int, ...]
+Batch = int | Sequence[int]
 
 
 def _shape(batch: Batch) -> tuple[int, ...]:
-    return batch if isinstance(batch, tuple) else (batch,)
+    return tuple(batch) if isinstance(batch, Sequence) else (batch,)
+
+
+def _require_size(n: int) -> None:
+    if not (isinstance(n, numbers.Integral) and n >= 1):
+        raise ValueError(f"n must be a positive integer, got {n!r}")
+
+
+def _for_each(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        return jnp.broadcast_to(jnp.asarray(value), shape)
+    except ValueError:
+        raise ValueError(f"{name} must be a number, or broadcast to batch={shape}") from None
 
 
 def _gram(factor: Array) -> Array:
@@ -49,8 +62,8 @@ def _broadcast(
 ) -> Any:
     family = CommonBroadcast if common else PrivateBroadcast
     build: Callable[..., Any] = family.from_channels if channels else family
-    weights = (alpha, beta, lam) if common else (lam,)
-    return build(*matrices, *(jnp.broadcast_to(w, matrices[0].shape[:-2]) for w in weights))
+    weights = {"alpha": alpha, "beta": beta, "lam": lam} if common else {"lam": lam}
+    return build(*matrices, *(_for_each(*w, matrices[0].shape[:-2]) for w in weights.items()))
 
 
 @standard_settings
@@ -66,6 +79,7 @@ def wishart(
     dtype: Any = float,
 ) -> Any:
     """Σ₁, Σ₂ and C are each GGᴴ/n + 0.1 I, with G standard normal."""
+    _require_size(n)
     matrices = [_wishart(k, n, batch, dtype) for k in jax.random.split(key, 3)]
     return _broadcast(matrices, False, common, alpha, beta, lam)
 
@@ -83,6 +97,7 @@ def spread(
     dtype: Any = float,
 ) -> Any:
     """Σ₁, Σ₂ and C are random rotations of eigenvalues spaced geometrically from 0.01 to 100."""
+    _require_size(n)
     matrices = [_spread(k, n, batch, dtype) for k in jax.random.split(key, 3)]
     return _broadcast(matrices, False, common, alpha, beta, lam)
 
@@ -91,7 +106,7 @@ def spread(
 def rayleigh(
     key: Array,
     n: int,
-    snr_db: float = 10.0,
+    snr_db: Any = 10.0,
     *,
     batch: Batch = (),
     common: bool = False,
@@ -101,8 +116,10 @@ def rayleigh(
     dtype: Any = complex,
 ) -> Any:
     """H₁ and H₂ have independent CN(0, 1) entries, and C = 10^(snr_db/10) I/n."""
+    _require_size(n)
     h1, h2 = jax.random.normal(key, (2, *_shape(batch), n, n), dtype)
-    cap = jnp.broadcast_to(10 ** (snr_db / 10) / n * jnp.eye(n), h1.shape).astype(h1.dtype)
+    power = 10 ** (_for_each("snr_db", snr_db, _shape(batch)) / 10)
+    cap = (power[..., None, None] / n * jnp.eye(n)).astype(h1.dtype)
     return _broadcast([h1, h2, cap], True, common, alpha, beta, lam)
 
 
@@ -115,6 +132,7 @@ def brascamp_lieb(
     The maps are normal with variance 1/n and the caps are as in `wishart`. Each βᵢ is uniform on
     [0.2, 0.4], and each αⱼ on [0.5, 1.5] before it is rescaled.
     """
+    _require_size(n)
     shape, m = _shape(batch), max(n // 2, 1)
     map_key, alpha_key, beta_key, *cap_keys = jax.random.split(key, 6)
     maps = jax.random.normal(map_key, (3, 3, *shape, m, n), dtype) / n**0.5
@@ -123,4 +141,4 @@ def brascamp_lieb(
     alpha = jax.random.uniform(alpha_key, (*shape, 3), real, 0.5, 1.5)
     alpha *= 1.5 * n * beta.sum(-1, keepdims=True) / (m * alpha.sum(-1, keepdims=True))
     caps = [_wishart(k, n, batch, dtype) for k in cap_keys]
-    return BrascampLieb(maps, caps, alpha, beta, jnp.broadcast_to(rho, shape))
+    return BrascampLieb(maps, caps, alpha, beta, _for_each("rho", rho, shape))

@@ -1,6 +1,7 @@
 """Converting and checking arguments: shapes at once, values inside the computation."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -56,13 +57,21 @@ REAL = Kind(0, "finite", _is_finite, jnp.zeros_like)
 POSITIVE = Kind(0, "finite and positive", lambda a: _is_finite(a) & (a > 0), jnp.ones_like)
 
 
+def _callers_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("dcprox_jax."):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 @functools.cache
 def _warn_once_about_precision() -> None:
     warnings.warn(
         "dcprox_jax got float64 input but will compute in float32, because JAX's 64-bit mode is "
         'off. Turn it on at start-up with jax.config.update("jax_enable_x64", True), or set '
         "JAX_ENABLE_X64=1.",
-        stacklevel=5,
+        stacklevel=_callers_level(),
     )
 
 
@@ -76,7 +85,19 @@ def _as_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise ValueError(f"{name} must hold numbers, got {type(value).__name__} ({array.dtype})")
-    return array
+    return array if traced else array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _precisions(value: Any, array: Any) -> list[int]:
+    """The bits of each floating array in an argument. Python's own numbers state no precision."""
+    parts = jax.tree.leaves(value) if isinstance(value, list | tuple | float | complex) else [array]
+    return [
+        jnp.finfo(part.dtype).bits
+        for part in parts
+        if isinstance(part, np.ndarray | np.generic | jax.Array)
+        and jnp.issubdtype(part.dtype, jnp.inexact)
+        and not getattr(part, "weak_type", False)
+    ]
 
 
 def convert(
@@ -84,15 +105,12 @@ def convert(
 ) -> dict[str, Array]:
     """Give the matrices one floating dtype, and the weights its real counterpart.
 
-    Floating arrays among the matrices decide the precision. Lists and integers follow them.
+    Floating arrays among the matrices decide the precision. Python numbers and integers follow.
     """
     weights = weights or {}
     arrays = {name: _as_array(name, value) for name, value in {**matrices, **weights}.items()}
-    deciding = [
-        jnp.finfo(value.dtype).bits
-        for value in (matrices or weights).values()
-        if hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
-    ]
+    given = matrices or weights
+    deciding = [bits for name in given for bits in _precisions(given[name], arrays[name])]
     wide = max(deciding, default=64) >= 64
     if wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         wide = False
