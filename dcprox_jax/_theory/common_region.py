@@ -33,7 +33,8 @@ from .channels import (
 )
 from .guard import Arrays, guarded, require_count
 
-_MAX_TRIALS = 60
+_MAX_TRIALS = 40
+_MAX_FAILURES = 3
 
 
 @jax.tree_util.register_dataclass
@@ -98,14 +99,51 @@ class _Direction(NamedTuple):
     def worth(self, trial: _Trial, common_rate: Array) -> Array:
         return self.common * common_rate + jnp.sum(self.private * trial.rates[2:])
 
+    def achieved(self, trial: _Trial) -> Array:
+        return self.worth(trial, jnp.min(trial.rates[:2]))
+
+    def optimum(self, trial: _Trial, share: Array) -> Array:
+        """What the trial's layers are worth at this share: a tangent of the optimum."""
+        return self.worth(trial, trial.rates[1] + share * trial.imbalance)
+
 
 class _Bracket(NamedTuple):
     low: _Trial
     high: _Trial
-    blend: _Trial  # of the two ends, with the common rates nearly equal
+    blend: _Trial  # the best achievable point seen
     ceiling: Array  # the least optimum seen, which no achievable point exceeds
     count: Array
-    status: Array
+    failures: Array
+    status: Array  # to report if the search ends open
+
+
+def _blend(direction: _Direction, low: _Trial, high: _Trial) -> _Trial:
+    """The point between two trials at which the common rates are equal, or else `low`.
+
+    At a kink of the optimum the trials stay far apart, and the rates are not linear between them.
+    """
+
+    def at(part: Array) -> _Trial:
+        mixed = jax.tree.map(lambda a, b: a + part * (b - a), low, high)
+        return direction.judge(mixed.share, mixed.layers)
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        part, step = state
+        return jnp.where(at(part + step).imbalance < 0, part + step, part), step / 2
+
+    zero = jnp.zeros_like(low.share)
+    return at(jax.lax.fori_loop(0, jnp.finfo(zero.dtype).nmant, halve, (zero, zero + 0.5))[0])
+
+
+def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
+    """Both ends; then by turns a secant step, and the tangents' crossing, which finds a kink."""
+    low, high = bracket.low, bracket.high
+    width = high.share - low.share
+    lead = direction.optimum(low, low.share) - direction.optimum(high, low.share)
+    part = lead / (direction.common * (high.imbalance - low.imbalance) * width)
+    part = jnp.where(bracket.count % 2 == 1, low.imbalance / (low.imbalance - high.imbalance), part)
+    share = low.share + width * jnp.clip(jnp.nan_to_num(part, nan=0.5), 1e-3, 1 - 1e-3)
+    return jnp.where(bracket.count < 2, bracket.count.astype(share.dtype), share)
 
 
 def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[_Trial, Array]:
@@ -115,32 +153,38 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
     allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
 
     def is_closed(state: _Bracket) -> Array:
-        achieved = direction.worth(state.blend, jnp.min(state.blend.rates[:2]))
-        return ~(state.ceiling - achieved > allowance)
+        return state.ceiling - direction.achieved(state.blend) <= allowance
+
+    def running(state: _Bracket) -> Array:
+        return ~is_closed(state) & (state.count < _MAX_TRIALS) & (state.failures < _MAX_FAILURES)
 
     def step(old: _Bracket) -> _Bracket:
-        # Secant steps are fast on a smooth optimum; halving keeps the pace at a kink.
-        share = jnp.where(old.count % 2 == 1, old.blend.share, (old.low.share + old.high.share) / 2)
-        share = jnp.where(old.count < 2, old.count.astype(share.dtype), share)
-        solution = solve(direction.problem(share), tol=tol, max_steps=max_steps, starts=1)
+        share = _next_share(direction, old)
+        # In a batch, finished points ride along. They must not hold up the solver.
+        wanted = jnp.where(running(old), tol, jnp.finfo(tol.dtype).max)
+        solution = solve(direction.problem(share), tol=wanted, max_steps=max_steps, starts=1)
         new = direction.judge(share, jnp.stack(solution.x))
         low = select((new.imbalance < 0) | (old.count == 0), new, old.low)
         high = select((new.imbalance >= 0) | (old.count == 0), new, old.high)
-        straddles = (low.imbalance < 0) & (high.imbalance >= 0)
-        part = jnp.where(straddles, low.imbalance / (low.imbalance - high.imbalance), 0)
-        mixed = jax.tree.map(lambda a, b: a + part * (b - a), low, high)
-        optimum = direction.worth(new, new.rates[1] + share * new.imbalance)
-        # Only a solved problem gives a ceiling, and the search rests on the least one.
-        is_least = ~(optimum >= old.ceiling)
-        ceiling, status = select(is_least, (optimum, solution.status), (old.ceiling, old.status))
-        blend = direction.judge(mixed.share, mixed.layers)
-        return _Bracket(low, high, blend, ceiling, old.count + 1, status)
+        blend = _blend(direction, low, high)
+        # Only a solved problem gives a ceiling.
+        solved = solution.converged
+        return _Bracket(
+            low,
+            high,
+            select(direction.achieved(blend) < direction.achieved(old.blend), old.blend, blend),
+            jnp.fmin(old.ceiling, jnp.where(solved, direction.optimum(new, share), jnp.inf)),
+            old.count + 1,
+            old.failures + ~solved,
+            jnp.where(solved, old.status, solution.status),
+        )
 
-    zero = jnp.zeros_like(tol)
+    zero, none = jnp.zeros_like(tol), jnp.int32(0)
     nothing = _Trial(zero, jnp.stack([jnp.zeros_like(direction.cap)] * 2), jnp.full(4, zero))
-    start = _Bracket(nothing, nothing, nothing, zero + jnp.inf, jnp.int32(0), jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: ~is_closed(s) & (s.count < _MAX_TRIALS), step, start)
-    return end.blend, jnp.where(is_closed(end), end.status, int(Status.STALLED))
+    stalled = jnp.int32(Status.STALLED)
+    start = _Bracket(nothing, nothing, nothing, zero + jnp.inf, none, none, stalled)
+    end = jax.lax.while_loop(running, step, start)
+    return end.blend, jnp.where(is_closed(end), int(Status.CONVERGED), end.status)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,13 +17,15 @@ from .._linalg import (
     inner,
     matmul,
     positive_factor,
+    row_basis,
     row_whitener,
     semidefinite_root,
     squared_norm,
     whitener,
 )
+from .._problems.modes import modes_of
 from .._problems.private import PrivateBroadcast
-from .._results import Optimality, Result
+from .._results import Optimality, Result, Solution
 from .._solve import solve
 from ..program import DiagonalBudget, LogDet, LogDetProgram, TraceBudget
 from .channels import (
@@ -37,6 +39,9 @@ from .channels import (
     white_channels,
 )
 from .guard import Arrays, guarded
+from .secrecy_path import LARGEST_SIZE, follow_path
+
+_STEPS_PER_ATTEMPT = 80
 
 
 @jax.tree_util.register_dataclass
@@ -91,6 +96,43 @@ def _enhancement_gap(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Arr
     return jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
 
 
+def _scaled_projector(bob: Array, eve: Array, per_antenna: bool) -> Array:
+    """The optimum under a cap that shares the budget equally, scaled up to meet the budget."""
+    level = 1 if per_antenna else bob.shape[1] ** -0.5
+    modes = modes_of(level * bob, level * eve)
+    useful = modes.gain1 - modes.gain2 > epsilon(bob) ** 0.75 * jnp.max(modes.gain1)
+    z = gram(row_basis(adjoint(modes.directions * useful)))
+    used = (jnp.max if per_antenna else jnp.sum)(jnp.real(jnp.diagonal(z)))
+    return z / jnp.where(used > 0, used, 1)
+
+
+def _under_budget(
+    bob: Array, eve: Array, per_antenna: bool, tol: Array, max_steps: int | None
+) -> Solution:
+    """Solve from the projector. Where that fails, solve again from the barrier path's end."""
+    n = bob.shape[1]
+    budget = DiagonalBudget(["Z"], [1] * n) if per_antenna else TraceBudget({"Z": n}, 1)
+    program = LogDetProgram([LogDet(-1, {"Z": bob}), LogDet(1, {"Z": eve})], [budget])
+    bob, eve, tol = jax.lax.stop_gradient((bob, eve, tol))
+    start = _scaled_projector(bob, eve, per_antenna)
+    if n > LARGEST_SIZE:
+        return solve(program, tol=tol, max_steps=max_steps, init={"Z": start})
+
+    def rate(z: Array) -> Array:
+        return information(bob, z) - information(eve, z)
+
+    # The two attempts are a loop, so that the solver is compiled once.
+    def attempt(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
+        z, failed = state
+        end = follow_path(bob, eve, n if per_antenna else 1, tol, failed)
+        z = jnp.where(failed & (rate(end) > rate(z) - tol**0.5), end, z)
+        found = solve(program, tol=tol, max_steps=max_steps or _STEPS_PER_ATTEMPT, init={"Z": z})
+        return (jax.lax.stop_gradient(found.x["Z"]), ~found.converged), found
+
+    _, both = jax.lax.scan(attempt, (start, jnp.bool_(False)), length=2)
+    return jax.tree.map(lambda field: field[-1], both)
+
+
 def _transmit_root(arrays: Arrays, channels: Array) -> Array:
     """R such that the limit on Q = RZRᴴ is a unit limit on Z."""
     if "cap" in arrays:
@@ -114,9 +156,7 @@ def _secrecy(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> 
         z, bound = solution.x, -solution.lower_bound
     else:
         n, per_antenna = root.shape[1], "antenna_power" in arrays
-        budget = DiagonalBudget(["Z"], [1] * n) if per_antenna else TraceBudget({"Z": n}, 1)
-        program = LogDetProgram([LogDet(-1, {"Z": bob}), LogDet(1, {"Z": eve})], [budget])
-        solution = solve(program, tol=tol, max_steps=max_steps)
+        solution = _under_budget(bob, eve, per_antenna, tol, max_steps)
         z = solution.x["Z"]
         gap = _enhancement_gap(*jax.lax.stop_gradient((bob, eve, z)), per_antenna)
         bound = jnp.fmin(gap - solution.value, information(bob, n * eye(z)))
