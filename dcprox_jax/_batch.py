@@ -18,6 +18,7 @@ from . import _memory
 from ._compile import is_outermost, jit
 from ._problems.base import Problem
 from ._results import Solution
+from ._sharding import with_automatic_sharding, without_mesh
 from ._solve import as_variables, settings, solve_instance
 
 # Matrix entries in a chunk, for each device. On CPU a chunk should keep all cores busy in a batch
@@ -91,6 +92,18 @@ def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solut
         if len(flying) == _CHUNKS_IN_FLIGHT:
             yield jax.block_until_ready(flying.popleft())
     yield from map(jax.block_until_ready, flying)
+
+
+def _streamed(launch: Any, blank: Solution, total: int, chunk: int, progress: bool | None) -> Any:
+    """The whole batch on the host, with this process solving its share a chunk at a time."""
+    share = math.ceil(total / jax.process_count())
+    mine = range(total)[jax.process_index() * share :][:share]
+    flat = jax.tree.map(lambda a: np.zeros((share, *a.shape), a.dtype), blank)
+    for done, piece in _with_progress(_stream(launch, mine, chunk), len(mine), progress):
+        place = slice(done.start - mine.start, done.stop - mine.start)
+        for whole, part in zip(jax.tree.leaves(flat), jax.tree.leaves(piece), strict=True):
+            whole[place] = np.asarray(part)[: len(done)]
+    return multihost_utils.process_allgather(flat, tiled=True) if jax.process_count() > 1 else flat
 
 
 def _staged(launch: Any, leaves: list[Any], total: int, chunk: int) -> Solution:
@@ -182,18 +195,12 @@ def solve_batch(
     _memory.require_room_for_results(blank, total)
     if total == 0:
         return jax.tree.map(lambda a: jnp.zeros(shape + a.shape, a.dtype), blank)
+
+    def shaped(flat: Solution) -> Solution:
+        return jax.tree.map(lambda a: a[:total].reshape(shape + a.shape[1:]), flat)
+
     if not eager:
-        flat = _staged(launch, leaves, total, chunk)
-    else:
-        share = math.ceil(total / jax.process_count())
-        mine = range(total)[jax.process_index() * share :][:share]
-        flat = jax.tree.map(lambda a: np.zeros((share, *a.shape), a.dtype), blank)
-        pieces = _stream(functools.partial(launch, leaves), mine, chunk)
-        for done, piece in _with_progress(pieces, len(mine), progress):
-            place = slice(done.start - mine.start, done.stop - mine.start)
-            for whole, part in zip(jax.tree.leaves(flat), jax.tree.leaves(piece), strict=True):
-                whole[place] = np.asarray(part)[: len(done)]
-        if jax.process_count() > 1:
-            flat = multihost_utils.process_allgather(flat, tiled=True)
-    shaped = jax.tree.map(lambda a: a[:total].reshape(shape + a.shape[1:]), flat)
-    return jax.device_put(shaped) if eager else shaped
+        return shaped(with_automatic_sharding(lambda a: _staged(launch, a, total, chunk), leaves))
+    with without_mesh():
+        flat = _streamed(functools.partial(launch, leaves), blank, total, chunk, progress)
+    return jax.device_put(shaped(flat))
