@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Compiling takes nearly all of the suite's time, and this halves it.
@@ -7,7 +8,31 @@ os.environ["XLA_FLAGS"] = (
 )
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# Source locations and frequent garbage collection are a third of the cost of tracing and lowering.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
+
+pytest.register_assert_rewrite("tests.instances")
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time XLA compiles a program."""
+    seen = []
+
+    def listen(event, *_, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert seen, "JAX no longer reports compilations under this name"
+    seen.clear()
+    # JAX 0.7 cannot remove a listener, and one left behind does no harm.
+    return seen

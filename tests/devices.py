@@ -1,0 +1,61 @@
+"""Checks that test_batch.py runs in new processes, since JAX fixes its devices at start-up."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import dcprox_jax as dc
+from tests.instances import assert_trees_close, commuting
+
+
+def instances(count):
+    arguments, x = commuting(0, 1, (count,), lam=np.linspace(1.1, 3, count))
+    return dc.PrivateBroadcast(**arguments), x
+
+
+def on_rows(problem, kind):
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+    rows = NamedSharding(mesh, PartitionSpec("rows"))
+    return jax.device_put(problem, rows), rows
+
+
+def devices():
+    assert jax.device_count() == 4
+    # More instances than a tile holds, so that the loop would like to move rows between devices.
+    problem, x = instances(1024)
+    placed, rows = on_rows(problem, AxisType.Explicit)
+    with jax.set_mesh(rows.mesh):
+        assert_trees_close(dc.solve_batch(placed, chunk_size=100).x, x, 1e-7)
+        assert jax.eval_shape(dc.solve_batch, placed).x.shape == x.shape
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        placed, rows = on_rows(problem, kind)
+        with jax.set_mesh(rows.mesh):
+            solution = jax.jit(jax.vmap(dc.solve))(placed)
+        assert np.asarray(solution.converged).all()
+        assert_trees_close(solution.x, x, 1e-7)
+        assert solution.x.sharding.is_equivalent_to(rows, 3), solution.x.sharding
+
+
+def hosts(port, index):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(index),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+    assert (jax.device_count(), jax.local_device_count()) == (4, 2)
+    # Unequal shares, and then a process with nothing to do.
+    for count in (21, 1):
+        problem, x = instances(count)
+        solution = dc.solve_batch(problem, chunk_size=4)
+        assert solution.x.shape == x.shape
+        assert np.asarray(solution.converged).all()
+        assert_trees_close(solution.x, x, 1e-7)
+
+
+if __name__ == "__main__":
+    {"devices": devices, "hosts": hosts}[sys.argv[1]](*sys.argv[2:])
