@@ -26,7 +26,7 @@ from .._linalg import (
 from .._problems.private import PrivateBroadcast
 from .._solve import solve
 from ..program import LogDet, LogDetProgram, TraceBudget
-from .channels import heard_space, root_of, superposed_rates, swap_if, tolerance, unless_broken
+from .channels import heard_space, root_of, superposed_rates, swap_if, unless_broken
 from .guard import Arrays
 
 
@@ -88,7 +88,7 @@ def boundary_point(
 ) -> BoundaryPoint:
     """`ratio`, from 0 to 1, is the smaller weight over the larger."""
     channels = swap_if(favour_first, channels)
-    options = {"tol": tolerance(arrays), "max_steps": max_steps}
+    options = {"tol": arrays["tol"], "max_steps": max_steps}
     if "cap" in arrays:
         pair, status = _under_cap(channels, hermitian(arrays["cap"]), ratio, **options)
     else:

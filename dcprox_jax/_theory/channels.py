@@ -41,12 +41,9 @@ def accept(
     for name, shape in (("cap", (n, n)), ("antenna_power", (n,))):
         if name in arrays:
             require_shape(name, arrays[name], shape, reason)
-    return arrays
-
-
-def tolerance(arrays: Arrays) -> Array:
-    dtype = jnp.finfo(next(iter(arrays.values())).dtype).dtype
-    return jnp.asarray(arrays.get("tol", default_tolerance(dtype)), dtype)
+    # Always present, so that giving a tolerance compiles nothing new.
+    dtype = jnp.finfo(arrays[first].dtype).dtype
+    return {"tol": jnp.asarray(default_tolerance(dtype), dtype), **arrays}
 
 
 def dimension_factor(arrays: Arrays, real: bool | None) -> float:

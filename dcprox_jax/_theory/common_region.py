@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import epsilon, hermitian, select
+from .._linalg import epsilon, hermitian, select, semidefinite_root
 from .._methods.progress import Outcome, Progress, Task
 from .._problems.arguments import convert, require_shape
 from .._problems.common import CommonBroadcast
@@ -27,7 +27,6 @@ from .channels import (
     rate_scale,
     superposed_rates,
     swap_if,
-    tolerance,
     unless_broken,
     white_channels,
 )
@@ -43,6 +42,7 @@ class CommonRegion(Result):
     """Points on the boundary of the region of (R₀, R₁, R₂). Leading axes are those of `weights`.
 
     Attributes:
+        rate: the weighted sum of `rates`. It has a derivative at kinks too, where theirs is NaN.
         rates: (R₀, R₁, R₂) on the last axis, achieved by `covariances` however the search stopped.
         covariances: the transmit covariances (Q₀, Q₁, Q₂), of shape (..., 3, n, n).
         encoded_last: the receiver, 1 or 2, whose private message is free of interference.
@@ -52,6 +52,7 @@ class CommonRegion(Result):
         unit: "bits" or "nats", per channel use.
     """
 
+    rate: Array
     rates: Array
     covariances: Array
     encoded_last: Array
@@ -132,7 +133,8 @@ def _blend(direction: _Direction, low: _Trial, high: _Trial) -> _Trial:
         return jnp.where(at(part + step).imbalance < 0, part + step, part), step / 2
 
     zero = jnp.zeros_like(low.share)
-    return at(jax.lax.fori_loop(0, jnp.finfo(zero.dtype).nmant, halve, (zero, zero + 0.5))[0])
+    part, _ = jax.lax.fori_loop(0, jnp.finfo(zero.dtype).nmant, halve, (zero, zero + 0.5))
+    return at(jnp.where((low.imbalance < 0) & (high.imbalance >= 0), part, 0))
 
 
 def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
@@ -214,12 +216,19 @@ def _with_derivatives(direction: _Direction, found: _Trial) -> _Trial:
     )
 
 
+def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
+    """The share and layers held fixed relative to the cap, as the envelope theorem allows."""
+    root = semidefinite_root(direction.cap)
+    share, whitened = jax.lax.stop_gradient((share, jax.vmap(root.lower)(layers)))
+    return direction.judge(share, jax.vmap(root.lift)(whitened))
+
+
 @guarded("shape", "unit", "max_steps")
 def _common_region(
     arrays: Arrays, scale: float, shape: tuple[int, ...], unit: str, max_steps: int | None
 ) -> CommonRegion:
     channels, cap = white_channels(arrays, "1", "2"), hermitian(arrays["cap"])
-    tol = tolerance(arrays)
+    tol = arrays["tol"]
 
     def point(weights: Array) -> tuple[Array, ...]:
         favour_first = weights[1] > weights[2]
@@ -237,9 +246,17 @@ def _common_region(
         layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
         rates = direction.judge(share, layers).rates
         share = jnp.where(has_common & ~has_private, rates[0] < rates[1], share)
-        common_rate = jnp.where(has_common, jnp.min(rates[:2]), 0)
+
+        def in_callers_order(common_rate: Array, rates: Array) -> Array:
+            common_rate = jnp.where(has_common, common_rate, 0)
+            return scale * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
+
+        achieved = in_callers_order(jnp.min(rates[:2]), rates)
+        held = _held(direction, share, layers)
+        moving = in_callers_order(held.rates[1] + held.share * held.imbalance, held.rates)
         return (
-            scale * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])]),
+            jnp.sum(weights * (moving + jax.lax.stop_gradient(achieved - moving))),
+            achieved,
             jnp.concatenate([(cap - layers[0] - layers[1])[None], swap_if(favour_first, layers)]),
             1 + favour_first.astype(jnp.int32),
             weights,
@@ -248,10 +265,12 @@ def _common_region(
         )
 
     *fields, status = jax.vmap(point)(arrays["weights"].reshape(-1, 3))
-    rates, covariances, encoded_last, weights, share = (
+    rate, rates, covariances, encoded_last, weights, share = (
         field.reshape((*shape, *field.shape[1:])) for field in fields
     )
-    return CommonRegion(rates, covariances, encoded_last, weights, share, jnp.max(status), unit)
+    return CommonRegion(
+        rate, rates, covariances, encoded_last, weights, share, jnp.max(status), unit
+    )
 
 
 def _mesh(points: int) -> np.ndarray:

@@ -98,10 +98,13 @@ class _Climb(NamedTuple):
     steps: Array
 
     @property
+    def condition(self) -> Array:
+        return jnp.sqrt(squared_norm(self.root) * squared_norm(self.inverse))
+
+    @property
     def is_degenerate(self) -> Array:
         """Beyond this condition number, rounding could turn an infinite constant finite."""
-        condition = jnp.sqrt(squared_norm(self.root) * squared_norm(self.inverse))
-        return ~(condition < len(self.root) * epsilon(self.root) ** (-2 / 3))
+        return ~(self.condition < len(self.root) * epsilon(self.root) ** (-2 / 3))
 
 
 def _rounding(like: Array) -> float:
@@ -201,7 +204,9 @@ def _constant(arrays: Arrays, exponent: float, max_steps: int) -> BrascampLiebCo
     drift = jnp.where(attained, live.moved(root)[0].ascent(), 0)
     move = end.datum.newton_step(drift - jax.lax.stop_gradient(drift), epsilon(root) ** 0.6)
     root += matmul(root, move) / 2
-    log_constant = jnp.where(finite, exponent * (offset + live.moved(root)[1]), jnp.inf)
+    # Far out, rounding could lift what is promised to be a lower bound above the supremum.
+    margin = jnp.where(attained, 0, 4 * epsilon(root) * end.condition)
+    log_constant = jnp.where(finite, exponent * (offset + live.moved(root)[1] - margin), jnp.inf)
     factor = matmul(units, root)
     covariance = jnp.where(finite, n * hermitian(gram(factor)) / squared_norm(factor), jnp.nan)
     constant = jnp.where(finite, jnp.exp(jnp.where(finite, log_constant, 0)), jnp.inf)

@@ -34,7 +34,6 @@ from .channels import (
     information,
     rate_scale,
     root_of,
-    tolerance,
     unless_broken,
     white_channels,
 )
@@ -96,13 +95,17 @@ def _enhancement_gap(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Arr
     return jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
 
 
+def _used(z: Array, per_antenna: bool) -> Array:
+    return (jnp.max if per_antenna else jnp.sum)(jnp.real(jnp.diagonal(z)))
+
+
 def _scaled_projector(bob: Array, eve: Array, per_antenna: bool) -> Array:
     """The optimum under a cap that shares the budget equally, scaled up to meet the budget."""
     level = 1 if per_antenna else bob.shape[1] ** -0.5
     modes = modes_of(level * bob, level * eve)
     useful = modes.gain1 - modes.gain2 > epsilon(bob) ** 0.75 * jnp.max(modes.gain1)
     z = gram(row_basis(adjoint(modes.directions * useful)))
-    used = (jnp.max if per_antenna else jnp.sum)(jnp.real(jnp.diagonal(z)))
+    used = _used(z, per_antenna)
     return z / jnp.where(used > 0, used, 1)
 
 
@@ -144,7 +147,7 @@ def _transmit_root(arrays: Arrays, channels: Array) -> Array:
 
 @guarded("unit", "max_steps")
 def _secrecy(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> SecrecyCapacity:
-    channels, tol = white_channels(arrays, "_bob", "_eve"), tolerance(arrays)
+    channels, tol = white_channels(arrays, "_bob", "_eve"), arrays["tol"]
     root = _transmit_root(arrays, channels)
     bob, eve = (matmul(h, root) for h in channels)
     hopeless = _eve_dominates(*jax.lax.stop_gradient((bob, eve)))
@@ -153,16 +156,20 @@ def _secrecy(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> 
     if "cap" in arrays:
         problem = PrivateBroadcast.from_channels(bob, eve, eye(root), 1)
         solution = solve(problem, tol=tol, max_steps=max_steps)
-        z, bound = solution.x, -solution.lower_bound
+        z, rate, bound = solution.x, -solution.value, -solution.lower_bound
     else:
         n, per_antenna = root.shape[1], "antenna_power" in arrays
         solution = _under_budget(bob, eve, per_antenna, tol, max_steps)
         z = solution.x["Z"]
+        # The rate must be achievable even if rounding has carried Z past its budget.
+        z /= jax.lax.stop_gradient(jnp.maximum(_used(z, per_antenna), 1))
+        achieved = information(bob, z) - information(eve, z)
+        rate = jax.lax.stop_gradient(achieved + solution.value) - solution.value
         gap = _enhancement_gap(*jax.lax.stop_gradient((bob, eve, z)), per_antenna)
-        bound = jnp.fmin(gap - solution.value, information(bob, n * eye(z)))
+        bound = jnp.fmin(gap + rate, information(bob, n * eye(z)))
 
-    silent = hopeless | (solution.value >= 0)
-    rate = jnp.where(silent, 0, -solution.value)
+    silent = hopeless | (rate <= 0)
+    rate = jnp.where(silent, 0, rate)
     bound = jax.lax.stop_gradient(jnp.where(hopeless, 0, jnp.maximum(bound, rate)))
     covariance = jnp.where(silent, 0, hermitian(matmul(root, z, adjoint(root))))
     size = jnp.maximum(rate, jnp.minimum(squared_norm(bob), 1))

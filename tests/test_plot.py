@@ -1,0 +1,79 @@
+"""Plots of results built from plain arrays, so that nothing is compiled."""
+
+import dataclasses
+import io
+import sys
+
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import dcprox_jax as dc
+from dcprox_jax._results import History
+from dcprox_jax._theory.region import Region
+
+RATES = np.array([[0.5, 2], [1, 1.8], [2, 0.8], [2.2, 0]])
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def region(scale=1.0, unit="bits"):
+    return Region(scale * RATES, np.zeros((4, 2, 1, 1)), np.ones(4), RATES, np.int32(0), unit)
+
+
+def solution(history):
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(dc.Solution))
+    return dc.Solution(**{**fields, "history": history})
+
+
+def test_region_reaches_both_axes_and_names_its_unit(ax):
+    assert dc.plot.region(region(unit="nats"), ax, label="10 dB", color="red") is ax
+    (line,) = ax.lines
+    assert_allclose(line.get_xydata(), [[0, 2], *RATES, [2.2, 0]])
+    assert line.get_color() == "red"
+    assert "nats" in ax.get_xlabel()
+    assert "nats" in ax.get_ylabel()
+    ax.figure.savefig(io.BytesIO(), format="png")
+    assert ax.get_xlim()[0] == ax.get_ylim()[0] == 0
+
+
+@pytest.mark.parametrize("as_batch", [False, True])
+def test_family_of_regions(ax, as_batch):
+    family = [region(), region(2.0)]
+    family = jax.tree.map(lambda *a: np.stack(a), *family) if as_batch else family
+    assert dc.plot.regions(family, ax, labels=["low", "high"]) is ax
+    assert [line.get_ydata()[0] for line in ax.lines] == [2, 4]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["low", "high"]
+    assert ax.get_ylim()[1] >= 4
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_convergence_shows_the_gap_to_the_best_bound_so_far(ax, bounded):
+    bound = np.array([0, -1, 0.99, np.nan]) if bounded else np.full(4, -np.inf)
+    history = History(np.array([3, 2, 1, np.nan]), np.array([1, 0.1, 1e-9, np.nan]), bound)
+    assert dc.plot.convergence(solution(history), ax) is ax
+    expected = [[1, 0.1, 1e-9], [3, 2, 0.01]][: 1 + bounded]
+    assert_allclose([line.get_ydata() for line in ax.lines], expected)
+    assert ax.get_yscale() == "log"
+
+
+def test_wrong_input_names_the_remedy(ax):
+    with pytest.raises(ValueError, match="history=True"):
+        dc.plot.convergence(solution(None), ax)
+    with pytest.raises(ValueError, match="use regions"):
+        dc.plot.region(jax.tree.map(lambda a: a[None], region()), ax)
+    with pytest.raises(ValueError, match="same unit"):
+        dc.plot.regions([region(), region(unit="nats")], ax)
+    with pytest.raises(ValueError, match="labels must have 1 entries"):
+        dc.plot.regions([region()], ax, labels=["a", "b"])
+
+
+def test_missing_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"dcprox_jax\[plot\]"):
+        dc.plot.region(region())
