@@ -1,13 +1,25 @@
-"""Run the `>>>` examples in docstrings and Markdown as a reader would, with x64 on."""
+"""What the tests and the `>>>` examples in docstrings and Markdown need from pytest."""
 
 from collections.abc import Iterator
 
 import jax
 import matplotlib
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_compilations(
+    pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactory
+) -> None:
+    """Many files compile the same solvers, so the workers of one run share a cache."""
+    base = tmp_path_factory.getbasetemp()
+    run = base.parent if hasattr(pytestconfig, "workerinput") else base
+    jax.config.update("jax_compilation_cache_dir", str(run / "compiled"))
+    compilation_cache.reset_cache()  # collection may have compiled, and found no cache
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:
