@@ -113,7 +113,7 @@ class _Bracket(NamedTuple):
     high: _Trial
     blend: _Trial  # the best achievable point seen
     ceiling: Array  # the least optimum seen, which no achievable point exceeds
-    count: Array
+    trials: Array
     failures: Array
     status: Array  # to report if the search ends open
 
@@ -143,9 +143,11 @@ def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
     width = high.share - low.share
     lead = direction.optimum(low, low.share) - direction.optimum(high, low.share)
     part = lead / (direction.common * (high.imbalance - low.imbalance) * width)
-    part = jnp.where(bracket.count % 2 == 1, low.imbalance / (low.imbalance - high.imbalance), part)
+    part = jnp.where(
+        bracket.trials % 2 == 1, low.imbalance / (low.imbalance - high.imbalance), part
+    )
     share = low.share + width * jnp.clip(jnp.nan_to_num(part, nan=0.5), 1e-3, 1 - 1e-3)
-    return jnp.where(bracket.count < 2, bracket.count.astype(share.dtype), share)
+    return jnp.where(bracket.trials < 2, bracket.trials.astype(share.dtype), share)
 
 
 def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[_Trial, Array]:
@@ -158,7 +160,7 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
         return state.ceiling - direction.achieved(state.blend) <= allowance
 
     def running(state: _Bracket) -> Array:
-        return ~is_closed(state) & (state.count < _MAX_TRIALS) & (state.failures < _MAX_FAILURES)
+        return ~is_closed(state) & (state.trials < _MAX_TRIALS) & (state.failures < _MAX_FAILURES)
 
     def step(old: _Bracket) -> _Bracket:
         share = _next_share(direction, old)
@@ -166,8 +168,8 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
         wanted = jnp.where(running(old), tol, jnp.finfo(tol.dtype).max)
         solution = solve(direction.problem(share), tol=wanted, max_steps=max_steps, starts=1)
         new = direction.judge(share, jnp.stack(solution.x))
-        low = select((new.imbalance < 0) | (old.count == 0), new, old.low)
-        high = select((new.imbalance >= 0) | (old.count == 0), new, old.high)
+        low = select((new.imbalance < 0) | (old.trials == 0), new, old.low)
+        high = select((new.imbalance >= 0) | (old.trials == 0), new, old.high)
         blend = _blend(direction, low, high)
         # Only a solved problem gives a ceiling.
         solved = solution.converged
@@ -176,7 +178,7 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
             high,
             select(direction.achieved(blend) < direction.achieved(old.blend), old.blend, blend),
             jnp.fmin(old.ceiling, jnp.where(solved, direction.optimum(new, share), jnp.inf)),
-            old.count + 1,
+            old.trials + 1,
             old.failures + ~solved,
             jnp.where(solved, old.status, solution.status),
         )

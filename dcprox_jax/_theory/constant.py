@@ -156,7 +156,7 @@ def _orthonormal_rows(a: Array) -> tuple[Array, Array, Array]:
     if len(a) > a.shape[1]:
         return eye(a), jnp.zeros_like(sizes[0, 0]), jnp.bool_(False)
     independent = squared_norm(row_whitener(fixed / sizes)[0]) < epsilon(a) ** -1.75
-    w, logdet = row_whitener(jnp.where(independent, a / sizes, jnp.eye(*a.shape, dtype=a.dtype)))
+    w, logdet = row_whitener(jnp.where(independent, a / sizes, eye(a, 1)[: len(a)]))
     return w / sizes.T, logdet + 2 * jnp.sum(jnp.log(sizes)), independent
 
 
@@ -172,7 +172,7 @@ def _standardised(maps: Sequence[Array], weights: Array) -> tuple[_Datum, Array,
     for j, b in enumerate(maps):
         image = matmul(b, root)
         w, logdet, onto = _orthonormal_rows(image)
-        stand_in = jnp.eye(*b.shape, dtype=b.dtype)
+        stand_in = jnp.eye(len(b), b.shape[1], dtype=b.dtype)
         rows.append(jnp.where(onto, matmul(w, image), stand_in)[: len(root)])
         value -= weights[j] * logdet
         full_rank &= onto | (weights[j] == 0)

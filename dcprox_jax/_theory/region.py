@@ -1,6 +1,7 @@
 """The capacity region of the two-receiver Gaussian broadcast channel with private messages."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -74,9 +75,8 @@ def _region(arrays: Arrays, scale: float, points: int, unit: str, max_steps: int
     State = tuple[spacing.Layout, BoundaryPoint]
 
     def trace(layout: spacing.Layout) -> State:
-        found = jax.vmap(lambda *weights: boundary_point(channels, arrays, *weights, max_steps))(
-            layout.favours_first, layout.ratios
-        )
+        point = functools.partial(boundary_point, channels, arrays, max_steps=max_steps)
+        found = jax.vmap(point)(layout.favours_first, layout.ratios)
         layout = layout.widened(found.rates)
         rates, covariances = map(layout.time_shared, (found.rates, found.covariances))
         return layout, BoundaryPoint(
