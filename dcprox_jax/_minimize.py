@@ -55,7 +55,7 @@ def _minimize(
     best, progress = dca(problem.model(), settings, problem.start, jnp.maximum(starts, 1), progress)
     finite = jnp.isfinite(best.value) & valid
     x, value, residual = jax.tree.map(
-        lambda a: jnp.where(finite, a, jnp.nan), _undifferentiated(tuple(best))
+        lambda a: jnp.where(finite, a, jnp.nan), _undifferentiated(best[:3])
     )
     converged = residual <= tol
     return Solution(

@@ -47,7 +47,8 @@ def test_several_starts_find_the_best_vertex_in_any_units(scale):
     trapped = 0
     for cost, curvature in map(data, range(8)):
         best = np.min(cost - np.diag(curvature))
-        one, many = (on_simplex(scale * cost, scale * curvature, starts=k) for k in (1, 24))
+        vertex = np.eye(N)[np.argmax(np.diag(curvature))]
+        one, many = (on_simplex(scale * cost, scale * curvature, vertex, starts=k) for k in (1, 40))
         assert one.converged
         assert many.converged
         assert many.value / scale == pytest.approx(best, abs=1e-6)

@@ -81,7 +81,8 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         steps = state.progress.steps
         gained, needed = jnp.log(state.first_error / state.error), jnp.log(state.error / target)
         promising = (steps < _TRIAL_STEPS) | (needed * steps <= gained * fixed_point.patience)
-        return (state.error > target) & promising & ~state.failed & (steps < task.max_steps)
+        in_budget = steps < min(task.max_steps, 3 * fixed_point.patience)
+        return (state.error > target) & promising & ~state.failed & in_budget
 
     shapes = jax.eval_shape(fixed_point.apply, fixed_point.start).primal
     primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

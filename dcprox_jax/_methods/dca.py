@@ -37,7 +37,7 @@ class _State(NamedTuple):
 
     @property
     def outcome(self) -> Outcome:
-        return Outcome(self.point, self.local.value, self.local.residual)
+        return Outcome(self.point, self.local.value, self.local.residual, self.local.unit)
 
 
 def _only_if(condition: Array, step: Callable[[State], State], state: State) -> State:

@@ -120,7 +120,7 @@ def newton(
         promised = -2 * old.move.slope - old.move.curvature
         quality = (gained + local.noise) / (promised + local.noise)
         accepted = jnp.isfinite(residual) & (is_first | (quality > 0.01))
-        outcome = Outcome(old.candidate, local.value, assessment.residual)
+        outcome = Outcome(old.candidate, local.value, assessment.residual, assessment.unit)
         current, error = select(accepted, (outcome, residual), (old.current, old.error))
 
         radius = jnp.where(old.move.truncated & (quality > 0.7), 2.5 * old.move.length, old.radius)
@@ -162,7 +162,7 @@ def newton(
     zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
     rest = _Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
     state = _State(
-        Outcome(start, never, never), never, start, rest, zero, never, jnp.int32(0), progress
+        Outcome.unseen(start, task.tol), never, start, rest, zero, never, jnp.int32(0), progress
     )
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=48)
     return state.current, state.progress

@@ -18,15 +18,16 @@ class Outcome(NamedTuple):
     point: Point
     value: Array  # without the form's offset
     residual: Array
+    unit: Array  # the change of value that counts as large
 
     @classmethod
     def unseen(cls, point: Point, like: Array) -> Self:
         never = jnp.full_like(like, jnp.inf)
-        return cls(point, never, never)
+        return cls(point, never, never, never)
 
     def or_better(self, other: Self, tol: Array) -> Self:
         # Values closer than the tolerance belong to one minimum, and the residual decides.
-        tied = jnp.abs(other.value - self.value) <= tol * (1 + jnp.abs(other.value))
+        tied = jnp.abs(other.value - self.value) <= tol * (other.unit + jnp.abs(other.value))
         tied &= jnp.isfinite(self.value)
         better = jnp.where(tied, other.residual < self.residual, ~(other.value > self.value))
         return select(better & jnp.isfinite(other.value), other, self)
@@ -46,7 +47,8 @@ class Task(NamedTuple):
 
     def judge(self, point: Point) -> Outcome:
         local = expand(self.form, point)
-        return Outcome(point, local.value, kkt.assess(local).residual)
+        found = kkt.assess(local)
+        return Outcome(point, local.value, found.residual, found.unit)
 
 
 class Progress(NamedTuple):

@@ -42,8 +42,12 @@ def lower_bound(h1: Array, h2: Array, lam: Array, factor: Array, pressure: Array
     `factor` is U and `pressure` is −UᴴFU, with F the gradient at Z. The enhanced gain Q is built
     as G₂ plus a Gram matrix, so rounding cannot make it infeasible.
     """
-    size = squared_norm(h1) + lam * squared_norm(h2) + jnp.finfo(lam.dtype).tiny ** 0.5
+    size = squared_norm(h1) + squared_norm(h2) + jnp.finfo(lam.dtype).tiny ** 0.5
     push = matmul(factor, positive_factor(pressure / lam))
+    # An error in a direction that neither receiver hears would tilt the range of Q off that of G₁.
+    faint = jnp.sqrt(epsilon(lam) ** 1.25 * size)
+    unheard = faint * row_whitener(jnp.hstack([faint * eye(push), adjoint(h1), adjoint(h2)]))[0]
+    push -= matmul(adjoint(unheard), matmul(unheard, push))
     seen = matmul(h2, push)
     w, logdet = whitener(eye(push) - gram(adjoint(push)) - gram(adjoint(seen)))
     boost = matmul(push + matmul(adjoint(h2), seen), adjoint(w))

@@ -73,7 +73,7 @@ class General(NamedTuple):
         g, h = (jnp.asarray(f(x, *self.args), size.dtype) for f in self.functions[:2])
         noise = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
         error = residual * jnp.sqrt(size * _or_one(force))
-        return Linearisation(g - h, noise, residual, error, tangent)
+        return Linearisation(g - h, noise, residual, size * force, error, tangent)
 
     def subproblem(self, tangent: Any, near: Any) -> Saddle:
         _, scale = self._natural_step(near, _norm(tangent))

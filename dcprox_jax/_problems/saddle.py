@@ -35,6 +35,7 @@ class Linearisation(NamedTuple):
     value: Array
     noise: Array  # how far `value` can be trusted
     residual: Array
+    unit: Array  # the change of value that counts as large
     error: Array  # `residual`, in the units of the subproblem's own error
     tangent: Any  # −∇h
 

@@ -150,7 +150,7 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         size = max(len(factors[0]) for factors in point)
         error = found.residual * jnp.sqrt(size * found.unit * jnp.minimum(found.unit, 1))
         tangents = each(tangent, range(len(groups)), primal_of(point))
-        return Linearisation(local.value, local.noise, found.residual, error, tangents)
+        return Linearisation(local.value, local.noise, found.residual, found.unit, error, tangents)
 
     def subproblem(tangent: Any, near: Any) -> Saddle:
         return Saddle(
