@@ -44,7 +44,7 @@ def status_of(converged: Array, out_of_steps: Array, finite: Array, valid: Array
 def grade(problem: Problem, local: Expansion, gap: Array, stationary: Array, tol: Array) -> Array:
     """An `Optimality` code for a feasible point."""
     scale = jnp.maximum(jnp.abs(local.value), kkt.unit_of(local))
-    proven = gap <= jnp.maximum(tol, epsilon(gap) ** 0.4) * scale
+    proven = jnp.isfinite(gap) & (gap <= jnp.maximum(tol, epsilon(gap) ** 0.4) * scale)
     unproven = jnp.where(problem._has_one_minimum(), int(Optimality.KKT), int(Optimality.LOCAL))
     unproven = jnp.where(stationary, unproven, int(Optimality.UNKNOWN))
     return jnp.where(proven, int(Optimality.PROVEN), unproven).astype(jnp.int32)

@@ -56,7 +56,7 @@ def hermitian(a: Array) -> Array:
 
 
 def _product(a: Array, b: Array) -> Array:
-    if a.size * b.shape[1] <= _FUSED_PRODUCT_LIMIT:
+    if a.size * b.shape[1] <= _FUSED_PRODUCT_LIMIT and (len(b) <= 8 or jnp.iscomplexobj(a)):
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     return jnp.matmul(a, b, precision="highest")
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import small
+from . import four, small
 from .basics import (
     adjoint,
     eye,
@@ -19,23 +19,25 @@ from .basics import (
 Kernel = Callable[[Array], tuple[Array, Array]]
 
 
-def _by_size(library: Kernel, across_batch: Kernel, largest_on_cpu: int) -> Kernel:
+# The size limit is reasoned, not measured: an accelerator's library calls cost more to launch.
+_LARGEST_ACROSS_BATCH, _FEWEST_ACROSS_BATCH = 8, 16
+
+
+def _by_size(library: Kernel, across_batch: Kernel, wins_on_cpu: Callable[..., bool]) -> Kernel:
     """Use `library` for one matrix, and `across_batch` for a `vmap` over many small ones."""
-    # The accelerator limit is reasoned, not measured: their library calls cost more to launch.
-    largest, fewest = max(largest_on_cpu, 8), 16
     dispatch = jax.custom_batching.custom_vmap(standard_settings(library))
 
     @dispatch.def_vmap
     @standard_settings
     def _(size: int, _: list[bool], a: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
-        if size < fewest or is_split_across_devices(a):
+        if size < _FEWEST_ACROSS_BATCH or is_split_across_devices(a):
             return jax.vmap(library)(a), (True, True)
-        if a.shape[1] <= largest_on_cpu:
+        if wins_on_cpu(size, a.shape[1]):
             return across_batch(a), (True, True)
         result = jax.lax.platform_dependent(a, cpu=jax.vmap(library), default=across_batch)
         return result, (True, True)
 
-    return jax.jit(lambda a: dispatch(a) if a.shape[0] <= largest else library(a))
+    return jax.jit(lambda a: dispatch(a) if len(a) <= _LARGEST_ACROSS_BATCH else library(a))
 
 
 def _invert_lower(lower: Array) -> tuple[Array, Array]:
@@ -48,14 +50,20 @@ def _library_eigh(a: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-_eigh = _by_size(_library_eigh, small.eigh, 2)
+_eigh = _by_size(
+    _library_eigh,
+    lambda a: (four if a.shape[1] in (3, 4) else small).eigh(a),
+    lambda batch, n: n <= 2 or (n <= 4 and batch >= 128),
+)
 _whitener = _by_size(
-    lambda a: _invert_lower(jax.lax.linalg.cholesky(a, symmetrize_input=False)), small.whitener, 5
+    lambda a: _invert_lower(jax.lax.linalg.cholesky(a, symmetrize_input=False)),
+    small.whitener,
+    lambda _, n: n <= 5,
 )
 _row_whitener = _by_size(
     lambda factor: _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r"))),
     small.row_whitener,
-    4,
+    lambda _, n: n <= 4,
 )
 
 

@@ -1,5 +1,6 @@
 """Safeguarded Anderson acceleration of a problem's own fixed-point map."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._linalg import adjoint, epsilon, eye, matmul, select, whitener
+from .._linalg import adjoint, epsilon, eye, gram, matmul, select, whitener
 from .._problems.base import FixedPoint
 from .._problems.form import Point
 from . import loop
@@ -36,24 +37,34 @@ class _State(NamedTuple):
 
 def _extrapolate(image: Array, change: Array, image_steps: Array, change_steps: Array) -> Array:
     """The combination of recent images whose changes cancel best."""
-    products = jnp.real(matmul(jnp.conj(change_steps), change_steps.T))
+    products = gram(change_steps)
     diagonal = jnp.diagonal(products)
     ridge = jnp.where(diagonal > 0, epsilon(image) ** 0.6 * diagonal, 1)
     w, _ = whitener(products + ridge * eye(products))
-    target = jnp.real(matmul(jnp.conj(change_steps), change[:, None]))
+    target = matmul(change_steps, change[:, None])
     weights = matmul(adjoint(w), matmul(w, target))
     return image - jnp.sum(weights * image_steps, axis=0)
 
 
+def _flatten(matrices: chex.ArrayTree) -> tuple[Array, Callable[[Array], chex.ArrayTree]]:
+    """Hermitian matrices as one real vector of the same norm, and the way back."""
+    vector, unravel = ravel_pytree(jax.tree.map(lambda a: a.real + a.imag, matrices))
+
+    def restore(a: Array, like: Array) -> Array:
+        return jax.lax.complex(a + a.T, a - a.T) / 2 if jnp.iscomplexobj(like) else a
+
+    return vector, lambda vector: jax.tree.map(restore, unravel(vector), matrices)
+
+
 def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
     """Iterate until the error is small, or falls too slowly to be worth the wait."""
-    start, unravel = ravel_pytree(fixed_point.start)
+    start, unravel = _flatten(fixed_point.start)
     depth = min(_DEPTH, len(start))
     target = _SAFETY * task.tol
 
     def step(old: _State) -> _State:
         sweep = fixed_point.apply(unravel(old.query))
-        image = ravel_pytree(sweep.image)[0]
+        image = _flatten(sweep.image)[0]
         change = image - old.query
         is_first = old.progress.steps == 0
         finite = jnp.isfinite(sweep.merit + sweep.error)

@@ -160,7 +160,8 @@ def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tupl
             values, vectors = eigh(matmul(adjoint(turn), estimate, turn))
             return compose(vectors, jnp.clip(jnp.abs(values), weight / 3, 300 * weight))
 
-        point = moved(length)
+        # The step is feasible only as far as its ill-conditioned equations were solved.
+        point = tuple(s.normalise(u) for s, u in zip(form.sets, moved(length), strict=True))
         duals = jax.tree.unflatten(structure, list(map(next_dual, duals, moves, turns(length))))
         counted = old.progress.count(entry=old.progress.entry(task, point))
         return _State(point, duals, weight, counted)

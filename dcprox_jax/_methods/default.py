@@ -62,5 +62,7 @@ def run_default(
         return more & (state.progress.steps < task.max_steps)
 
     state = _Search(best, jnp.int32(0), jnp.bool_(False), progress)
-    state = loop.run(running, step, state, entries=task.entries, cpu_tile=512)
+    # Few instances outlast a fixed point. Without one, Newton's loop needs many to regroup.
+    tile = 512 if fixed_point is None else 32
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=tile)
     return state.best, state.progress

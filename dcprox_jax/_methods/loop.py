@@ -57,9 +57,11 @@ def _regrouping_loop(
 
     def run_tile(tables: dict[str, Array]) -> dict[str, Array]:
         running = unpack(tables)[-1]
-        # Spare places repeat the first instance, and write the same result back.
-        (rows,) = jnp.nonzero(running, size=tile, fill_value=-1)
-        rows = jnp.where(rows < 0, rows[0], rows).astype(jnp.int32)
+        # Finished instances fill the spare places. Unlike copies, they start no inner loops.
+        count = jnp.cumsum(running, dtype=jnp.int32)
+        place = jnp.arange(tile, dtype=jnp.int32)
+        counts = jnp.hstack([count, count[-1] + jnp.cumsum(~running, dtype=jnp.int32)])
+        rows = jnp.searchsorted(counts, place + 1).astype(jnp.int32) % batch
         own = iter(unpack_data({name: table[rows] for name, table in own_data.items()}))
         tile_data = [next(own) if is_own else a for a, is_own in zip(data, batched, strict=True)]
         leave_at = jnp.where(jnp.sum(running) > tile, tile // 2, 0)

@@ -32,7 +32,7 @@ class Sweep(NamedTuple):
 class FixedPoint(NamedTuple):
     """A problem's own closed-form iteration."""
 
-    start: chex.ArrayTree
+    start: chex.ArrayTree  # of Hermitian matrices
     apply: Callable[[Any], Sweep]
     point: Callable[[Any], Point]  # a feasible point from a sweep's `primal`
     patience: int  # when more sweeps than this remain, Newton's method is faster

@@ -99,4 +99,7 @@ def sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     def point(primal: Array) -> Point:
         return (Partition(2).repair([stretch * gram(matmul(adjoint(w), primal))]),)
 
-    return FixedPoint(eye(w), apply, point, patience=40)
+    # The first gain, G₁ + λG₂, exceeds G₂, as the dual requires.
+    uncapped = lam * gram(matmul(w, adjoint(h2))) - gram(adjoint(second))
+    start = gram(adjoint(whitener(eye(w) + uncapped)[0]))
+    return FixedPoint(start, apply, point, patience=40)
