@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 # Up to this many multiplications, a fused loop beats a batched BLAS call by as much as 14x.
 _FUSED_PRODUCT_LIMIT = 512
+_LARGE = 48
 
 
 def standard_settings(function: Callable[P, T]) -> Callable[P, T]:
@@ -55,10 +56,25 @@ def hermitian(a: Array) -> Array:
     return (a + adjoint(a)) / 2
 
 
+def _library_product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _large_product_on_cpu(a: Array, b: Array) -> Array:
+    """XLA's fast kernel, 3x ahead, takes only real matrices and no transposed left factor."""
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+        return _library_product(jax.lax.optimization_barrier(a), b)
+    left = jnp.hstack([a.real, a.imag])
+    right = jnp.block([[b.real, b.imag], [-b.imag, b.real]])
+    return jax.lax.complex(*jnp.split(_library_product(left, right), 2, axis=1))
+
+
 def _product(a: Array, b: Array) -> Array:
     if a.size * b.shape[1] <= _FUSED_PRODUCT_LIMIT and (len(b) <= 8 or jnp.iscomplexobj(a)):
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
-    return jnp.matmul(a, b, precision="highest")
+    if min(*a.shape, b.shape[1]) >= _LARGE:
+        return jax.lax.platform_dependent(a, b, cpu=_large_product_on_cpu, default=_library_product)
+    return _library_product(a, b)
 
 
 def matmul(*matrices: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._linalg import adjoint, epsilon, eye, gram, matmul, select, whitener
+from .._linalg import adjoint, epsilon, eye, matmul, select, whitener
 from .._problems.base import FixedPoint
 from .._problems.form import Point
 from . import loop
@@ -37,13 +37,13 @@ class _State(NamedTuple):
 
 def _extrapolate(image: Array, change: Array, image_steps: Array, change_steps: Array) -> Array:
     """The combination of recent images whose changes cancel best."""
-    products = gram(change_steps)
+    products = matmul(change_steps, jnp.vstack([change_steps, change]).T)
+    products, target = products[:, :-1], products[:, -1:]
     diagonal = jnp.diagonal(products)
     ridge = jnp.where(diagonal > 0, epsilon(image) ** 0.6 * diagonal, 1)
     w, _ = whitener(products + ridge * eye(products))
-    target = matmul(change_steps, change[:, None])
     weights = matmul(adjoint(w), matmul(w, target))
-    return image - jnp.sum(weights * image_steps, axis=0)
+    return image - sum(weight * row for weight, row in zip(weights, image_steps, strict=True))
 
 
 def _flatten(matrices: chex.ArrayTree) -> tuple[Array, Callable[[Array], chex.ArrayTree]]:

@@ -57,7 +57,7 @@ def _error(assessment: kkt.Assessment) -> Array:
 
 
 def _newton_move(
-    local: Expansion, assessment: kkt.Assessment, radius: Array, tol: Array
+    local: Expansion, assessment: kkt.Assessment, radius: Array, tol: Array, last_error: Array
 ) -> tuple[_Move, Array]:
     axes, prices, unit = Preconditioner.at(local), kkt.multipliers(local), assessment.unit
     gradient = axes.rotate(local.gradient())
@@ -76,7 +76,9 @@ def _newton_move(
 
     radius = jnp.where(radius > 0, radius, 2 * length(jax.tree.map(jnp.divide, gradient, diagonal)))
     residual = _error(assessment)
-    reduction = jnp.minimum(jnp.maximum(jnp.sqrt(residual), 0.2 * tol / residual), 0.3)
+    # Accuracy is wasted beyond the tolerance, and while the last step's was not rewarded.
+    useful = jnp.maximum(0.3 * tol / residual, 0.5 * (residual / last_error) ** 1.5)
+    reduction = jnp.minimum(jnp.maximum(jnp.sqrt(residual), useful), 0.3)
     reduction = jnp.where(residual > tol, reduction, 1)
     target = tree_scale(-1.0, gradient)
     found = conjugate_gradient(operator, target, diagonal, reduction, _MAX_KRYLOV_STEPS, radius)
@@ -136,7 +138,7 @@ def newton(
             jnp.where(accepted & (residual > task.tol), 1 + at_saddle, 0),
             [
                 lambda: no_steps(old.move.shortened()),
-                lambda: _newton_move(local, assessment, radius, task.tol),
+                lambda: _newton_move(local, assessment, radius, task.tol, old.error),
                 lambda: no_steps(_escape_move(local, assessment)),
             ],
         )

@@ -64,10 +64,10 @@ def lower_bound(h1: Array, h2: Array, lam: Array, factor: Array, pressure: Array
     return jnp.fmax(cost + _uncapped_minimum(ratios, lam), -rate(h1))
 
 
-def _excess(noise: Array, h: Array) -> tuple[Array, Array]:
-    """E such that N − EEᴴ is the smaller of N and (HᴴH)⁻¹, and the eigenvalues of HNHᴴ."""
-    heard = matmul(noise, adjoint(h))
-    values, vectors = eigh(matmul(h, heard))
+def _excess(noise: Array, gains: Array) -> tuple[Array, Array]:
+    """E such that N − EEᴴ is the smaller of N and G⁻¹, and the eigenvalues of GN. G is diagonal."""
+    heard = noise * jnp.sqrt(gains)
+    values, vectors = eigh(jnp.sqrt(gains)[:, None] * heard)
     values = jnp.maximum(values, 1)
     return matmul(heard, vectors * (jnp.sqrt(values - 1) / values)), values
 
@@ -79,9 +79,11 @@ def sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     both = jnp.hstack([adjoint(h1), adjoint(capped)])
     size = squared_norm(both) + jnp.finfo(lam.dtype).tiny ** 0.5
     both = jnp.hstack([both, jnp.sqrt(eps * size) * eye(h1, 1)])
-    # In the coordinates that `w` leads to, every enhanced noise of interest is of order one.
+    # In the coordinates that `w` leads to, both gains are diagonal and add up to I. So every
+    # enhanced noise of interest is of order one.
     w, _ = row_whitener(both)
-    first, second = matmul(h1, adjoint(w)), matmul(capped, adjoint(w))
+    w = matmul(adjoint(eigh(gram(matmul(w, adjoint(h1))))[1]), w)
+    first, second = (squared_norm(matmul(w, adjoint(h)), 1) for h in (h1, capped))
     cap = gram(matmul(matmul(w, both), adjoint(both)))
     stretch = lam / jnp.maximum(lam - 1, eps)
     error_scale = stretch / jnp.sqrt(len(w)) / jnp.minimum(size, 1)
@@ -100,6 +102,6 @@ def sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
         return (Partition(2).repair([stretch * gram(matmul(adjoint(w), primal))]),)
 
     # The first gain, G₁ + λG₂, exceeds G₂, as the dual requires.
-    uncapped = lam * gram(matmul(w, adjoint(h2))) - gram(adjoint(second))
+    uncapped = lam * gram(matmul(w, adjoint(h2))) - jnp.diag(second)
     start = gram(adjoint(whitener(eye(w) + uncapped)[0]))
     return FixedPoint(start, apply, point, patience=40)

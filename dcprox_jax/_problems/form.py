@@ -22,7 +22,7 @@ Point = tuple[Factors, ...]  # the factors of each set; steps and forces have th
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Input:
-    """A matrix applied to the sum of some blocks of one set."""
+    """A matrix applied to the sum of some blocks of one set. Only a `Partition` sums several."""
 
     matrix: Array
     group: int = dataclasses.field(metadata={"static": True})
@@ -30,6 +30,11 @@ class Input:
 
     def factors(self, point: Point) -> list[Array]:
         return [point[self.group][k] for k in self.blocks]
+
+    def moving(self, point: Point) -> list[tuple[int, int]]:
+        """The fewest blocks, with signs, whose changes add up to the change of this sum."""
+        slack = len(point[self.group]) - 1
+        return [(slack, -1)] if 1 < len(self.blocks) == slack else [(k, 1) for k in self.blocks]
 
 
 class Term(NamedTuple):
@@ -102,15 +107,15 @@ class Expansion(NamedTuple):
         moves = self.form.velocity(self.point, step)
         result = [list(map(matmul, s, du)) for s, du in zip(prices, moves, strict=True)]
         for term, inputs in zip(self.form.terms, self.whitened, strict=True):
-            places = [(entry.matrix, entry.group, k) for entry in inputs for k in entry.blocks]
-            images = [matmul(a, self.point[g][k]) for a, g, k in places]
+            places = [(e.matrix, e.group, *place) for e in inputs for place in e.moving(self.point)]
+            images = [sign * matmul(a, self.point[g][k]) for a, g, k, sign in places]
             pieces = [
                 matmul(a, moves[g][k], adjoint(image))
-                for (a, g, k), image in zip(places, images, strict=True)
+                for (a, g, k, _), image in zip(places, images, strict=True)
             ]
             half = sum(pieces[1:], pieces[0])
             change = term.weight * (half + adjoint(half))
-            for (a, g, k), image in zip(places, images, strict=True):
+            for (a, g, k, _), image in zip(places, images, strict=True):
                 result[g][k] -= matmul(adjoint(a), matmul(change, image))
         return self.form.pullback(self.point, tuple(map(tuple, result)))
 
