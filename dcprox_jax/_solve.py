@@ -20,6 +20,7 @@ from ._problems import kkt
 from ._problems.base import Problem, Roots
 from ._problems.form import Expansion, Form, Point, expand
 from ._results import Optimality, Solution, Status
+from ._sharding import with_automatic_sharding
 
 DEFAULT_MAX_STEPS = 1000
 _STATIC = ("method", "max_steps", "history")
@@ -221,7 +222,8 @@ def solve(
         if any(matrix.ndim > 2 for matrix in jax.tree.leaves(init)):
             raise ValueError("init holds a batch, but the problem is one instance")
     _memory.require_room_to_solve(problem, 1)
-    solution = _compiled_instance(problem, init, *traced, **static)
+    compiled = functools.partial(_compiled_instance, **static)
+    solution = with_automatic_sharding(compiled, problem, init, *traced)
     if not is_traced((problem, solution)) and int(solution.status) == Status.INVALID_INPUT:
         raise_if_invalid(problem)
     return solution

@@ -35,8 +35,9 @@ def standard_settings(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_split_across_devices(tree: Any) -> bool:
-    """Whether a leaf is sharded along an explicit mesh axis, which rules out moving its rows."""
-    return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
+    """Whether a leaf may be sharded, which makes moving its rows costly."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
 
 
 def epsilon(like: Array) -> float:

@@ -16,7 +16,7 @@ _LARGEST_REBALANCE = 1.5
 
 
 class Iterate(NamedTuple):
-    """What one subproblem hands to the next. The steps are τ = size/balance and σ = size·balance."""
+    """What one subproblem hands to the next. τ is size/balance and σ is size·balance."""
 
     primal: Any
     dual: Any

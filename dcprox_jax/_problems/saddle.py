@@ -21,10 +21,10 @@ class Side(NamedTuple):
 
 
 class Saddle(NamedTuple):
-    """One DCA subproblem: min over u, max over v, of F(u) + ⟨v, Au⟩ − G*(v). The dual φ is quadratic."""
+    """A DCA subproblem: min over u, max over v, of F(u) + ⟨v, Au⟩ − G*(v)."""
 
     primal: Side
-    dual: Side
+    dual: Side  # with a quadratic φ
     forward: Callable[[Any], Any]  # A, which may be affine
     backward: Callable[[Any], Any]  # the adjoint of its linear part
 
