@@ -34,6 +34,7 @@ from .guard import Arrays, guarded, require_count
 
 _MAX_TRIALS = 40
 _MAX_FAILURES = 3
+_STEPS_PER_TRIAL = 250
 
 
 @jax.tree_util.register_dataclass
@@ -153,7 +154,7 @@ def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
 def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[_Trial, Array]:
     """Search for the share, until an achievable point meets the ceiling."""
     capacity = jnp.max(jax.vmap(information, (0, None))(direction.channels, direction.cap))
-    weight = direction.common + direction.private[1]
+    weight, steps = direction.common + direction.private[1], max_steps or _STEPS_PER_TRIAL
     allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
 
     def is_closed(state: _Bracket) -> Array:
@@ -166,7 +167,7 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
         share = _next_share(direction, old)
         # In a batch, finished points ride along. They must not hold up the solver.
         wanted = jnp.where(running(old), tol, jnp.finfo(tol.dtype).max)
-        solution = solve(direction.problem(share), tol=wanted, max_steps=max_steps, starts=1)
+        solution = solve(direction.problem(share), tol=wanted, max_steps=steps, starts=1)
         new = direction.judge(share, jnp.stack(solution.x))
         low = select((new.imbalance < 0) | (old.trials == 0), new, old.low)
         high = select((new.imbalance >= 0) | (old.trials == 0), new, old.high)
@@ -307,7 +308,8 @@ def common_capacity_region(
         points: the side of a mesh of weights, so that `rates` has shape (points, points, 3). The
             first row has R₀ = 0, and the last has R₁ = R₂ = 0.
         weights: non-negative (w₀, w₁, w₂), of shape (..., 3), to use in place of the mesh.
-        h1, h2, cap, noise1, noise2, unit, real, tol, max_steps: as in `capacity_region`.
+        max_steps: the limit for each of the search's solves. The default is 250.
+        h1, h2, cap, noise1, noise2, unit, real, tol: as in `capacity_region`.
 
     >>> import dcprox_jax as dc
     >>> region = dc.common_capacity_region([[2]], [[1]], [[3]], weights=(2, 1, 0))

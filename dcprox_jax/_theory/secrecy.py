@@ -202,7 +202,8 @@ def secrecy_capacity(
         cap: the limit Q ⪯ cap.
         antenna_power: the limits Qᵢᵢ ≤ antenna_power[i].
         noise_bob, noise_eve: the noise covariances. The default is the identity.
-        unit, real, tol, max_steps: as in `capacity_region`, which also says how bad input is met.
+        max_steps: the limit for each of at most two solves; see docs/rates.md.
+        unit, real, tol: as in `capacity_region`, which also says how bad input is met.
 
     >>> import dcprox_jax as dc
     >>> h_bob, h_eve = [[0.77, -0.30], [-0.32, -0.64]], [[0.54, -0.11], [-0.93, -1.71]]
