@@ -70,11 +70,9 @@ def test_invalid_instances_leave_the_others_unchanged():
     assert_trees_close(member(solution, ~bad), member(clean, ~bad), 1e-13)
 
 
-@pytest.mark.parametrize("family", ["common real", "brascamp_lieb"])
-def test_regrouped_problems_match_single_solves(family):
-    # Several chunks, each larger than a tile of Newton's method. A large β asks for more starts.
-    betas = [np.full_like(draw(family).beta, 1.2 if i % 7 == 0 else 0.6) for i in range(150)]
-    problems = [draw(family, seed, beta=beta) for seed, beta in enumerate(betas)]
+def test_regrouped_problems_match_single_solves():
+    # Several chunks, each larger than a tile of Newton's method, with one start or with several.
+    problems = [draw("common real", seed, beta=0.6 if seed % 7 else 1.2) for seed in range(150)]
     solutions = dc.solve_batch(stack(problems), chunk_size=np.int64(64))
     assert np.all(solutions.converged)
     assert violation(stack(problems), solutions.x) <= 1e-13

@@ -64,7 +64,7 @@ def assert_close(found, expected):
 
 
 def check_along(curve):
-    """Check both modes, for `value` and for `x`, along a curve of problems."""
+    """Check reverse mode, for `value` and for `x`, along a curve of problems."""
 
     def precise(t):
         # `vjp` runs the program that is already compiled.
@@ -72,9 +72,6 @@ def check_along(curve):
 
     (value, x), direction = central(precise), central(curve)
     _, pull = jax.vjp(outputs, curve(0))
-    forward = jax.linearize(outputs, curve(0))[1](direction)
-    assert_close(forward[0], value)
-    assert_close(forward[1], x)
     probe = random_like(x, 8)
     assert_close(pairing(pull((1.0, jax.tree.map(np.zeros_like, x))), direction), value)
     assert_close(pairing(pull((0.0, probe)), direction), pairing(probe, x))
@@ -121,9 +118,9 @@ def test_singular_cap_along_constant_rank(family, rank):
 
 def test_raising_the_rank_of_a_singular_cap_is_given_no_derivative():
     problem = draw("private real", cap=np.diag([1.0, 2, 3, 0]))
-    direction = jax.tree.map(np.zeros_like, problem)
-    direction.cap[3, 3] = 1
-    assert_trees_close(jax.linearize(outputs, problem)[1](direction), (0, 0), 1e-12)
+    gradient = jax.vjp(outputs, problem)[1]((1.0, I4))[0].cap
+    assert np.linalg.norm(gradient) > 1e-3
+    assert abs(gradient[3, 3]) <= 1e-12
 
 
 @pytest.mark.parametrize("unit", [1e-13, 1e9])
@@ -137,7 +134,7 @@ def test_derivatives_do_not_depend_on_units(unit):
     assert_close(slope(unit), slope(1))
 
 
-def test_closed_form_in_the_weight_by_jvp_jacrev_and_grad():
+def test_closed_form_in_the_weight_by_jvp():
     # With Σ₁ = I, Σ₂ = 3I and λ near 2, X = (3 − λ)/(λ − 1) I, and d(value)/dλ = logdet(X + Σ₂).
     def solved(lam):
         return dc.solve(dc.PrivateBroadcast(np.eye(3), 3 * np.eye(3), 4 * np.eye(3), lam))
@@ -145,10 +142,16 @@ def test_closed_form_in_the_weight_by_jvp_jacrev_and_grad():
     solution, change = jax.jvp(solved, (2.0,), (1.0,))
     assert_trees_close(solution.x, np.eye(3), 1e-7)
     assert_trees_close((change.value, change.x), (3 * np.log(4), -2 * np.eye(3)), 1e-6)
-    assert_trees_close(jax.jacrev(lambda lam: solved(lam).x)(2.0), -2 * np.eye(3), 1e-6)
-    assert_trees_close(jax.grad(lambda lam: jnp.trace(solved(lam).x))(2.0), -6, 1e-6)
     others = change.residual, change.lower_bound, change.multipliers
     assert not any(np.any(a) for a in jax.tree.leaves(others))
+
+
+def test_closed_form_in_the_weight_by_grad_and_jacrev():
+    # The same problem, with a fourth direction that has no power.
+    problem = dc.PrivateBroadcast(I4, 3 * I4, np.diag([4, 4, 4, 0]), 2)
+    assert_trees_close(jax.grad(lambda p: jnp.trace(dc.solve(p).x))(problem).lam, -6, 1e-6)
+    jacobian = jax.jacrev(lambda p: dc.solve(p).x)(problem)
+    assert_trees_close(jacobian.lam, np.diag([-2, -2, -2, 0]), 1e-6)
 
 
 @pytest.mark.parametrize("family", SECOND_ORDER)

@@ -1,12 +1,14 @@
 """The default method against values that a separate solver found."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 import dcprox_jax as dc
 from tests import reference
-from tests.instances import assert_trees_close, member, objective, violation
+from tests.instances import assert_trees_close, member, objective, stack, violation
 
 EASY_IN_SINGLE = ("wishart", "rayleigh0", "rayleigh15", "watts", "brascamp_lieb")
 
@@ -20,6 +22,14 @@ def shared_shape(name, single):
     return (16, 16) if single and "rayleigh" not in name else None
 
 
+@functools.cache
+def brascamp_lieb_under_vmap():
+    names = reference.names("brascamp_lieb")
+    problems = stack([reference.load(name, shape=shared_shape(name, False))[0] for name in names])
+    solutions = jax.vmap(dc.solve)(problems)
+    return {name: member(solutions, i) for i, name in enumerate(names)}
+
+
 def relative_error(found, value):
     # One case has the value zero, where only an absolute error makes sense.
     return abs(float(found) - value) / (abs(value) if abs(value) > 1e-12 else 1)
@@ -28,7 +38,8 @@ def relative_error(found, value):
 @pytest.mark.parametrize("name", reference.names())
 def test_reaches_and_bounds_the_reference_value(name):
     problem, value = reference.load(name, shape=shared_shape(name, False))
-    solution = dc.solve(problem)
+    # These share one shape, so the same compilation also tests them as a batch.
+    solution = brascamp_lieb_under_vmap()[name] if "brascamp" in name else dc.solve(problem)
     assert solution.converged
     assert relative_error(solution.value, value) <= 1e-8
     assert relative_error(objective(problem, solution.x), value) <= 1e-8

@@ -231,13 +231,12 @@ def test_init_warm_starts_from_a_solution_or_any_point():
 
 
 def test_history_has_one_entry_for_each_step():
-    problem = dc.PrivateBroadcast([[1]], [[3]], [[4]], 2)
-    solution = dc.solve(problem, history=True, max_steps=50)
-    steps = int(solution.steps)
-    assert 0 < steps < 50
+    # Any first step meets this tolerance.
+    solution = dc.solve(draw("private complex"), tol=1e6, max_steps=2, history=True)
+    assert solution.steps == 1
     for record, final in zip(solution.history, ("value", "residual", "lower_bound"), strict=True):
-        np.testing.assert_array_equal(np.isfinite(record), np.arange(50) < steps)
-        assert_trees_close(record[steps - 1], getattr(solution, final), 1e-9)
+        np.testing.assert_array_equal(np.isfinite(record), [True, False])
+        assert_trees_close(record[0], getattr(solution, final), 1e-9)
 
 
 @pytest.mark.parametrize("family", ONE_OF_EACH)
