@@ -16,7 +16,8 @@ from .basics import (
     standard_settings,
 )
 
-Kernel = Callable[[Array], tuple[Array, Array]]
+Pair = tuple[Array, Array]
+Kernel = Callable[[Array], Pair]
 
 
 # The size limit is reasoned, not measured: an accelerator's library calls cost more to launch.
@@ -29,7 +30,7 @@ def _by_size(library: Kernel, across_batch: Kernel, wins_on_cpu: Callable[..., b
 
     @dispatch.def_vmap
     @standard_settings
-    def _(size: int, _: list[bool], a: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+    def _(size: int, _: list[bool], a: Array) -> tuple[Pair, tuple[bool, bool]]:
         if size < _FEWEST_ACROSS_BATCH or is_split_across_devices(a):
             return jax.vmap(library)(a), (True, True)
         if wins_on_cpu(size, a.shape[1]):
@@ -40,12 +41,12 @@ def _by_size(library: Kernel, across_batch: Kernel, wins_on_cpu: Callable[..., b
     return jax.jit(lambda a: dispatch(a) if len(a) <= _LARGEST_ACROSS_BATCH else library(a))
 
 
-def _invert_lower(lower: Array) -> tuple[Array, Array]:
+def _invert_lower(lower: Array) -> Pair:
     inverse = jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
     return inverse, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower))))
 
 
-def _library_eigh(a: Array) -> tuple[Array, Array]:
+def _library_eigh(a: Array) -> Pair:
     vectors, values = jax.lax.linalg.eigh(a, symmetrize_input=False)
     return values, vectors
 
@@ -67,7 +68,7 @@ _row_whitener = _by_size(
 )
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
+def eigh(a: Array) -> Pair:
     """Eigenvalues, in no promised order, and eigenvectors. Never differentiated."""
     return _eigh(hermitian(a))
 
@@ -87,30 +88,28 @@ def positive_factor(a: Array) -> Array:
 
 
 @jax.custom_jvp
-def whitener(a: Array) -> tuple[Array, Array]:
+def whitener(a: Array) -> Pair:
     """Lower triangular W with WAWᴴ = I, and logdet A. Not finite unless A is positive definite."""
     return _whitener(a)
 
 
 @whitener.defjvp
 @standard_settings
-def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     w, logdet = whitener(*primals)
     change = matmul(w, hermitian(tangents[0]), adjoint(w))
     return (w, logdet), (-matmul(change, w) / 2, jnp.real(jnp.trace(change)))
 
 
 @jax.custom_jvp
-def row_whitener(factor: Array) -> tuple[Array, Array]:
+def row_whitener(factor: Array) -> Pair:
     """`whitener` of FFᴴ, computed from F so that the condition number is not squared."""
     return _row_whitener(factor)
 
 
 @row_whitener.defjvp
 @standard_settings
-def _row_whitener_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, ...], ...]:
+def _row_whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     w, logdet = row_whitener(*primals)
     half_change = hermitian(matmul(matmul(w, tangents[0]), adjoint(matmul(w, primals[0]))))
     return (w, logdet), (-matmul(half_change, w), 2 * jnp.real(jnp.trace(half_change)))

@@ -86,7 +86,7 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         if progress.history is not None:
             entry = progress.entry(task, fixed_point.point(kept[-1]))
         flags = accepted & ~is_first, ~finite & ~old.extrapolated
-        return _State(*kept, image_steps, change_steps, *flags, old.progress.count(entry=entry))
+        return _State(*kept, image_steps, change_steps, *flags, old.progress.advance(entry=entry))
 
     def running(state: _State) -> Array:
         steps = state.progress.steps

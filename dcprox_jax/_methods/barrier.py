@@ -163,7 +163,7 @@ def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tupl
         # The step is feasible only as far as its ill-conditioned equations were solved.
         point = tuple(s.normalise(u) for s, u in zip(form.sets, moved(length), strict=True))
         duals = jax.tree.unflatten(structure, list(map(next_dual, duals, moves, turns(length))))
-        counted = old.progress.count(entry=old.progress.entry(task, point))
+        counted = old.progress.advance(entry=old.progress.entry(task, point))
         return _State(point, duals, weight, counted)
 
     def running(state: _State) -> Array:

@@ -75,7 +75,7 @@ def _descend(
             old.progress,
         )
         entry = settings.entry(old.progress, new.outcome)
-        return new._replace(progress=old.progress.count(steps, entry))
+        return new._replace(progress=old.progress.advance(steps, entry))
 
     primal, dual = model.begin(start)
     local, one = model.linearise(start, dual), jnp.ones_like(settings.tol)

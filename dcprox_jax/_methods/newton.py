@@ -20,7 +20,7 @@ from .progress import Outcome, Progress, Task
 
 _MAX_KRYLOV_STEPS = 150
 _BACKTRACK = 0.3
-_IDLE_LIMIT = 8  # steps in a row that improve neither the value nor the residual
+_IDLE_LIMIT = 12  # steps in a row that improve neither the value nor the residual
 _SADDLE_RATIO = 30
 
 
@@ -125,9 +125,11 @@ def newton(
         outcome = Outcome(old.candidate, local.value, assessment.residual, assessment.unit)
         current, error = select(accepted, (outcome, residual), (old.current, old.error))
 
+        # Once rounding hides the change of value, only the residual can show a step too long.
+        poor = (quality < 0.25) | ((jnp.abs(gained) < local.noise) & (residual > old.error))
         radius = jnp.where(old.move.truncated & (quality > 0.7), 2.5 * old.move.length, old.radius)
-        radius = jnp.where(quality < 0.25, old.move.length / 2, radius)
-        radius = jnp.where(old.move.truncated | (quality < 0.25), radius, 2 * radius)
+        radius = jnp.where(old.move.truncated, radius, 2 * radius)
+        radius = jnp.where(poor, old.move.length * jnp.where(quality < 0.25, 0.5, 0.2), radius)
 
         def no_steps(move: _Move) -> tuple[_Move, Array]:
             return move, jnp.int32(0)
@@ -143,7 +145,7 @@ def newton(
             ],
         )
         improved = accepted & ((gained > local.noise) | (residual < 0.9 * old.best_residual))
-        counted = old.progress.count(entry=old.progress.entry(task, current.point))
+        counted = old.progress.advance(entry=old.progress.entry(task, current.point))
         counted = select(is_first, old.progress, counted)
         return _State(
             current,

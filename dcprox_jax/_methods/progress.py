@@ -61,7 +61,7 @@ class Progress(NamedTuple):
         blank = jnp.full(length, jnp.nan, like.dtype)
         return cls(jnp.int32(0), jnp.int32(0), History(blank, blank, blank) if record else None)
 
-    def count(self, inner_steps: Array | int = 0, entry: History | None = None) -> Self:
+    def advance(self, inner_steps: Array | int = 0, entry: History | None = None) -> Self:
         """Add one step. `entry` is needed only when a history is kept."""
         history = self.history
         if history is not None and entry is not None:
