@@ -47,6 +47,7 @@ class _State(NamedTuple):
     radius: Array
     best_residual: Array
     idle: Array
+    corrected: Array
     progress: Progress
 
 
@@ -121,23 +122,31 @@ def newton(
         gained = old.current.value - local.value
         promised = -2 * old.move.slope - old.move.curvature
         quality = (gained + local.noise) / (promised + local.noise)
+        # A good step can land just off the floor of a curved valley. Judge it after one more.
+        excess = promised - gained
+        correcting = (quality < 0.7) & (excess < assessment.unit) & (old.move.length > 0)
+        correcting &= ~is_first & ~old.corrected & jnp.isfinite(residual) & (residual > task.tol)
+        correcting &= excess > 10 * local.noise
         accepted = jnp.isfinite(residual) & (is_first | (quality > 0.01))
         outcome = Outcome(old.candidate, local.value, assessment.residual, assessment.unit)
-        current, error = select(accepted, (outcome, residual), (old.current, old.error))
+        current, error = select(
+            accepted & ~correcting, (outcome, residual), (old.current, old.error)
+        )
 
         # Once rounding hides the change of value, only the residual can show a step too long.
         poor = (quality < 0.25) | ((jnp.abs(gained) < local.noise) & (residual > old.error))
         radius = jnp.where(old.move.truncated & (quality > 0.7), 2.5 * old.move.length, old.radius)
         radius = jnp.where(old.move.truncated, radius, 2 * radius)
         radius = jnp.where(poor, old.move.length * jnp.where(quality < 0.25, 0.5, 0.2), radius)
+        radius = jnp.where(correcting, 1.5 * jnp.sqrt(excess), radius)
 
         def no_steps(move: _Move) -> tuple[_Move, Array]:
             return move, jnp.int32(0)
 
         at_saddle = assessment.negativity > _SADDLE_RATIO * assessment.stationarity
-        at_saddle &= is_first | (old.move.length > 0)
+        at_saddle &= (is_first | (old.move.length > 0)) & ~correcting
         move, inner_steps = jax.lax.switch(
-            jnp.where(accepted & (residual > task.tol), 1 + at_saddle, 0),
+            jnp.where((accepted | correcting) & (residual > task.tol), 1 + at_saddle, 0),
             [
                 lambda: no_steps(old.move.shortened()),
                 lambda: _newton_move(local, assessment, radius, task.tol, old.error),
@@ -145,16 +154,18 @@ def newton(
             ],
         )
         improved = accepted & ((gained > local.noise) | (residual < 0.9 * old.best_residual))
+        improved &= ~correcting
         counted = old.progress.advance(entry=old.progress.entry(task, current.point))
         counted = select(is_first, old.progress, counted)
+        radius = jnp.where(move.truncated, move.length, radius)
         return _State(
             current,
             error,
-            form.retract(current.point, move.step),
-            move,
-            jnp.where(move.truncated, move.length, radius),
+            form.retract(select(correcting, old.candidate, current.point), move.step),
+            *select(correcting, (old.move, old.radius), (move, radius)),
             jnp.where(improved, residual, old.best_residual),
-            jnp.where(improved, 0, old.idle + 1),
+            jnp.where(improved, 0, old.idle + ~correcting),
+            correcting,
             counted._replace(inner_steps=counted.inner_steps + inner_steps),
         )
 
@@ -166,7 +177,7 @@ def newton(
     zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
     rest = _Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
     state = _State(
-        Outcome.unseen(start, task.tol), never, start, rest, zero, never, jnp.int32(0), progress
+        Outcome.unseen(start, task.tol), never, start, rest, zero, never, jnp.int32(0), jnp.bool_(False), progress
     )
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=48)
     return state.current, state.progress
