@@ -16,8 +16,10 @@ from .basics import (
 from .factorisations import (
     compose,
     eigh,
+    full_qr,
     positive_factor,
     row_whitener,
+    thin_qr,
     whitener,
 )
 from .krylov import conjugate_gradient
@@ -31,6 +33,7 @@ __all__ = [
     "eigh",
     "epsilon",
     "eye",
+    "full_qr",
     "gram",
     "hermitian",
     "inner",
@@ -43,5 +46,6 @@ __all__ = [
     "semidefinite_root",
     "squared_norm",
     "standard_settings",
+    "thin_qr",
     "whitener",
 ]

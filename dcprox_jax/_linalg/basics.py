@@ -62,12 +62,13 @@ def _library_product(a: Array, b: Array) -> Array:
 
 
 def _large_product_on_cpu(a: Array, b: Array) -> Array:
-    """XLA's fast kernel, 3x ahead, takes only real matrices and no transposed left factor."""
+    """XLA's fast kernel, 3x ahead, takes real matrices only, and nothing may be fused into it."""
+    apart = jax.lax.optimization_barrier
     if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
-        return _library_product(jax.lax.optimization_barrier(a), b)
+        return apart(_library_product(apart(a), b))
     left = jnp.hstack([a.real, a.imag])
     right = jnp.block([[b.real, b.imag], [-b.imag, b.real]])
-    return jax.lax.complex(*jnp.split(_library_product(left, right), 2, axis=1))
+    return jax.lax.complex(*jnp.split(_large_product_on_cpu(left, right), 2, axis=1))
 
 
 def _product(a: Array, b: Array) -> Array:

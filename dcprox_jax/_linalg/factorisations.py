@@ -1,44 +1,14 @@
 """Eigendecompositions and inverse square roots, with a kernel chosen by size and platform."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from . import four, small
-from .basics import (
-    adjoint,
-    eye,
-    hermitian,
-    is_split_across_devices,
-    matmul,
-    standard_settings,
-)
+from .basics import adjoint, eye, hermitian, matmul, standard_settings
+from .dispatch import by_size
 
 Pair = tuple[Array, Array]
-Kernel = Callable[[Array], Pair]
-
-
-# The size limit is reasoned, not measured: an accelerator's library calls cost more to launch.
-_LARGEST_ACROSS_BATCH, _FEWEST_ACROSS_BATCH = 8, 16
-
-
-def _by_size(library: Kernel, across_batch: Kernel, wins_on_cpu: Callable[..., bool]) -> Kernel:
-    """Use `library` for one matrix, and `across_batch` for a `vmap` over many small ones."""
-    dispatch = jax.custom_batching.custom_vmap(standard_settings(library))
-
-    @dispatch.def_vmap
-    @standard_settings
-    def _(size: int, _: list[bool], a: Array) -> tuple[Pair, tuple[bool, bool]]:
-        if size < _FEWEST_ACROSS_BATCH or is_split_across_devices(a):
-            return jax.vmap(library)(a), (True, True)
-        if wins_on_cpu(size, a.shape[1]):
-            return across_batch(a), (True, True)
-        result = jax.lax.platform_dependent(a, cpu=jax.vmap(library), default=across_batch)
-        return result, (True, True)
-
-    return jax.jit(lambda a: dispatch(a) if len(a) <= _LARGEST_ACROSS_BATCH else library(a))
 
 
 def _invert_lower(lower: Array) -> Pair:
@@ -51,21 +21,25 @@ def _library_eigh(a: Array) -> Pair:
     return values, vectors
 
 
-_eigh = _by_size(
+_eigh = by_size(
     _library_eigh,
     lambda a: (four if a.shape[1] in (3, 4) else small).eigh(a),
     lambda batch, n: n <= 2 or (n <= 4 and batch >= 128),
 )
-_whitener = _by_size(
+_whitener = by_size(
     lambda a: _invert_lower(jax.lax.linalg.cholesky(a, symmetrize_input=False)),
     small.whitener,
     lambda _, n: n <= 5,
 )
-_row_whitener = _by_size(
+_row_whitener = by_size(
     lambda factor: _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r"))),
     small.row_whitener,
     lambda _, n: n <= 4,
 )
+
+# Q and R. Neither is ever differentiated.
+thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)))
+full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
 
 
 def eigh(a: Array) -> Pair:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, standard_settings
-from .factorisations import eigh, row_whitener
+from .dispatch import by_size
+from .factorisations import eigh, row_whitener, thin_qr
 
 
 class Root(NamedTuple):
@@ -63,13 +64,30 @@ def _rank_threshold(a: Array) -> float:
     return epsilon(a) ** 0.75
 
 
+_pinv = by_size(lambda a: jnp.linalg.pinv(a, rtol=_rank_threshold(a)))
+
+
+@jax.custom_jvp
+def _pseudo_inverse(a: Array) -> Array:
+    return _pinv(a)
+
+
+@_pseudo_inverse.defjvp
+@standard_settings
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (a,), (da,), p = primals, tangents, _pseudo_inverse(*primals)
+    left = matmul(gram(p), adjoint(da), eye(a) - matmul(a, p))
+    right = matmul(eye(p) - matmul(p, a), adjoint(da), gram(adjoint(p)))
+    return p, left + right - matmul(p, da, p)
+
+
 @jax.custom_jvp
 def row_basis(a: Array) -> Array:
     """B, with min(A.shape) columns, such that BBᴴ projects onto the row space of A."""
     columns = adjoint(a) * (1 / jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny))
     thin = None
     if a.shape[0] < a.shape[1]:
-        thin, columns = jnp.linalg.qr(columns)
+        thin, columns = thin_qr(columns)
     # δ²(AᴴA + δ²I)⁻¹ is the projector onto the null space, at a fraction of the cost of an SVD.
     delta = _rank_threshold(a)
     w, _ = row_whitener(jnp.hstack([delta * eye(columns), columns]))
@@ -82,6 +100,6 @@ def row_basis(a: Array) -> Array:
 @standard_settings
 def _row_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), basis = primals, row_basis(*primals)
-    inverse = jnp.linalg.pinv(a, rtol=_rank_threshold(a))
+    inverse = _pseudo_inverse(a)
     turn = matmul(adjoint(tangents[0]), matmul(adjoint(inverse), basis))
     return basis, turn - matmul(basis, matmul(adjoint(basis), turn))

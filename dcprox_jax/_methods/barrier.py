@@ -11,7 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import adjoint, compose, eigh, eye, gram, hermitian, inner, matmul, positive_factor
+from .._linalg import (
+    adjoint,
+    compose,
+    eigh,
+    eye,
+    full_qr,
+    gram,
+    hermitian,
+    inner,
+    matmul,
+    positive_factor,
+)
 from .._problems import kkt
 from .._problems.form import Form, Point, expand
 from .._sets import ConstraintSet, Factors
@@ -95,7 +106,7 @@ def _model(form: Form, point: Point) -> tuple[Array, Array, Array]:
         ]
         totals = jnp.concatenate(moved)
         normals = totals if totals.ndim == 2 else _coordinates(totals)
-        bases.append(jnp.linalg.qr(normals, mode="complete")[0][:, normals.shape[1] :])
+        bases.append(full_qr(normals)[0][:, normals.shape[1] :])
     return gradient, hessian, jax.scipy.linalg.block_diag(*bases)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import standard_settings
+from .._linalg import adjoint, standard_settings, thin_qr
 from .._sets import Partition
 from . import enhancement
 from .arguments import REAL, Kind, at_least
@@ -129,7 +129,7 @@ class CommonBroadcast(Broadcast):
         paired = jnp.clip(self.beta, 0, self.alpha)
         divisor = jnp.where(paired > 0, paired, 1)
         lam = jnp.where(paired > 0, self.alpha / divisor, 1)
-        w = jnp.conj(jnp.linalg.qr(jnp.conj(jnp.hstack([x, y])).T, mode="r")).T
+        w = adjoint(thin_qr(adjoint(jnp.hstack([x, y])))[1])
         first = slopes[2]._replace(weight=lam).between(w, w)
         second = slopes[3]._replace(weight=jnp.ones_like(lam)).between(w, w)
         outer = enhancement.lower_bound(h2, h1, lam, w, second - first)

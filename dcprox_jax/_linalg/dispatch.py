@@ -1,0 +1,63 @@
+"""Choosing a factorisation's kernel by the size of the matrix, of the batch, and the platform."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from .basics import standard_settings
+
+Kernel = Callable[[Array], Any]
+
+# The size limit is reasoned, not measured: an accelerator's library calls cost more to launch.
+_LARGEST_ACROSS_BATCH, _FEWEST_ACROSS_BATCH = 8, 16
+# jaxlib keeps a LAPACK batch on one thread below 200,000 operations. A call costs under 40n³.
+_UNSPLIT_WORK = 200_000 // 40
+
+
+def _each(library: Kernel, stack: Array) -> Any:
+    if len(stack) == 1 or stack.size * max(stack.shape[1:]) < _UNSPLIT_WORK:
+        return jax.vmap(library)(stack)
+    # A larger batch blocks one thread of XLA's pool while it waits for the others. Independent
+    # calls can block them all, and then the program hangs. So a CPU takes one matrix at a time.
+    return jax.lax.platform_dependent(
+        stack, cpu=lambda stack: jax.lax.map(library, stack), default=jax.vmap(library)
+    )
+
+
+def _batching_to(single: Kernel, stacked: Kernel) -> Kernel:
+    """`single`, which `vmap` turns into `stacked`. Nested batches are flattened into one."""
+    function = jax.custom_batching.custom_vmap(standard_settings(single))
+
+    @function.def_vmap
+    @standard_settings
+    def _(size: int, _: list[bool], a: Array) -> Any:
+        flat = stacked(a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]))
+        result = jax.tree.map(lambda b: b.reshape(*a.shape[:-2], *b.shape[1:]), flat)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.jit(function)
+
+
+def by_size(
+    library: Kernel,
+    across_batch: Kernel | None = None,
+    wins_on_cpu: Callable[[int, int], bool] = lambda batch, rows: False,
+) -> Kernel:
+    """Use `library` for one matrix, and `across_batch` for a `vmap` over many small ones."""
+
+    def choose(stack: Array) -> Any:
+        batch, rows, _ = stack.shape
+        suits = batch >= _FEWEST_ACROSS_BATCH and rows <= _LARGEST_ACROSS_BATCH
+        if across_batch is None or not suits:
+            return _each(library, stack)
+        if wins_on_cpu(batch, rows):
+            return across_batch(stack)
+        return jax.lax.platform_dependent(
+            stack, cpu=lambda stack: _each(library, stack), default=across_batch
+        )
+
+    stacked: Kernel = _batching_to(choose, lambda stack: stacked(stack))
+    return _batching_to(library, stacked)
