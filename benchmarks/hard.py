@@ -53,9 +53,7 @@ def _logdet(a: np.ndarray) -> np.ndarray:
 def _terms(p: Any, x: Any) -> list[tuple[Any, Any, list[tuple[Any, Any]]]]:
     """Each term's weight, base, and (map, variable) pairs."""
     if isinstance(p, dc.BrascampLieb):
-        own = [
-            (-p.beta[:, i], 0, [(np.eye(z.shape[1]), z)]) for i, z in enumerate(x)
-        ]
+        own = [(-p.beta[:, i], 0, [(np.eye(z.shape[1]), z)]) for i, z in enumerate(x)]
         return own + [
             (
                 p.alpha[:, j],

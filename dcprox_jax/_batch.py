@@ -4,8 +4,10 @@ import collections
 import functools
 import math
 import numbers
+import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,19 +23,30 @@ from ._results import Solution
 from ._sharding import with_automatic_sharding, without_mesh
 from ._solve import as_variables, settings, solve_instance
 
-# Matrix entries in a chunk, for each device. On CPU a chunk should keep all cores busy in a batch
-# of moderate size; an accelerator needs far more work in each kernel.
-_CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 40_960, 5120
+# Matrix entries in a chunk, for each device. On CPU a chunk should stay in a core's cache; an
+# accelerator needs far more work in each kernel.
+_CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
 _ACCELERATOR_CHUNK_ENTRIES = 2**20
-_CHUNKS_IN_FLIGHT = 3
+_SMALL_CHUNK_RATIO = 16
+_MOST_THREADS = 8
 _SECONDS_BEFORE_PROGRESS = 2
 
 
-def _default_chunk(problem: Problem) -> int:
-    entries = sum(n * n for sizes in problem._sizes() for n in sizes)
+def _default_chunk(problem: Problem, count: int) -> int:
+    """One of two sizes, so that a small batch is not padded to a large one."""
+    entries = max(n * n for sizes in problem._sizes() for n in sizes)
+    full = _ACCELERATOR_CHUNK_ENTRIES // entries
     if jax.default_backend() == "cpu":
-        return min(max(_CPU_CHUNK_ENTRIES // entries, 1), _CPU_CHUNK_LIMIT)
-    return max(_ACCELERATOR_CHUNK_ENTRIES // entries, 1)
+        full = min(_CPU_CHUNK_ENTRIES // entries, _CPU_CHUNK_LIMIT)
+    return max(full if 4 * count > full else full // _SMALL_CHUNK_RATIO, 1)
+
+
+def _thread_count() -> int:
+    """Chunks in flight. XLA runs small kernels on one core, so each core takes a chunk."""
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 2
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
 
 
 def _solve_chunk(
@@ -84,14 +97,27 @@ def _with_progress(pieces: Iterator[Any], total: int, wanted: bool | None) -> It
 
 
 def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solution]]:
-    """Solve a few chunks ahead of the consumer, so that devices never wait for the host."""
-    flying: collections.deque[tuple[range, Solution]] = collections.deque()
-    for start in range(mine.start, mine.stop, chunk):
+    """Solve chunks on a few threads, only just ahead of the consumer."""
+
+    def solve(start: int) -> tuple[range, Solution]:
         rows = range(start, min(start + chunk, mine.stop))
-        flying.append((rows, launch(np.arange(start, start + chunk), rows.stop)))
-        if len(flying) == _CHUNKS_IN_FLIGHT:
-            yield jax.block_until_ready(flying.popleft())
-    yield from map(jax.block_until_ready, flying)
+        return rows, jax.block_until_ready(launch(np.arange(start, start + chunk), rows.stop))
+
+    def context() -> tuple[Any, Any]:
+        return jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    starts, threads = mine[::chunk], _thread_count()
+    flying: collections.deque[Future[tuple[range, Solution]]] = collections.deque()
+    with ThreadPoolExecutor(threads) as pool:
+        # A setting made by a context manager holds only for the thread that entered it.
+        if len(starts) <= 1 or pool.submit(context).result() != context():
+            yield from map(solve, starts)
+            return
+        for start in starts:
+            flying.append(pool.submit(solve, start))
+            if len(flying) > threads:
+                yield flying.popleft().result()
+        yield from (future.result() for future in flying)
 
 
 def _streamed(launch: Any, blank: Solution, total: int, chunk: int, progress: bool | None) -> Any:
@@ -175,7 +201,8 @@ def solve_batch(
 
     devices = jax.local_devices() if eager else []
     mesh = Mesh(np.array(devices), ("batch",)) if len(devices) > 1 else None
-    chunk = int(chunk_size or _default_chunk(problem)) * max(len(devices), 1)
+    parts = max(len(devices), 1)
+    chunk = int(chunk_size or _default_chunk(problem, math.ceil(total / parts))) * parts
     if not eager and total > 0:
         chunk = math.ceil(total / math.ceil(total / chunk))
 
@@ -191,7 +218,7 @@ def solve_batch(
     cores = [a.shape[len(axes) :] for a, axes in zip(leaves, leading, strict=True)]
     one = [jax.ShapeDtypeStruct(core, a.dtype) for a, core in zip(leaves, cores, strict=True)]
     blank = solve_instance.eval_shape(*jax.tree.unflatten(structure, one), **static)
-    _memory.require_room_to_solve(problem, chunk // max(len(devices), 1))
+    _memory.require_room_to_solve(problem, chunk // parts)
     _memory.require_room_for_results(blank, total)
     if total == 0:
         return jax.tree.map(lambda a: jnp.zeros(shape + a.shape, a.dtype), blank)

@@ -9,6 +9,9 @@ import numpy as np
 
 # On CPU the older kernel emitters compile the solvers in about two thirds of the time.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# XLA's library of reductions is ten times slower than plain loops over short real axes.
+_CPU_OPTIONS_IF_SMALL = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_SMALL = 16
 
 
 def is_traced(tree: Any) -> bool:
@@ -20,27 +23,36 @@ def is_outermost(tree: Any) -> bool:
     return not is_traced((tree, jax.lax.iota(np.int32, 1)))
 
 
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _options(small: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None  # this jaxlib has dropped the option
-    return _CPU_OPTIONS
+    wanted = {**_CPU_OPTIONS, **(_CPU_OPTIONS_IF_SMALL if small else {})}
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+
+
+def _is_small(tree: Any) -> bool:
+    matrices = [leaf for leaf in jax.tree.leaves(tree) if np.ndim(leaf) >= 2]
+    return all(min(matrix.shape[-2:]) <= _SMALL for matrix in matrices)
 
 
 def jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
     """Like `jax.jit`. JAX accepts compiler options only on the outermost call."""
-    nested = jax.jit(function, static_argnames=static_argnames)
-
-    @functools.cache
-    def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=_options())
+    build = functools.partial(jax.jit, function, static_argnames=static_argnames)
+    nested = build()
+    outermost = functools.cache(lambda small: build(compiler_options=_options(small)))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (outermost() if is_outermost((args, kwargs)) else nested)(*args, **kwargs)
+        chosen = outermost(_is_small(args)) if is_outermost((args, kwargs)) else nested
+        return chosen(*args, **kwargs)
 
     return call

@@ -17,7 +17,37 @@ from .progress import Progress, Task
 
 _DEPTH = 5
 _TRIAL_STEPS = 8  # before the rate of convergence is judged
-_SAFETY = 0.1  # the map's error is only an estimate of the KKT residual
+_SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
+
+
+class _Memory(NamedTuple):
+    """Differences between recent sweeps, the newest first. Rows from `filled` on are stale."""
+
+    images: Array
+    changes: Array
+    products: Array  # of the rows of `changes`
+    filled: Array
+
+    def remember(self, image: Array, change: Array, keep: Array) -> "_Memory":
+        """Add a difference, or forget everything unless `keep`."""
+        images = jnp.vstack([image[None], self.images[:-1]])
+        changes = jnp.vstack([change[None], self.changes[:-1]])
+        newest = jnp.sum(changes * change, axis=1)
+        older = jnp.hstack([newest[1:, None], self.products[:-1, :-1]])
+        filled = jnp.where(keep, self.filled + 1, 0)
+        return _Memory(images, changes, jnp.vstack([newest[None], older]), filled)
+
+    def extrapolate(self, image: Array, change: Array) -> Array:
+        """The combination of recent images whose changes cancel best."""
+        fresh = jnp.arange(len(self.products)) < self.filled
+        products = jnp.where(fresh[:, None] & fresh, self.products, 0)
+        diagonal = jnp.diagonal(products)
+        ridge = jnp.where(diagonal > 0, epsilon(image) ** 0.6 * diagonal, 1)
+        w, _ = whitener(products + ridge * eye(products))
+        target = jnp.where(fresh, jnp.sum(self.changes * change, axis=1), 0)
+        weights = matmul(adjoint(w), matmul(w, target[:, None]))
+        rows = zip(fresh, weights, self.images, strict=True)
+        return image - sum(jnp.where(use, weight * row, 0) for use, weight, row in rows)
 
 
 class _State(NamedTuple):
@@ -28,22 +58,9 @@ class _State(NamedTuple):
     error: Array
     first_error: Array
     primal: chex.ArrayTree
-    image_steps: Array
-    change_steps: Array
-    extrapolated: Array
+    memory: _Memory
     failed: Array
     progress: Progress
-
-
-def _extrapolate(image: Array, change: Array, image_steps: Array, change_steps: Array) -> Array:
-    """The combination of recent images whose changes cancel best."""
-    products = matmul(change_steps, jnp.vstack([change_steps, change]).T)
-    products, target = products[:, :-1], products[:, -1:]
-    diagonal = jnp.diagonal(products)
-    ridge = jnp.where(diagonal > 0, epsilon(image) ** 0.6 * diagonal, 1)
-    w, _ = whitener(products + ridge * eye(products))
-    weights = matmul(adjoint(w), matmul(w, target))
-    return image - sum(weight * row for weight, row in zip(weights, image_steps, strict=True))
 
 
 def _flatten(matrices: chex.ArrayTree) -> tuple[Array, Callable[[Array], chex.ArrayTree]]:
@@ -68,14 +85,10 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         change = image - old.query
         is_first = old.progress.steps == 0
         finite = jnp.isfinite(sweep.merit + sweep.error)
-        accepted = finite & (~old.extrapolated | (sweep.merit <= old.merit + sweep.noise))
-
-        def push(rows: Array, row: Array) -> Array:
-            return jnp.where(accepted & ~is_first, jnp.vstack([row[None], rows[:-1]]), 0)
-
-        image_steps = push(old.image_steps, image - old.image)
-        change_steps = push(old.change_steps, change - old.change)
-        query = _extrapolate(image, change, image_steps, change_steps)
+        extrapolated = old.memory.filled > 0
+        accepted = finite & (~extrapolated | (sweep.merit <= old.merit + sweep.noise))
+        memory = old.memory.remember(image - old.image, change - old.change, accepted & ~is_first)
+        query = memory.extrapolate(image, change)
         first_error = jnp.where(is_first, sweep.error, old.first_error)
         kept = select(
             accepted,
@@ -85,22 +98,21 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         entry = None
         if progress.history is not None:
             entry = progress.entry(task, fixed_point.point(kept[-1]))
-        flags = accepted & ~is_first, ~finite & ~old.extrapolated
-        return _State(*kept, image_steps, change_steps, *flags, old.progress.advance(entry=entry))
+        return _State(*kept, memory, ~finite & ~extrapolated, old.progress.advance(entry=entry))
 
     def running(state: _State) -> Array:
         steps = state.progress.steps
         gained, needed = jnp.log(state.first_error / state.error), jnp.log(state.error / target)
         promising = (steps < _TRIAL_STEPS) | (needed * steps <= gained * fixed_point.patience)
-        in_budget = steps < min(task.max_steps, 3 * fixed_point.patience)
+        in_budget = steps < min(task.max_steps, 2 * fixed_point.patience)
         return (state.error > target) & promising & ~state.failed & in_budget
 
     shapes = jax.eval_shape(fixed_point.apply, fixed_point.start).primal
     primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    never, no = jnp.full_like(task.tol, jnp.inf), jnp.bool_(False)
-    memory = jnp.zeros((depth, len(start)), start.dtype)
+    never, rows = jnp.full_like(task.tol, jnp.inf), jnp.zeros((depth, len(start)), start.dtype)
+    memory = _Memory(rows, rows, jnp.zeros((depth, depth), start.dtype), jnp.int32(0))
     state = _State(
-        start, start, start, never, never, never, primal, memory, memory, no, no, progress
+        start, start, start, never, never, never, primal, memory, jnp.bool_(False), progress
     )
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=512)
     return fixed_point.point(state.primal), state.progress

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,7 +42,8 @@ def run_default(
         # In a batch, finished instances ride along. They must not hold up the inner loops.
         wanted = running(old)
         is_first, rescuing = old.tried == 0, wanted & (old.tried >= starts)
-        start = problem._start(form, old.tried)
+        # Or the compiler computes the start ahead of a loop that seldom runs.
+        start = problem._start(*jax.lax.optimization_barrier((form, old.tried)))
         if init is not None:
             start = select(is_first & jnp.isfinite(best.value), best.point, start)
         elif fixed_point is not None:

@@ -177,7 +177,15 @@ def newton(
     zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
     rest = _Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
     state = _State(
-        Outcome.unseen(start, task.tol), never, start, rest, zero, never, jnp.int32(0), jnp.bool_(False), progress
+        Outcome.unseen(start, task.tol),
+        never,
+        start,
+        rest,
+        zero,
+        never,
+        jnp.int32(0),
+        jnp.bool_(False),
+        progress,
     )
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=48)
     return state.current, state.progress
