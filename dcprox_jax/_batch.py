@@ -104,7 +104,7 @@ def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solut
         return rows, jax.block_until_ready(launch(np.arange(start, start + chunk), rows.stop))
 
     def context() -> tuple[Any, Any]:
-        return jax.config.jax_enable_x64, jax.config.jax_default_device
+        return jax.dtypes.canonicalize_dtype(float), jax.config.values["jax_default_device"]
 
     starts, threads = mine[::chunk], _thread_count()
     flying: collections.deque[Future[tuple[range, Solution]]] = collections.deque()
@@ -164,9 +164,9 @@ def solve_batch(
 ) -> Solution:
     """Solve every instance of a batch. Leading axes broadcast as in NumPy, weights included.
 
-    The work is done in chunks of one size, so it compiles once whatever the size of the batch, and
-    working memory stays fixed. Chunks are split over all local devices. Under `jax.distributed`,
-    every process passes the same problem, solves its share and receives the whole answer.
+    The work is done in chunks of one of two sizes, so it compiles at most twice whatever the size
+    of the batch, and working memory stays fixed. Chunks are split over all local devices. Under
+    `jax.distributed`, every process passes the same problem and receives the whole answer.
     An invalid instance gets `Status.INVALID_INPUT` and NaN results, and affects no other.
 
     Args:

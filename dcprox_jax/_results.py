@@ -59,7 +59,7 @@ class Optimality(enum.IntEnum):
 
 _OPTIMALITY_MESSAGES = {
     Optimality.UNKNOWN: "not shown to be optimal",
-    Optimality.LOCAL: "a local solution, not known to be global",
+    Optimality.LOCAL: "a stationary point, not known to be the global minimum",
     Optimality.KKT: "a KKT point where one minimum is expected; no bound proves it",
     Optimality.PROVEN: "a global minimum, proven by lower_bound",
 }

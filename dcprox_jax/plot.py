@@ -1,6 +1,6 @@
 """Pictures of regions and of convergence. Each function draws on an axes and returns it.
 
-This module needs matplotlib: `pip install "dcprox_jax[plot]"`.
+This module needs matplotlib.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('plots need matplotlib: pip install "dcprox_jax[plot]"') from error
+        raise ImportError('plots need matplotlib: pip install matplotlib') from error
     return pyplot.subplots(layout="constrained")[1]
 
 

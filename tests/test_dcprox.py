@@ -91,12 +91,8 @@ def test_dual_step_matches_cvxpy():
 
 
 @both_methods
-@pytest.mark.parametrize(
-    "name", reference.names("wishart", "rayleigh", "spread", "ragged", "watts")
-)
+@pytest.mark.parametrize("name", reference.names("_n4", "watts", "one_block"))
 def test_reference_values_are_reached_or_the_status_says_not(name, method):
-    if "n16" in name:
-        pytest.skip("a size of its own, which benchmarks.references covers")
     problem, value = reference.load(name)
     solution = dc.solve(problem, method, tol=1e-6)
     if any(word in name for word in ("wishart", "rayleigh15", "brascamp_lieb")):

@@ -8,7 +8,7 @@ import pytest
 
 import dcprox_jax as dc
 
-METHODS = [None]
+METHODS = [None, dc.DCProx(), dc.DCProx(inner=dc.EuclideanPDHG())]
 
 # Large enough that products become dots, and small enough for the kernels that work across a batch.
 PROBLEMS = {

@@ -113,6 +113,8 @@ def newton(
 ) -> tuple[Outcome, Progress]:
     """Descend from `start` until converged, stalled, or `progress.steps` reaches `until`."""
     form = task.form
+    # In single precision the value's error can be a few residuals, so go on while that is cheap.
+    goal = task.tol * (0.1 if epsilon(task.tol) > 1e-10 else 1)
 
     def step(old: _State) -> _State:
         local = expand(form, old.candidate)
@@ -125,7 +127,7 @@ def newton(
         # A good step can land just off the floor of a curved valley. Judge it after one more.
         excess = promised - gained
         correcting = (quality < 0.7) & (excess < assessment.unit) & (old.move.length > 0)
-        correcting &= ~is_first & ~old.corrected & jnp.isfinite(residual) & (residual > task.tol)
+        correcting &= ~is_first & ~old.corrected & jnp.isfinite(residual) & (residual > goal)
         correcting &= excess > 10 * local.noise
         accepted = jnp.isfinite(residual) & (is_first | (quality > 0.01))
         outcome = Outcome(old.candidate, local.value, assessment.residual, assessment.unit)
@@ -146,10 +148,10 @@ def newton(
         at_saddle = assessment.negativity > _SADDLE_RATIO * assessment.stationarity
         at_saddle &= (is_first | (old.move.length > 0)) & ~correcting
         move, inner_steps = jax.lax.switch(
-            jnp.where((accepted | correcting) & (residual > task.tol), 1 + at_saddle, 0),
+            jnp.where((accepted | correcting) & (residual > goal), 1 + at_saddle, 0),
             [
                 lambda: no_steps(old.move.shortened()),
-                lambda: _newton_move(local, assessment, radius, task.tol, old.error),
+                lambda: _newton_move(local, assessment, radius, goal, old.error),
                 lambda: no_steps(_escape_move(local, assessment)),
             ],
         )
@@ -172,7 +174,8 @@ def newton(
     def running(state: _State) -> Array:
         unseen = jnp.isposinf(state.current.value)
         in_budget = unseen | (state.progress.steps < until)
-        return wanted & (state.error > task.tol) & (state.idle < _IDLE_LIMIT) & in_budget
+        patience = jnp.where(state.error > task.tol, _IDLE_LIMIT, 1)
+        return wanted & (state.error > goal) & (state.idle < patience) & in_budget
 
     zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
     rest = _Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
