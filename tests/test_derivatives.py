@@ -68,7 +68,7 @@ def check_along(curve):
 
     def precise(t):
         # `vjp` runs the program that is already compiled.
-        return jax.vjp(lambda p: outputs(p, 1e-11), curve(t))[0]
+        return jax.vjp(lambda p: outputs(p, 1e-13), curve(t))[0]
 
     (value, x), direction = central(precise), central(curve)
     _, pull = jax.vjp(outputs, curve(0))

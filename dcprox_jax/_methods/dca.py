@@ -66,10 +66,11 @@ def _descend(
         descended = (gained >= -noise) | (not model.is_feasible)
         descended &= jnp.isfinite(local.residual + local.value)
         improved = descended & ((jnp.abs(gained) > noise) | (local.residual < old.best_residual))
+        accuracy = jnp.where(descended, 1.5 * old.accuracy, old.accuracy / 4)
         new = _State(
             *select(descended, (point, local), (old.point, old.local)),
             iterate,
-            jnp.minimum(old.accuracy * jnp.where(descended, 1.5, 0.25), settings.accuracy),
+            jnp.minimum(accuracy, settings.accuracy),
             jnp.where(improved, local.residual, old.best_residual),
             jnp.where(improved, 0, old.idle + 1),
             old.progress,

@@ -75,7 +75,8 @@ def _newton_move(
     def length(step: Point) -> Array:
         return jnp.sqrt(inner(step, jax.tree.map(jnp.multiply, step, diagonal)))
 
-    radius = jnp.where(radius > 0, radius, 2 * length(jax.tree.map(jnp.divide, gradient, diagonal)))
+    first_radius = 2 * length(jax.tree.map(jnp.divide, gradient, diagonal))
+    radius = jnp.where(radius > 0, radius, jnp.maximum(first_radius, jnp.sqrt(local.noise)))
     residual = _error(assessment)
     # Accuracy is wasted beyond the tolerance, and while the last step's was not rewarded.
     useful = jnp.maximum(0.3 * tol / residual, 0.5 * (residual / last_error) ** 1.5)
@@ -136,8 +137,9 @@ def newton(
         )
 
         # Once rounding hides the change of value, only the residual can show a step too long.
-        poor = (quality < 0.25) | ((jnp.abs(gained) < local.noise) & (residual > old.error))
-        radius = jnp.where(old.move.truncated & (quality > 0.7), 2.5 * old.move.length, old.radius)
+        poor = (quality < 0.25) | ((jnp.abs(gained) < local.noise) & (residual > 4 * old.error))
+        growing = old.move.truncated & (quality > 0.7) & ~poor
+        radius = jnp.where(growing, 2.5 * old.move.length, old.radius)
         radius = jnp.where(old.move.truncated, radius, 2 * radius)
         radius = jnp.where(poor, old.move.length * jnp.where(quality < 0.25, 0.5, 0.2), radius)
         radius = jnp.where(correcting, 1.5 * jnp.sqrt(excess), radius)
@@ -166,7 +168,7 @@ def newton(
             form.retract(select(correcting, old.candidate, current.point), move.step),
             *select(correcting, (old.move, old.radius), (move, radius)),
             jnp.where(improved, residual, old.best_residual),
-            jnp.where(improved, 0, old.idle + ~correcting),
+            jnp.where(improved, 0, old.idle + ~(correcting | growing)),
             correcting,
             counted._replace(inner_steps=counted.inner_steps + inner_steps),
         )
