@@ -62,10 +62,9 @@ def _library_product(a: Array, b: Array) -> Array:
 
 
 def _large_product_on_cpu(a: Array, b: Array) -> Array:
-    """XLA's fast kernel, 3x ahead, takes real matrices only, and nothing may be fused into it."""
-    apart = jax.lax.optimization_barrier
+    """XLA's fast kernel, 3x ahead, takes only real matrices and no transposed left factor."""
     if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
-        return apart(_library_product(apart(a), b))
+        return _library_product(jax.lax.optimization_barrier(a), b)
     left = jnp.hstack([a.real, a.imag])
     right = jnp.block([[b.real, b.imag], [-b.imag, b.real]])
     return jax.lax.complex(*jnp.split(_large_product_on_cpu(left, right), 2, axis=1))
@@ -90,7 +89,13 @@ def gram(a: Array) -> Array:
 
 
 def squared_norm(a: Array, axis: int | None = None) -> Array:
-    return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
+    def total(a: Array) -> Array:
+        return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
+
+    if axis is None and a.size >= _LARGE**2:
+        # XLA would fuse one sum with the product before it, and run that seven times slower.
+        return total(a[:1]) + total(a[1:])
+    return total(a)
 
 
 def inner(a: Any, b: Any) -> Array:

@@ -17,7 +17,8 @@ def _invert_lower(lower: Array) -> Pair:
 
 
 def _library_eigh(a: Array) -> Pair:
-    vectors, values = jax.lax.linalg.eigh(a, symmetrize_input=False)
+    # LAPACK wants columns first, so the adjoint of a Hermitian matrix costs no copy.
+    vectors, values = jax.lax.linalg.eigh(adjoint(a), symmetrize_input=False)
     return values, vectors
 
 
@@ -27,7 +28,7 @@ _eigh = by_size(
     lambda batch, n: n <= 2 or (n <= 4 and batch >= 128),
 )
 _whitener = by_size(
-    lambda a: _invert_lower(jax.lax.linalg.cholesky(a, symmetrize_input=False)),
+    lambda a: _invert_lower(jax.lax.linalg.cholesky(adjoint(a), symmetrize_input=False)),
     small.whitener,
     lambda _, n: n <= 5,
 )
@@ -44,7 +45,7 @@ full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
 
 def eigh(a: Array) -> Pair:
     """Eigenvalues, in no promised order, and eigenvectors. Never differentiated."""
-    return _eigh(hermitian(a))
+    return _eigh(hermitian(a) if len(a) <= 8 else a)  # LAPACK reads one triangle only
 
 
 def compose(vectors: Array, values: Array) -> Array:
