@@ -96,7 +96,7 @@ class Verdicts(NamedTuple):
     proven: np.ndarray
 
 
-def sweep(problem: Any, **options: Any) -> Verdicts:
+def sweep(problem: Any, rivals: bool = True, **options: Any) -> Verdicts:
     solution = jax.device_get(dc.solve_batch(problem, **options))
     value, rounding = objective(problem, solution.x)
     allowed = TOLERANCE * np.maximum(np.abs(solution.value), 1)
@@ -104,7 +104,7 @@ def sweep(problem: Any, **options: Any) -> Verdicts:
     caps = problem.caps if isinstance(problem, dc.BrascampLieb) else [problem.cap] * 2
     leaves, structure = jax.tree.flatten(solution.x)
     claims_global = solution.optimality != dc.Optimality.LOCAL
-    for share in (1e-6, 0.3):
+    for share in (1e-6, 0.3) if rivals else ():
         init = jax.tree.unflatten(structure, [share * cap for cap in caps[: len(leaves)]])
         rival = np.asarray(dc.solve_batch(problem, init=init, **options).value)
         wrong |= claims_global & (rival < solution.value - allowed)

@@ -11,7 +11,7 @@ def adjoint(a: np.ndarray) -> np.ndarray:
     return a.conj().swapaxes(-1, -2)
 
 
-def _normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
+def normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5
 
 
@@ -23,7 +23,7 @@ def _decades(rng: np.random.Generator, low: float, high: float, count: int) -> n
 
 def _definite(rng: np.random.Generator, condition: np.ndarray, n: int, real: bool) -> np.ndarray:
     """Random rotations of eigenvalues centred on 1, with the given condition numbers."""
-    draw = _normal(rng, len(condition), n, n)
+    draw = normal(rng, len(condition), n, n)
     rotation = np.linalg.qr(draw.real if real else draw)[0]
     values = condition[:, None] ** np.linspace(-0.5, 0.5, n)
     matrix = rotation * values[:, None] @ adjoint(rotation)
@@ -32,7 +32,7 @@ def _definite(rng: np.random.Generator, condition: np.ndarray, n: int, real: boo
 
 def channels(rng: np.random.Generator, count: int, receive: int, transmit: int) -> Arguments:
     """Instance i is of kind `CHANNEL_KINDS[i % 8]`, at an SNR from −30 to 60 dB."""
-    h1, h2 = _normal(rng, 2, count, receive, transmit)
+    h1, h2 = normal(rng, 2, count, receive, transmit)
     snr = _decades(rng, -3, 6, count)[:, None, None]
     cap = snr * np.eye(transmit, dtype=complex) / transmit
     is_kind = {k: np.arange(count) % 8 == i for i, k in enumerate(CHANNEL_KINDS)}
@@ -42,7 +42,7 @@ def channels(rng: np.random.Generator, count: int, receive: int, transmit: int) 
         h[is_kind["weak"] & chosen] *= 1e-3
         h[is_kind["zero"] & (chosen | (rng.random(count) < 0.2))] = 0
         low_rank = is_kind["rank one"] & (chosen | (rng.random(count) < 0.5))
-        h[low_rank] = h[low_rank][:, :, :1] @ _normal(rng, low_rank.sum(), 1, transmit)
+        h[low_rank] = h[low_rank][:, :, :1] @ normal(rng, low_rank.sum(), 1, transmit)
     h2[is_kind["identical"]] = h1[is_kind["identical"]]
     cap[is_kind["watts"]] *= 1e12
     cap[is_kind["zero cap"]] = 0

@@ -14,7 +14,7 @@ from ._results import Optimality, Solution, Status
 from ._solve import solve
 from ._theory.common_region import common_capacity_region
 from ._theory.constant import brascamp_lieb_constant
-from ._theory.region import capacity_region, weighted_sum_rate
+from ._theory.region import Region, capacity_region, weighted_sum_rate
 from ._theory.secrecy import secrecy_capacity
 
 __version__ = "0.1.0"
@@ -27,6 +27,7 @@ __all__ = [
     "EuclideanPDHG",
     "Optimality",
     "PrivateBroadcast",
+    "Region",
     "Solution",
     "Status",
     "brascamp_lieb_constant",

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ._results import Solution
-from ._theory.region import Region
+from . import Region, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -59,7 +59,7 @@ class Partition:
         if self.count == 2:
             values, vectors = eigh(variables[0])
             # Just short of the cap, the value's error is first order. At it, second order.
-            values = jnp.where(values > 1 - 1e-8, 1, jnp.maximum(values, 0))
+            values = jnp.where(values > 1 - 1e-6, 1, jnp.maximum(values, 0))
             return vectors * jnp.sqrt(values), vectors * jnp.sqrt(1 - values)
         factors = [positive_factor(z) for z in variables]
         values, vectors = eigh(sum(map(gram, factors), jnp.zeros_like(factors[0])))

@@ -1,0 +1,47 @@
+"""A slice of `benchmarks.hard`, and instances of kinds that have gone wrong."""
+
+import jax
+import numpy as np
+import pytest
+
+import dcprox_jax as dc
+from benchmarks import hard, hard_instances
+
+CHUNK = 256
+
+
+@pytest.mark.parametrize("family", ["private/2x3", "common/3x3"])
+def test_hard_input_converges_and_is_right(family):
+    problem = hard.FAMILIES[family](np.random.default_rng(0), CHUNK)
+    found = hard.sweep(problem, rivals=False, chunk_size=CHUNK)
+    assert found.solution.converged.all()
+    assert not found.wrong.any()
+    assert "common" in family or found.proven.mean() > 0.98
+
+
+def solve_2x3(h1, h2, power, lam):
+    cap = power[:, None, None] * np.eye(3)
+    return dc.solve_batch(dc.PrivateBroadcast.from_channels(h1, h2, cap, lam), chunk_size=CHUNK)
+
+
+def test_high_snr_with_nearly_equal_weights_does_not_stall():
+    rng = np.random.default_rng(1)
+    h1, h2 = hard_instances.normal(rng, 2, CHUNK, 2, 3)
+    power, excess = 10 ** rng.uniform(4, 6, CHUNK), 10 ** rng.uniform(-7, 0, CHUNK)
+    assert solve_2x3(h1, h2, power, 1 + excess).converged.all()
+
+
+def test_the_bound_is_tight_for_rank_one_channels():
+    rng = np.random.default_rng(2)
+    h1, h2 = hard_instances.normal(rng, 2, CHUNK, 2, 1) @ hard_instances.normal(rng, 2, CHUNK, 1, 3)
+    power, lam = 10 ** rng.uniform(-2, 3, CHUNK), 10 ** rng.uniform(0, 3, CHUNK)
+    assert np.max(solve_2x3(h1, h2, power, lam).gap) < 1e-6
+
+
+def test_no_lapack_batch_is_large_enough_to_be_split_between_threads():
+    # Such calls can deadlock XLA's thread pool, so this reads the program rather than running it.
+    problem = jax.eval_shape(lambda k: dc.synthetic.wishart(k, 40, batch=7), jax.random.key(0))
+    program = jax.export.export(jax.jit(jax.vmap(dc.solve)), platforms=["cpu"])(problem)
+    calls = [line for line in program.mlir_module().splitlines() if "@lapack" in line]
+    assert any("tensor<40x40x" in call for call in calls)
+    assert not [call for call in calls if "x40x40x" in call]
