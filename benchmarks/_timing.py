@@ -27,6 +27,12 @@ def fastest(work: Callable[[], T], budget: float = 2.0, runs: int = 20) -> tuple
     return best
 
 
+def in_turns(*works: Callable[[], Any], runs: int = 10) -> list[float]:
+    """The best seconds of each. Taking turns exposes them all to the same drift in speed."""
+    rounds = [[timed(work)[0] for work in works] for _ in range(runs)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def first_and_later(work: Callable[[], T], budget: float = 2.0) -> tuple[float, float, T]:
     """The seconds that the first call spends compiling, the seconds of a later call, its result."""
     first, _ = timed(work)

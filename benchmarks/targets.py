@@ -14,7 +14,7 @@ import dcprox_jax as dc
 from . import _command
 from ._instances import PROBLEMS, solve, standard
 from ._markdown import duration, figure, row, section, table, verdict
-from ._timing import eigh_time, first_and_later
+from ._timing import eigh_time, first_and_later, in_turns
 
 COMPILE_SECONDS = 10
 DCPROX_INNER_STEPS = 600
@@ -77,19 +77,20 @@ def _energy(solution: dc.Solution) -> jax.Array:
     return sum(jnp.vdot(x, x).real for x in jax.tree.leaves(solution.x))
 
 
-def _time_loss(
+def _loss_work(
     problem: Any, loss: Callable[[dc.Solution], jax.Array], differentiate: bool
-) -> tuple[float, bool]:
-    """The seconds of a jitted loss or its gradient, and whether all converged and is finite."""
+) -> tuple[Callable[[], Any], bool]:
+    """A compiled loss or its gradient, and whether all converged and is finite."""
 
     def total(problem: Any) -> tuple[jax.Array, jax.Array]:
         solution = (jax.vmap(dc.solve) if problem.batch_shape else dc.solve)(problem)
         return jnp.sum(loss(solution)), jnp.all(solution.converged)
 
     work = jax.jit(jax.value_and_grad(total, has_aux=True) if differentiate else total)
-    _, seconds, result = first_and_later(lambda: work(problem))
+    result = work(problem)
     _, converged = result[0] if differentiate else result
-    return seconds, bool(converged) and all(np.isfinite(a).all() for a in jax.tree.leaves(result))
+    finite = all(np.isfinite(a).all() for a in jax.tree.leaves(result))
+    return functools.partial(work, problem), bool(converged) and finite
 
 
 def gradients(names: Sequence[str], sizes: Sequence[tuple[int, tuple[int, ...]]]) -> None:
@@ -104,9 +105,10 @@ def gradients(names: Sequence[str], sizes: Sequence[tuple[int, tuple[int, ...]]]
         for n, batch in sizes:
             problem = standard(name, n, batch=batch)
             label = f"{name}, n = {n}" + (f", `vmap` of {batch[0]:,}" if batch else "")
-            unit, solved = _time_loss(problem, value, differentiate=False)
+            plain, solved = _loss_work(problem, value, differentiate=False)
             for what, loss, target in (("value", value, 1.3), ("‖x‖²", _energy, 3)):
-                seconds, sound = _time_loss(problem, loss, differentiate=True)
+                gradient, sound = _loss_work(problem, loss, differentiate=True)
+                unit, seconds = in_turns(plain, gradient)
                 times = duration(unit), duration(seconds), figure(seconds / unit), target
                 row(label, what, *times, verdict(seconds <= target * unit, solved and sound))
 

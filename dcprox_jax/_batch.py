@@ -28,21 +28,27 @@ from ._solve import as_variables, settings, solve_instance
 _CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
 _ACCELERATOR_CHUNK_ENTRIES = 2**20
 _SMALL_CHUNK_RATIO = 16
-_MOST_THREADS = 8
+_MOST_THREADS, _LARGE_ENTRIES = 8, 256**2
 _SECONDS_BEFORE_PROGRESS = 2
+
+
+def _entries(problem: Problem) -> int:
+    return max(n * n for sizes in problem._sizes() for n in sizes)
 
 
 def _default_chunk(problem: Problem, count: int) -> int:
     """One of two sizes, so that a small batch is not padded to a large one."""
-    entries = max(n * n for sizes in problem._sizes() for n in sizes)
+    entries = _entries(problem)
     full = _ACCELERATOR_CHUNK_ENTRIES // entries
     if jax.default_backend() == "cpu":
         full = min(_CPU_CHUNK_ENTRIES // entries, _CPU_CHUNK_LIMIT)
     return max(full if 4 * count > full else full // _SMALL_CHUNK_RATIO, 1)
 
 
-def _thread_count() -> int:
+def _thread_count(problem: Problem) -> int:
     """Chunks in flight. XLA runs small kernels on one core, so each core takes a chunk."""
+    if _entries(problem) > _LARGE_ENTRIES:
+        return 1  # its kernels are threaded already, and more at once would multiply the memory
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 2
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
@@ -96,7 +102,7 @@ def _with_progress(pieces: Iterator[Any], total: int, wanted: bool | None) -> It
             bar.update(len(rows))
 
 
-def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solution]]:
+def _stream(launch: Any, mine: range, chunk: int, threads: int) -> Iterator[tuple[range, Solution]]:
     """Solve chunks on a few threads, only just ahead of the consumer."""
 
     def solve(start: int) -> tuple[range, Solution]:
@@ -106,7 +112,7 @@ def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solut
     def context() -> tuple[Any, Any]:
         return jax.dtypes.canonicalize_dtype(float), jax.config.values["jax_default_device"]
 
-    starts, threads = mine[::chunk], _thread_count()
+    starts = mine[::chunk]
     flying: collections.deque[Future[tuple[range, Solution]]] = collections.deque()
     with ThreadPoolExecutor(threads) as pool:
         # A setting made by a context manager holds only for the thread that entered it.
@@ -120,12 +126,14 @@ def _stream(launch: Any, mine: range, chunk: int) -> Iterator[tuple[range, Solut
         yield from (future.result() for future in flying)
 
 
-def _streamed(launch: Any, blank: Solution, total: int, chunk: int, progress: bool | None) -> Any:
+def _streamed(
+    launch: Any, blank: Solution, total: int, chunk: int, threads: int, progress: bool | None
+) -> Any:
     """The whole batch on the host, with this process solving its share a chunk at a time."""
     share = math.ceil(total / jax.process_count())
     mine = range(total)[jax.process_index() * share :][:share]
     flat = jax.tree.map(lambda a: np.zeros((share, *a.shape), a.dtype), blank)
-    for done, piece in _with_progress(_stream(launch, mine, chunk), len(mine), progress):
+    for done, piece in _with_progress(_stream(launch, mine, chunk, threads), len(mine), progress):
         place = slice(done.start - mine.start, done.stop - mine.start)
         for whole, part in zip(jax.tree.leaves(flat), jax.tree.leaves(piece), strict=True):
             whole[place] = np.asarray(part)[: len(done)]
@@ -229,5 +237,6 @@ def solve_batch(
     if not eager:
         return shaped(with_automatic_sharding(lambda a: _staged(launch, a, total, chunk), leaves))
     with without_mesh():
-        flat = _streamed(functools.partial(launch, leaves), blank, total, chunk, progress)
+        work, threads = functools.partial(launch, leaves), _thread_count(problem)
+        flat = _streamed(work, blank, total, chunk, threads, progress)
     return jax.device_put(shaped(flat))

@@ -76,7 +76,6 @@ def _regrouping_loop(
         members = jax.lax.while_loop(lambda s: jnp.sum(s[-1]) > leave_at, step, members)
         return {name: tables[name].at[rows].set(new) for name, new in _pack(members)[0].items()}
 
-    assert batch > tile
     return unpack(jax.lax.while_loop(lambda t: jnp.any(unpack(t)[-1]), run_tile, tables))
 
 

@@ -17,7 +17,7 @@ from .._linalg import (
 )
 from .arguments import DEFINITE, MATRIX, SEMIDEFINITE, Kind, convert, require_shape
 from .base import Problem
-from .form import Input, Term
+from .form import Form, Input, Term
 
 
 class Receiver(NamedTuple):
@@ -28,6 +28,11 @@ class Receiver(NamedTuple):
 
     def term(self, weight: Array, blocks: tuple[int, ...]) -> Term:
         return Term(weight, eye(self.channel), (Input(self.channel, 0, blocks),))
+
+
+def channels_of(form: Form) -> tuple[Array, Array]:
+    """The whitened channels, which the first two terms hold."""
+    return form.terms[0].inputs[0].matrix, form.terms[1].inputs[0].matrix
 
 
 def _drop_spare_rows(h: Array) -> Array:

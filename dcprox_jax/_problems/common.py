@@ -14,16 +14,12 @@ from .._sets import Partition
 from . import enhancement
 from .arguments import REAL, Kind, at_least
 from .base import Roots
-from .broadcast import Broadcast
+from .broadcast import Broadcast, channels_of
 from .form import Expansion, Form, Point
 from .modes import Modes, modes_of
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
-
-
-def _channels(form: Form) -> tuple[Array, Array]:
-    return form.terms[0].inputs[0].matrix, form.terms[1].inputs[0].matrix
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -110,7 +106,7 @@ class CommonBroadcast(Broadcast):
 
     def _start(self, form: Form, index: Array) -> Point:
         """The modes' own minima, then the three corners, then a random corner for each mode."""
-        modes = modes_of(*_channels(form))
+        modes = modes_of(*channels_of(form))
         key = jax.random.fold_in(jax.random.key(0), index)
         corner = jax.random.randint(key, modes.gain1.shape, 0, 3, jnp.int32)
         corner = jax.nn.one_hot(jnp.where(index <= 3, index - 1, corner), 3, dtype=self.lam.dtype)
@@ -122,7 +118,7 @@ class CommonBroadcast(Broadcast):
 
     def _lower_bound(self, local: Expansion) -> Array:
         """Without Y ⪰ 0, X and X + Y each solve a private problem; the second is reversed."""
-        h1, h2 = _channels(local.form)
+        h1, h2 = channels_of(local.form)
         slopes, (x, y, _) = local.slopes(0), local.point[0]
         pressure = -slopes[0].between(x, x) - slopes[1].between(x, x)
         inner = enhancement.lower_bound(h1, h2, self.lam, x, pressure)

@@ -12,13 +12,9 @@ from .._sets import Partition
 from . import enhancement
 from .arguments import Kind, at_least
 from .base import FixedPoint, Roots
-from .broadcast import Broadcast
+from .broadcast import Broadcast, channels_of
 from .form import Expansion, Form, Point
 from .modes import modes_of
-
-
-def _channels(form: Form) -> tuple[Array, Array]:
-    return form.terms[0].inputs[0].matrix, form.terms[1].inputs[0].matrix
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -82,7 +78,7 @@ class PrivateBroadcast(Broadcast):
         return variables[0][0]
 
     def _start(self, form: Form, index: Array) -> Point:
-        modes = modes_of(*_channels(form))
+        modes = modes_of(*channels_of(form))
         turn = modes.turning_point(-1.0, self.lam)
         options = jnp.stack([jnp.zeros_like(turn), turn, jnp.ones_like(turn)])
         best = jnp.argmin(modes.cost(-1.0, self.lam, options), axis=0)
@@ -90,9 +86,9 @@ class PrivateBroadcast(Broadcast):
         return modes.point(jnp.stack([power, 1 - power]))
 
     def _fixed_point(self, form: Form) -> FixedPoint:
-        return enhancement.sweeps(*_channels(form), self.lam)
+        return enhancement.sweeps(*channels_of(form), self.lam)
 
     def _lower_bound(self, local: Expansion) -> Array:
         factor = local.point[0][0]
         first, second = (slope.between(factor, factor) for slope in local.slopes(0))
-        return enhancement.lower_bound(*_channels(local.form), self.lam, factor, -first - second)
+        return enhancement.lower_bound(*channels_of(local.form), self.lam, factor, -first - second)

@@ -10,6 +10,9 @@ from .._linalg import adjoint, matmul, squared_norm
 
 Factors = tuple[Array, ...]
 
+# How much of the objective's curvature joins the constraints' in choosing a step's axes.
+CURVATURE_SHARE = 0.01
+
 
 class Slope(NamedTuple):
     """One summand Aᴴ·weight·A of the objective's gradient in each of some blocks.

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import adjoint, eigh, eye, hermitian, matmul, positive_factor
-from .base import Axes, Factors, Slope
-
-_CURVATURE_SHARE = 0.01
+from .base import CURVATURE_SHARE, Axes, Factors, Slope
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +80,7 @@ class Budget:
         def for_block(factor: Array, own: list[Slope]) -> Axes:
             curved = [slope for slope in own if slope.is_curved]
             stiff = [slope._replace(weight=jnp.abs(slope.weight)) for slope in curved]
-            extra = [slope._replace(weight=_CURVATURE_SHARE * slope.weight) for slope in stiff]
+            extra = [slope._replace(weight=CURVATURE_SHARE * slope.weight) for slope in stiff]
             zero, identity = jnp.zeros_like(factor), eye(factor)
             _, left = eigh(sum((s.between(identity, identity) for s in own + extra), zero))
             _, right = eigh(sum((s.between(factor, factor) for s in stiff), zero))

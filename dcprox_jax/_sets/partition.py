@@ -12,10 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import adjoint, eigh, eye, gram, hermitian, matmul, positive_factor, row_whitener
-from .base import Axes, Factors, Slope
-
-# How much of the objective's curvature joins the constraints' in choosing the axes.
-_CURVATURE_SHARE = 0.01
+from .base import CURVATURE_SHARE, Axes, Factors, Slope
 
 
 def _contrast(slopes: Sequence[Slope], gaining: int, losing: int) -> list[Slope]:
@@ -32,7 +29,7 @@ def _side(factor: Array, slopes: Sequence[Slope]) -> tuple[Array, Array]:
     """A basis that diagonalises the cost of moving `factor`'s columns, and that cost."""
     cost = jnp.zeros_like(factor)
     for slope in slopes:
-        extra = _CURVATURE_SHARE * jnp.abs(slope.weight) if slope.is_curved else 0
+        extra = CURVATURE_SHARE * jnp.abs(slope.weight) if slope.is_curved else 0
         cost += slope._replace(weight=slope.weight + extra).between(factor, factor)
     _, basis = eigh(cost)
     columns = matmul(factor, basis)
