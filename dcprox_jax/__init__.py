@@ -44,6 +44,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _types.ModuleType:
-    if name == "plot":
-        return _importlib.import_module(".plot", __name__)
+    if name in ("files", "plot"):
+        return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,54 @@
+"""The kernels that replace the libraries' at some sizes, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dcprox_jax import _linalg
+from dcprox_jax._linalg import four, small
+from tests.instances import adjoint, normal
+
+
+@pytest.mark.parametrize(
+    ("kernel", "n", "dtype"),
+    [(four, 3, "f8"), (four, 4, "c16"), (four, 4, "c8"), (small, 2, "c16"), (small, 7, "c16")],
+)
+def test_jacobi_on_repeated_zero_and_widely_spread_eigenvalues(kernel, n, dtype):
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(normal(rng, (200, n, n), dtype != "f8"))[0]
+    values = rng.choice([0, 0, 1, 1, -1, 1e-9, 3e4], (200, n)) * 10.0 ** rng.integers(
+        -9, 9, (200, 1)
+    )
+    a = (rotation * values[:, None] @ adjoint(rotation)).astype(dtype)
+    a = (a + adjoint(a)) / 2
+    found, vectors = map(np.asarray, jax.jit(_linalg.standard_settings(kernel.eigh))(a))
+    limit = 30 * np.finfo(dtype).eps
+    assert vectors.dtype == a.dtype
+    assert np.abs(adjoint(vectors) @ vectors - np.eye(n)).max() <= limit
+    error = np.abs(a @ vectors - vectors * found[:, None]).max(axis=(1, 2))
+    assert (error <= limit * np.abs(values).max(axis=1)).all()
+
+
+def test_nested_batches_are_flattened_in_order():
+    g = normal(np.random.default_rng(1), (3, 7, 3, 3), True)
+    a = g @ adjoint(g)
+    _, logdet = jax.jit(jax.vmap(jax.vmap(_linalg.whitener)))(a)
+    np.testing.assert_allclose(logdet, np.linalg.slogdet(a)[1], atol=1e-10)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_large_products_and_their_derivatives(is_complex):
+    a, b = normal(np.random.default_rng(2), (2, 2, 50, 50), is_complex)
+
+    def ours(a, b):
+        return _linalg.squared_norm(_linalg.matmul(_linalg.adjoint(a), b))
+
+    def plain(a, b):
+        return jnp.sum(jnp.abs(a.conj().T @ b) ** 2)
+
+    found, expected = (
+        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(a, b) for f in (ours, plain)
+    )
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(x, y, rtol=1e-9, atol=1e-9)
