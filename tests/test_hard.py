@@ -1,5 +1,7 @@
 """A slice of `benchmarks.hard`, and instances of kinds that have gone wrong."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -44,4 +46,4 @@ def test_no_lapack_batch_is_large_enough_to_be_split_between_threads():
     program = jax.export.export(jax.jit(jax.vmap(dc.solve)), platforms=["cpu"])(problem)
     calls = [line for line in program.mlir_module().splitlines() if "@lapack" in line]
     assert any("tensor<40x40x" in call for call in calls)
-    assert not [call for call in calls if "x40x40x" in call]
+    assert set(re.findall(r"tensor<(\d+)x\d+x\d+x", "".join(calls))) <= {"1"}

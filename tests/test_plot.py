@@ -73,7 +73,7 @@ def test_wrong_input_names_the_remedy(ax):
         dc.plot.regions([region()], ax, labels=["a", "b"])
 
 
-def test_missing_matplotlib_names_the_extra(monkeypatch):
+def test_missing_matplotlib_names_the_remedy(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"dcprox_jax\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         dc.plot.region(region())
