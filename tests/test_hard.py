@@ -46,4 +46,7 @@ def test_no_lapack_batch_is_large_enough_to_be_split_between_threads():
     program = jax.export.export(jax.jit(jax.vmap(dc.solve)), platforms=["cpu"])(problem)
     calls = [line for line in program.mlir_module().splitlines() if "@lapack" in line]
     assert any("tensor<40x40x" in call for call in calls)
-    assert set(re.findall(r"tensor<(\d+)x\d+x\d+x", "".join(calls))) <= {"1"}
+    for shape in re.findall(r"tensor<(\d+)x(\d+)x(\d+)x", "".join(calls)):
+        batch, rows, columns = map(int, shape)
+        # jaxlib splits a batch from 200,000 operations on.
+        assert batch == 1 or 40 * batch * rows * columns * max(rows, columns) < 200_000
