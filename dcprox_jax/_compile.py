@@ -7,10 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-# On CPU the older kernel emitters compile the solvers in about two thirds of the time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-# XLA's library of reductions is ten times slower than plain loops over short real axes.
-_CPU_OPTIONS_IF_SMALL = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS_IF_SMALL = {
+    # The older emitters compile fused products faster. The newer ones compile equal kernels once,
+    # which gains more on large matrices.
+    "xla_cpu_use_fusion_emitters": False,
+    # XLA's library of reductions is ten times slower than plain loops over short real axes.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _SMALL = 16
 
 
@@ -33,10 +36,9 @@ def _is_known(option: str, value: Any) -> bool:
 
 @functools.cache
 def _options(small: bool) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or not small:
         return None
-    wanted = {**_CPU_OPTIONS, **(_CPU_OPTIONS_IF_SMALL if small else {})}
-    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+    return {key: value for key, value in _CPU_OPTIONS_IF_SMALL.items() if _is_known(key, value)}
 
 
 def _is_small(tree: Any) -> bool:
