@@ -1,7 +1,7 @@
 """Products, norms and the JAX settings that the library traces under."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -88,14 +88,31 @@ def gram(a: Array) -> Array:
     return _product(a, adjoint(a))
 
 
+def congruence(a: Array, x: Array) -> Array:
+    """AXAᴴ."""
+    return matmul(a, x, adjoint(a))
+
+
+def in_single_precision(tree: T) -> T:
+    def narrow(a: Array) -> Array:
+        return a.astype(jnp.complex64 if jnp.iscomplexobj(a) else jnp.float32)
+
+    return jax.tree.map(narrow, tree)
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(jnp.add, arrays)
+
+
 def squared_norm(a: Array, axis: int | None = None) -> Array:
-    def total(a: Array) -> Array:
+    def squares(a: Array) -> Array:
         return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
 
     if axis is None and a.size >= _LARGE**2:
         # XLA would fuse one sum with the product before it, and run that seven times slower.
-        return total(a[:1]) + total(a[1:])
-    return total(a)
+        return squares(a[:1]) + squares(a[1:])
+    return squares(a)
 
 
 def inner(a: Any, b: Any) -> Array:

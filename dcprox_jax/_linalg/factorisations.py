@@ -11,9 +11,21 @@ from .dispatch import by_size
 Pair = tuple[Array, Array]
 
 
+def _library_inverse(lower: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
+
+
+def _log_volume(lower: Array) -> Array:
+    return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower))))
+
+
 def _invert_lower(lower: Array) -> Pair:
-    inverse = jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
-    return inverse, 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower))))
+    return _library_inverse(lower), _log_volume(lower)
+
+
+def _library_cholesky(a: Array) -> Pair:
+    lower = jax.lax.linalg.cholesky(adjoint(a), symmetrize_input=False)
+    return lower, _log_volume(lower)
 
 
 def _library_eigh(a: Array) -> Pair:
@@ -28,9 +40,7 @@ _eigh = by_size(
     lambda batch, n: n <= 2 or (n <= 4 and batch >= 128),
 )
 _whitener = by_size(
-    lambda a: _invert_lower(jax.lax.linalg.cholesky(adjoint(a), symmetrize_input=False)),
-    small.whitener,
-    lambda _, n: n <= 5,
+    lambda a: _invert_lower(_library_cholesky(a)[0]), small.whitener, lambda _, n: n <= 5
 )
 _row_whitener = by_size(
     lambda factor: _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r"))),
@@ -38,7 +48,9 @@ _row_whitener = by_size(
     lambda _, n: n <= 4,
 )
 
-# Q and R. Neither is ever differentiated.
+# None of these is ever differentiated.
+cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5)  # L, and logdet A
+lower_inverse = by_size(_library_inverse)
 thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)))
 full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
 
@@ -51,6 +63,13 @@ def eigh(a: Array) -> Pair:
 def compose(vectors: Array, values: Array) -> Array:
     """V diag(values) Vᴴ."""
     return matmul(vectors * values[None, :], adjoint(vectors))
+
+
+def clip_slopes(values: Array, level: Array | float) -> Array:
+    """The derivative of min(A, level), entry by entry, in the eigenbasis of A."""
+    below, distance = jnp.maximum(level - values, 0), jnp.abs(level - values)
+    span = distance[:, None] + distance[None, :]
+    return (below[:, None] + below[None, :]) / jnp.where(span > 0, span, 1)
 
 
 def positive_factor(a: Array) -> Array:

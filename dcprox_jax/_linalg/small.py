@@ -70,8 +70,11 @@ def eigh(a: Array) -> tuple[Array, Array]:
     return values * scale[:, None], vectors
 
 
-def _eliminate(a: Array, is_factor: bool) -> tuple[Array, Array]:
-    """Reduce the rows of [A | I] in order: Gram–Schmidt on a factor, or Gauss on a Gram matrix."""
+def _eliminate(a: Array, is_factor: bool, invert: bool) -> tuple[Array, Array]:
+    """Reduce the rows of A in order: Gram–Schmidt on a factor, or Gauss on a Gram matrix.
+
+    With `invert`, return what the same steps make of I.
+    """
     batch, n, width = a.shape
     rows = np.arange(n, dtype=np.int32)
 
@@ -84,18 +87,24 @@ def _eliminate(a: Array, is_factor: bool) -> tuple[Array, Array]:
         pivot = jnp.real(jax.lax.dynamic_index_in_dim(overlaps, j, 1))
         return table - jnp.where(rows > j, overlaps * (1 / pivot), 0)[..., None] * pivot_row
 
-    table = jnp.concatenate([a, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (batch, n, n))], axis=2)
+    identity = jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (batch, n, n))
+    table = jnp.concatenate([a, identity], axis=2) if invert else a
     table = jax.lax.fori_loop(0, n - 1, clear_below, table)
     if is_factor:
         pivots = squared_norm(table[..., :width], 2)
     else:
         pivots = jnp.sum(jnp.where(np.eye(n, dtype=bool), jnp.real(table[..., :n]), 0), axis=2)
-    return table[..., width:] * jax.lax.rsqrt(pivots)[..., None], jnp.sum(jnp.log(pivots), axis=1)
+    return table[..., -n:] * jax.lax.rsqrt(pivots)[..., None], jnp.sum(jnp.log(pivots), axis=1)
+
+
+def cholesky(a: Array) -> tuple[Array, Array]:
+    upper, logdet = _eliminate(a, is_factor=False, invert=False)
+    return jnp.tril(jnp.conj(upper.mT)), logdet
 
 
 def whitener(a: Array) -> tuple[Array, Array]:
-    return _eliminate(a, is_factor=False)
+    return _eliminate(a, is_factor=False, invert=True)
 
 
 def row_whitener(factor: Array) -> tuple[Array, Array]:
-    return _eliminate(factor, is_factor=True)
+    return _eliminate(factor, is_factor=True, invert=True)

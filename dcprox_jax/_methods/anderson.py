@@ -1,7 +1,7 @@
-"""Safeguarded Anderson acceleration of a problem's own fixed-point map."""
+"""Anderson acceleration of a fixed-point map."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import chex
 import jax
@@ -10,14 +10,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._linalg import adjoint, epsilon, eye, matmul, select, whitener
-from .._problems.base import FixedPoint
-from .._problems.form import Point
-from . import loop
-from .progress import Progress, Task
+from .._problems.base import Sweep
 
 _DEPTH = 5
-_TRIAL_STEPS = 8  # before the rate of convergence is judged
-_SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
 
 
 class _Memory(NamedTuple):
@@ -50,19 +45,6 @@ class _Memory(NamedTuple):
         return image - sum(jnp.where(use, weight * row, 0) for use, weight, row in rows)
 
 
-class _State(NamedTuple):
-    query: Array
-    image: Array  # this field and the next five describe the last sweep that was accepted
-    change: Array
-    merit: Array
-    error: Array
-    first_error: Array
-    primal: chex.ArrayTree
-    memory: _Memory
-    failed: Array
-    progress: Progress
-
-
 def _flatten(matrices: chex.ArrayTree) -> tuple[Array, Callable[[Array], chex.ArrayTree]]:
     """Hermitian matrices as one real vector of the same norm, and the way back."""
     vector, unravel = ravel_pytree(jax.tree.map(lambda a: a.real + a.imag, matrices))
@@ -73,46 +55,32 @@ def _flatten(matrices: chex.ArrayTree) -> tuple[Array, Callable[[Array], chex.Ar
     return vector, lambda vector: jax.tree.map(restore, unravel(vector), matrices)
 
 
-def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
-    """Iterate until the error is small, or falls too slowly to be worth the wait."""
-    start, unravel = _flatten(fixed_point.start)
-    depth = min(_DEPTH, len(start))
-    target = _SAFETY * task.tol
+class Anderson(NamedTuple):
+    next: Array
+    image: Array  # this field and the next describe the last sweep that was accepted
+    change: Array
+    memory: _Memory
 
-    def step(old: _State) -> _State:
-        sweep = fixed_point.apply(unravel(old.query))
-        image = _flatten(sweep.image)[0]
-        change = image - old.query
-        is_first = old.progress.steps == 0
-        finite = jnp.isfinite(sweep.merit + sweep.error)
-        extrapolated = old.memory.filled > 0
-        accepted = finite & (~extrapolated | (sweep.merit <= old.merit + sweep.noise))
-        memory = old.memory.remember(image - old.image, change - old.change, accepted & ~is_first)
-        query = memory.extrapolate(image, change)
-        first_error = jnp.where(is_first, sweep.error, old.first_error)
-        kept = select(
-            accepted,
-            (query, image, change, sweep.merit, sweep.error, first_error, sweep.primal),
-            (old.image, *old[1:7]),
-        )
-        entry = None
-        if progress.history is not None:
-            entry = progress.entry(task, fixed_point.point(kept[-1]))
-        return _State(*kept, memory, ~finite & ~extrapolated, old.progress.advance(entry=entry))
+    @classmethod
+    def at(cls, start: chex.ArrayTree) -> Self:
+        flat, _ = _flatten(start)
+        depth = min(_DEPTH, len(flat))
+        rows, products = (jnp.zeros((depth, n), flat.dtype) for n in (len(flat), depth))
+        # The first sweep has no other to differ from.
+        return cls(flat, flat, flat, _Memory(rows, rows, products, jnp.int32(-1)))
 
-    def running(state: _State) -> Array:
-        steps = state.progress.steps
-        gained, needed = jnp.log(state.first_error / state.error), jnp.log(state.error / target)
-        promising = (steps < _TRIAL_STEPS) | (needed * steps <= gained * fixed_point.patience)
-        in_budget = steps < min(task.max_steps, 2 * fixed_point.patience)
-        return (state.error > target) & promising & ~state.failed & in_budget
+    @property
+    def is_bold(self) -> Array:
+        return self.memory.filled > 0
 
-    shapes = jax.eval_shape(fixed_point.apply, fixed_point.start).primal
-    primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    never, rows = jnp.full_like(task.tol, jnp.inf), jnp.zeros((depth, len(start)), start.dtype)
-    memory = _Memory(rows, rows, jnp.zeros((depth, depth), start.dtype), jnp.int32(0))
-    state = _State(
-        start, start, start, never, never, never, primal, memory, jnp.bool_(False), progress
-    )
-    state = loop.run(running, step, state, entries=task.entries, cpu_tile=512)
-    return fixed_point.point(state.primal), state.progress
+    def query(self, like: chex.ArrayTree) -> chex.ArrayTree:
+        return _flatten(like)[1](self.next)
+
+    def after(self, sweep: Sweep, accepted: Array, target: Array) -> tuple[Self, int]:
+        image, _ = _flatten(sweep.image)
+        change = image - self.next
+        memory = self.memory.remember(image - self.image, change - self.change, accepted)
+        fresh = memory.extrapolate(image, change), image, change
+        return type(self)(
+            *select(accepted, fresh, (self.image, self.image, self.change)), memory
+        ), 0

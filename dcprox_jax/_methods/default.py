@@ -9,7 +9,7 @@ from jax import Array
 from .._linalg import select
 from .._problems.form import Point, expand
 from . import barrier, loop
-from .anderson import accelerate
+from .fixed_point import accelerate
 from .newton import newton
 from .progress import Outcome, Progress, Task
 

@@ -19,6 +19,16 @@ from .form import Expansion, Form, Point
 Roots = tuple[tuple[Root, ...], ...]  # for each block of each set, from whitened coordinates back
 
 
+class Jacobian(NamedTuple):
+    """A map's derivative, `leave` after `enter`, through a space of the problem's choosing."""
+
+    enter: Callable[[Any], Any]
+    leave: Callable[[Any], Any]
+    # `enter` after `leave`, in single precision. Near the fixed point it is symmetric, with
+    # eigenvalues from 0 to 1.
+    round_trip: Callable[[Any], Any]
+
+
 class Sweep(NamedTuple):
     """One application of a fixed-point map."""
 
@@ -27,6 +37,7 @@ class Sweep(NamedTuple):
     noise: Array  # the rounding error to expect in `merit`
     error: Array  # an estimate of the KKT residual
     primal: chex.ArrayTree
+    jacobian: Callable[[], Jacobian]
 
 
 class FixedPoint(NamedTuple):
@@ -35,7 +46,7 @@ class FixedPoint(NamedTuple):
     start: chex.ArrayTree  # of Hermitian matrices
     apply: Callable[[Any], Sweep]
     point: Callable[[Any], Point]  # a feasible point from a sweep's `primal`
-    patience: int  # when more sweeps than this remain, Newton's method is faster
+    patience: Array | int  # when more sweeps than this remain, Newton's method is faster
 
 
 class Problem(abc.ABC):

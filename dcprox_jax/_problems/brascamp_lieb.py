@@ -10,7 +10,6 @@ from jax import Array
 from .._linalg import (
     adjoint,
     eigh,
-    epsilon,
     eye,
     gram,
     hermitian,
@@ -18,11 +17,13 @@ from .._linalg import (
     semidefinite_root,
     squared_norm,
     standard_settings,
+    total,
     whitener,
 )
 from .._sets import Partition
 from .arguments import MATRIX, POSITIVE, SEMIDEFINITE, Kind, at_least, convert, require_shape
-from .base import FixedPoint, Problem, Roots, Sweep
+from .base import FixedPoint, Problem, Roots
+from .exact_dca import exact_dca
 from .form import Expansion, Form, Input, Point, Term
 
 
@@ -30,10 +31,6 @@ def _length(name: str, sequence: Any) -> int:
     if not hasattr(sequence, "__len__") or len(sequence) == 0:
         raise ValueError(f"{name} must be a non-empty sequence of matrices")
     return len(sequence)
-
-
-def _total(arrays: Sequence[Array]) -> Array:
-    return sum(arrays[1:], arrays[0])
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -91,7 +88,7 @@ class BrascampLieb(Problem):
             logdet = whitener(jnp.where(self.beta[i] > 0, block, eye(block)))[1]
             value -= self.beta[i] * jnp.where(jnp.isnan(logdet), -jnp.inf, logdet)
         for j, column in enumerate(zip(*self.maps, strict=True)):
-            seen = _total([matmul(a, z, adjoint(a)) for a, z in zip(column, x, strict=True)])
+            seen = total([matmul(a, z, adjoint(a)) for a, z in zip(column, x, strict=True)])
             value += self.alpha[j] * whitener(hermitian(seen) + self.rho * eye(seen))[1]
         return value
 
@@ -144,44 +141,11 @@ class BrascampLieb(Problem):
     def _pack_multipliers(self, multipliers: Point) -> Point:
         return multipliers
 
-    def _linearise(self, form: Form, factors: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """The concave part of the objective, and its gradient Kᵢ in each block."""
-        value, gradients = jnp.zeros_like(self.rho), [jnp.zeros_like(u) for u in factors]
-        for term in form.terms[len(factors) :]:
-            seen = [gram(matmul(entry.matrix, factors[entry.group])) for entry in term.inputs]
-            w, logdet = whitener(_total([term.base, *seen]))
-            value += term.weight * logdet
-            for entry in term.inputs:
-                gradients[entry.group] += term.weight * gram(adjoint(matmul(w, entry.matrix)))
-        return value, gradients
-
     def _start(self, form: Form, index: Array) -> Point:
         return tuple((eye(cap) * 0.5**0.5,) * 2 for cap in self.caps)
 
     def _fixed_point(self, form: Form) -> FixedPoint:
-        """Exact DCA steps. The state is the gradient K, so any extrapolation stays feasible."""
-        weight = jnp.maximum(jnp.sum(self.beta), epsilon(self.rho))
-        size = max(map(len, self.caps))
-
-        def point(spectra: list[tuple[Array, Array]]) -> Point:
-            return tuple((v * jnp.sqrt(z), v * jnp.sqrt(1 - z)) for z, v in spectra)
-
-        def apply(gradients: list[Array]) -> Sweep:
-            spectra, convex = [], jnp.zeros_like(self.rho)
-            for i, gradient in enumerate(gradients):
-                beta, (values, vectors) = self.beta[i], eigh(gradient)
-                powers = jnp.where(beta > 0, beta / jnp.maximum(values, beta), 0)
-                spectra.append((powers, vectors))
-                convex -= jnp.where(beta > 0, beta * jnp.sum(jnp.log(powers)), 0)
-            factors = [factor for factor, _ in point(spectra)]
-            concave, image = self._linearise(form, factors)
-            triples = zip(factors, image, gradients, strict=True)
-            change = sum(squared_norm(matmul(adjoint(u), new - old, u)) for u, new, old in triples)
-            noise = 64 * epsilon(convex) * (convex + concave + size * weight)
-            return Sweep(image, convex + concave, noise, jnp.sqrt(change / size) / weight, spectra)
-
-        _, start = self._linearise(form, [eye(cap) for cap in self.caps])
-        return FixedPoint(start, apply, point, patience=100)
+        return exact_dca(self.beta, form.terms[len(self.caps) :])
 
     def _lower_bound(self, local: Expansion) -> Array:
         """The tangent along geodesics, over a box that holds the minimiser (docs/bounds.md)."""
@@ -189,9 +153,9 @@ class BrascampLieb(Problem):
         for i, (factor, _) in enumerate(local.point):
             squares, turn = eigh(gram(adjoint(factor)))
             columns = matmul(factor, turn)
-            tangent = _total([slope.between(columns, columns) for slope in local.slopes(i)])
+            tangent = total([slope.between(columns, columns) for slope in local.slopes(i)])
             terms = local.form.terms[p:]
-            steepest = _total([t.weight * squared_norm(t.inputs[i].matrix) for t in terms])
+            steepest = total([t.weight * squared_norm(t.inputs[i].matrix) for t in terms])
             depth = jnp.log(jnp.maximum(steepest / self.beta[i], 1))
             rising = jnp.sum(jnp.maximum(eigh(tangent)[0], 0))
             logs = jnp.log(squared_norm(columns, 0))

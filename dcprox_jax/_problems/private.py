@@ -15,6 +15,7 @@ from .base import FixedPoint, Roots
 from .broadcast import Broadcast, channels_of
 from .form import Expansion, Form, Point
 from .modes import modes_of
+from .sweeps import dual_sweeps
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -86,7 +87,7 @@ class PrivateBroadcast(Broadcast):
         return modes.point(jnp.stack([power, 1 - power]))
 
     def _fixed_point(self, form: Form) -> FixedPoint:
-        return enhancement.sweeps(*channels_of(form), self.lam)
+        return dual_sweeps(*channels_of(form), self.lam)
 
     def _lower_bound(self, local: Expansion) -> Array:
         factor = local.point[0][0]
