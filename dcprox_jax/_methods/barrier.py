@@ -15,6 +15,7 @@ from .._linalg import (
     adjoint,
     compose,
     eigh,
+    epsilon,
     eye,
     full_qr,
     gram,
@@ -22,17 +23,18 @@ from .._linalg import (
     inner,
     matmul,
     positive_factor,
+    squared_norm,
 )
 from .._problems import kkt
-from .._problems.form import Form, Point, expand
+from .._problems.form import Expansion, Form, Point, expand
 from .._sets import ConstraintSet, Factors
 from . import loop
 from .progress import Progress, Task
 
 _MAX_UNKNOWNS = 600
 _MAX_STEPS = 150
-_FIRST_WEIGHT = 1e-3
-_INWARD = 1e-4
+_NEAR_WEIGHT = 1e-3
+_CENTRED = 0.01  # the Newton decrement, relative to the weight. Off the path, steps crawl too
 
 
 def _unknowns(factor: Array) -> int:
@@ -73,6 +75,7 @@ class _State(NamedTuple):
     point: Point
     duals: Point  # UᴴSU, which is the weight times I on the central path
     weight: Array
+    arrived: Array
     progress: Progress
 
 
@@ -110,18 +113,36 @@ def _model(form: Form, point: Point) -> tuple[Array, Array, Array]:
     return gradient, hessian, jax.scipy.linalg.block_diag(*bases)
 
 
-def _inward(region: ConstraintSet, factors: Factors) -> Factors:
-    """The point a little way towards the centre, where every block is positive definite."""
+def _inward(region: ConstraintSet, factors: Factors, share: Array) -> Factors:
+    """The point `share` of the way to the centre, where every block is positive definite."""
     centre = region.normalise([eye(u) for u in factors])
     pairs = zip(factors, centre, strict=True)
-    return tuple(positive_factor((1 - _INWARD) * gram(u) + _INWARD * gram(c)) for u, c in pairs)
+    return tuple(positive_factor((1 - share) * gram(u) + share * gram(c)) for u, c in pairs)
 
 
-def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tuple[Point, Progress]:
-    """Follow the central path from near `start`. Does nothing unless `wanted`."""
+def _entry(local: Expansion, unit: Array, afresh: Array) -> tuple[Point, Array]:
+    """The first point and weight: the centre if `afresh`, or else close to the given point."""
+    concave = steepness = unit
+    for term, inputs in zip(local.form.terms, local.whitened, strict=True):
+        gain = sum(squared_norm(entry.matrix) for entry in inputs)
+        concave += jnp.maximum(term.weight, 0) * jnp.minimum(gain, 1)
+        steepness += jnp.abs(term.weight) * gain
+    # A barrier that outweighs the concave terms has one minimum, which is easy to reach.
+    weight = jnp.where(afresh, concave, _NEAR_WEIGHT * unit)
+    # At high gain a small shift is a long way. This one costs no more than the weight.
+    share = jnp.where(afresh, 1, jnp.maximum(weight / steepness, 16 * epsilon(unit)))
+    pairs = zip(local.form.sets, local.point, strict=True)
+    return tuple(_inward(region, factors, share) for region, factors in pairs), weight
+
+
+def barrier(
+    task: Task, start: Point, progress: Progress, wanted: Array, afresh: Array
+) -> tuple[Point, Progress]:
+    """Follow the central path, `afresh` or from near `start`. Does nothing unless `wanted`."""
     form = task.form
-    unit = kkt.unit_of(expand(form, start))
-    last_weight = 1e-2 * task.tol * unit
+    local = expand(form, start)
+    unit = kkt.unit_of(local)
+    last_weight = unit * jnp.maximum(1e-4 * task.tol, 8 * epsilon(unit))
     until = jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps)
     structure = jax.tree.structure(start)
 
@@ -142,8 +163,8 @@ def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tupl
             direction = -matmul(inverse, slope[:, None])[:, 0]
             return direction, -inner(slope, direction)
 
-        centred = solve(old.weight)[1] < old.weight
-        weight = jnp.where(centred, old.weight / 10, old.weight)
+        centred = solve(old.weight)[1] < _CENTRED * old.weight
+        weight = jnp.where(centred, jnp.maximum(old.weight / 10, last_weight), old.weight)
         direction, decrease = solve(weight)
         pieces = jnp.split(direction, np.cumsum([len(basis) for basis in bases])[:-1])
         moves = [jnp.tensordot(x, basis, 1) for x, basis in zip(pieces, bases, strict=True)]
@@ -169,20 +190,19 @@ def barrier(task: Task, start: Point, progress: Progress, wanted: Array) -> tupl
         def next_dual(dual: Array, move: Array, turn: Array) -> Array:
             estimate = weight * eye(dual) - length * hermitian(matmul(dual, move))
             values, vectors = eigh(matmul(adjoint(turn), estimate, turn))
-            return compose(vectors, jnp.clip(jnp.abs(values), weight / 3, 300 * weight))
+            return compose(vectors, jnp.clip(jnp.abs(values), weight, 10 * weight))
 
         # The step is feasible only as far as its ill-conditioned equations were solved.
         point = tuple(s.normalise(u) for s, u in zip(form.sets, moved(length), strict=True))
         duals = jax.tree.unflatten(structure, list(map(next_dual, duals, moves, turns(length))))
         counted = old.progress.advance(entry=old.progress.entry(task, point))
-        return _State(point, duals, weight, counted)
+        return _State(point, duals, weight, centred & (old.weight <= last_weight), counted)
 
     def running(state: _State) -> Array:
-        return wanted & (state.weight > last_weight) & (state.progress.steps < until)
+        return wanted & ~state.arrived & (state.progress.steps < until)
 
-    weight = _FIRST_WEIGHT * unit
-    inside = tuple(map(_inward, form.sets, start))
+    inside, weight = _entry(local, unit, afresh)
     duals = jax.tree.map(lambda u: weight * eye(u), start)
-    state = _State(inside, duals, weight, progress)
+    state = _State(inside, duals, weight, jnp.bool_(False), progress)
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=8)
     return state.point, state.progress

@@ -14,12 +14,14 @@ from .newton import newton
 from .progress import Outcome, Progress, Task
 
 _NEWTON_STEPS_BEFORE_RESCUE = 40
+# The barrier method from the centre; from near the best point, which may lie in a better basin;
+# and Newton's method alone, for all the steps that are left.
+_RESCUES = 3
 
 
 class _Search(NamedTuple):
     best: Outcome
     tried: Array
-    rescued: Array
     progress: Progress
 
 
@@ -41,7 +43,7 @@ def run_default(
         best, progress = old.best, old.progress
         # In a batch, finished instances ride along. They must not hold up the inner loops.
         wanted = running(old)
-        is_first, rescuing = old.tried == 0, wanted & (old.tried >= starts)
+        is_first, rescue = old.tried == 0, old.tried - starts
         # Or the compiler computes the start ahead of a loop that seldom runs.
         start = problem._start(*jax.lax.optimization_barrier((form, old.tried)))
         if init is not None:
@@ -50,20 +52,22 @@ def run_default(
             start = select(is_first & (best.value < expand(form, start).value), best.point, start)
         until = jnp.int32(task.max_steps)
         if can_rescue:
-            restart, progress = barrier.barrier(task, best.point, progress, rescuing)
-            start = select(rescuing, restart, start)
+            is_last = rescue == _RESCUES - 1
+            on_path = wanted & (rescue >= 0) & ~is_last
+            end, progress = barrier.barrier(task, best.point, progress, on_path, rescue == 0)
+            start = select(on_path, end, select(is_last, best.point, start))
             soon = jnp.minimum(until, progress.steps + _NEWTON_STEPS_BEFORE_RESCUE)
-            until = jnp.where(rescuing, until, soon)
+            until = jnp.where(is_last, until, soon)
         found, progress = newton(task, start, progress, until, wanted)
-        return _Search(best.or_better(found, task.tol), old.tried + 1, rescuing, progress)
+        return _Search(best.or_better(found, task.tol), old.tried + 1, progress)
 
     def running(state: _Search) -> Array:
         unsolved = ~(state.best.residual <= task.tol)
         more = jnp.where(state.tried == 0, unsolved | (starts > 1), state.tried < starts)
-        more |= unsolved & can_rescue & ~state.rescued
+        more |= unsolved & can_rescue & (state.tried < starts + _RESCUES)
         return more & (state.progress.steps < task.max_steps)
 
-    state = _Search(best, jnp.int32(0), jnp.bool_(False), progress)
+    state = _Search(best, jnp.int32(0), progress)
     # Few instances outlast a fixed point. Without one, Newton's loop needs many to regroup.
     tile = 512 if fixed_point is None else 32
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=tile)

@@ -109,6 +109,17 @@ def _escape_move(local: Expansion, assessment: kkt.Assessment) -> _Move:
     return _Move(step, zero, curvature, zero, jnp.bool_(False))
 
 
+def _next_radius(
+    radius: Array, move: _Move, quality: Array, overshot: Array
+) -> tuple[Array, Array]:
+    """The trust radius after `move`, and whether the old one held a good step back."""
+    poor = (quality < 0.25) | overshot
+    growing = move.truncated & (quality > 0.7) & ~poor
+    radius = jnp.where(growing, 2.5 * move.length, radius)
+    radius = jnp.where(move.truncated, radius, 2 * radius)
+    return jnp.where(poor, move.length * jnp.where(quality < 0.25, 0.5, 0.2), radius), growing
+
+
 def newton(
     task: Task, start: Point, progress: Progress, until: Array, wanted: Array
 ) -> tuple[Outcome, Progress]:
@@ -137,11 +148,8 @@ def newton(
         )
 
         # Once rounding hides the change of value, only the residual can show a step too long.
-        poor = (quality < 0.25) | ((jnp.abs(gained) < local.noise) & (residual > 4 * old.error))
-        growing = old.move.truncated & (quality > 0.7) & ~poor
-        radius = jnp.where(growing, 2.5 * old.move.length, old.radius)
-        radius = jnp.where(old.move.truncated, radius, 2 * radius)
-        radius = jnp.where(poor, old.move.length * jnp.where(quality < 0.25, 0.5, 0.2), radius)
+        overshot = (jnp.abs(gained) < local.noise) & (residual > 4 * old.error)
+        radius, growing = _next_radius(old.radius, old.move, quality, overshot)
         radius = jnp.where(correcting, 1.5 * jnp.sqrt(excess), radius)
 
         def no_steps(move: _Move) -> tuple[_Move, Array]:
