@@ -22,7 +22,7 @@ from .._linalg import (
     hermitian,
     inner,
     matmul,
-    positive_factor,
+    row_whitener,
     squared_norm,
 )
 from .._problems import kkt
@@ -116,8 +116,12 @@ def _model(form: Form, point: Point) -> tuple[Array, Array, Array]:
 def _inward(region: ConstraintSet, factors: Factors, share: Array) -> Factors:
     """The point `share` of the way to the centre, where every block is positive definite."""
     centre = region.normalise([eye(u) for u in factors])
-    pairs = zip(factors, centre, strict=True)
-    return tuple(positive_factor((1 - share) * gram(u) + share * gram(c)) for u, c in pairs)
+
+    def mix(factor: Array, middle: Array) -> Array:
+        wide = jnp.hstack([jnp.sqrt(1 - share) * factor, jnp.sqrt(share) * middle])
+        return matmul(wide, adjoint(matmul(row_whitener(wide)[0], wide)))
+
+    return tuple(map(mix, factors, centre))
 
 
 def _entry(local: Expansion, unit: Array, afresh: Array) -> tuple[Point, Array]:

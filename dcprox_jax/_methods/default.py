@@ -8,7 +8,7 @@ from jax import Array
 
 from .._linalg import select
 from .._problems.form import Point, expand
-from . import barrier, loop
+from . import alignment, barrier, loop
 from .fixed_point import accelerate
 from .newton import newton
 from .progress import Outcome, Progress, Task
@@ -58,7 +58,11 @@ def run_default(
             start = select(on_path, end, select(is_last, best.point, start))
             soon = jnp.minimum(until, progress.steps + _NEWTON_STEPS_BEFORE_RESCUE)
             until = jnp.where(is_last, until, soon)
-        found, progress = newton(task, start, progress, until, wanted)
+        # This pays off in a rescue, whose start is close to the solution.
+        bases = alignment.eigenbases(form, start) if can_rescue else {}
+        aligned = task._replace(form=alignment.rotate_form(form, bases))
+        found, progress = newton(aligned, alignment.rotate(start, bases), progress, until, wanted)
+        found = found._replace(point=alignment.unrotate(found.point, bases))
         return _Search(best.or_better(found, task.tol), old.tried + 1, progress)
 
     def running(state: _Search) -> Array:
