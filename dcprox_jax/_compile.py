@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._threads import lapack_on_half_the_cores
+
 _CPU_OPTIONS_IF_SMALL = {
     # The older emitters compile fused products faster. The newer ones compile equal kernels once,
     # which gains more on large matrices.
@@ -15,6 +17,7 @@ _CPU_OPTIONS_IF_SMALL = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _SMALL = 16
+_THREADED = 64  # smaller factorisations use one thread anyway
 
 
 def is_traced(tree: Any) -> bool:
@@ -41,9 +44,9 @@ def _options(small: bool) -> dict[str, Any] | None:
     return {key: value for key, value in _CPU_OPTIONS_IF_SMALL.items() if _is_known(key, value)}
 
 
-def _is_small(tree: Any) -> bool:
+def _matrix_size(tree: Any) -> int:
     matrices = [leaf for leaf in jax.tree.leaves(tree) if np.ndim(leaf) >= 2]
-    return all(min(matrix.shape[-2:]) <= _SMALL for matrix in matrices)
+    return max((min(matrix.shape[-2:]) for matrix in matrices), default=0)
 
 
 def jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -54,7 +57,12 @@ def jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> 
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        chosen = outermost(_is_small(args)) if is_outermost((args, kwargs)) else nested
-        return chosen(*args, **kwargs)
+        if not is_outermost((args, kwargs)):
+            return nested(*args, **kwargs)
+        size = _matrix_size(args)
+        if size <= _THREADED or jax.default_backend() != "cpu":
+            return outermost(size <= _SMALL)(*args, **kwargs)
+        with lapack_on_half_the_cores():
+            return jax.block_until_ready(outermost(False)(*args, **kwargs))
 
     return call
