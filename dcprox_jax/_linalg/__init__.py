@@ -28,10 +28,11 @@ from .factorisations import (
     thin_qr,
     whitener,
 )
-from .krylov import conjugate_gradient
+from .krylov import KrylovState, conjugate_gradient
 from .subspaces import Root, row_basis, semidefinite_root
 
 __all__ = [
+    "KrylovState",
     "Root",
     "adjoint",
     "cholesky",

@@ -12,17 +12,12 @@ from jax import Array
 
 from .._linalg import adjoint, eigh, gram, matmul
 from .._problems.form import Form, Input, Point
-from .._sets import Partition
 
 Bases = dict[int, Array]  # by the index of the set; the other sets stay as they are
 
 
 def eigenbases(form: Form, point: Point) -> Bases:
-    return {
-        group: eigh(gram(point[group][0]))[1]
-        for group, region in enumerate(form.sets)
-        if isinstance(region, Partition) and region.count > 2
-    }
+    return {group: eigh(gram(point[group][0]))[1] for group in form.layered_sets}
 
 
 def rotate_form(form: Form, bases: Bases) -> Form:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import adjoint, epsilon, eye, gram, inner, matmul, row_whitener, squared_norm
-from .._sets import ConstraintSet, Factors, Slope
+from .._sets import ConstraintSet, Factors, Partition, Slope
 
 Point = tuple[Factors, ...]  # the factors of each set; steps and forces have the same nesting
 
@@ -50,6 +50,11 @@ class Form:
     terms: tuple[Term, ...]
     offset: Array
     linear: tuple[Input, ...] = ()
+
+    @property
+    def layered_sets(self) -> list[int]:
+        """The indices of the sets that split one cap between two variables or more."""
+        return [i for i, s in enumerate(self.sets) if isinstance(s, Partition) and s.count > 2]
 
     def repair(self, variables: Sequence[Sequence[Array]]) -> Point:
         return tuple(s.repair(z) for s, z in zip(self.sets, variables, strict=True))
