@@ -5,10 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import four, small
-from .basics import adjoint, eye, hermitian, matmul, standard_settings
+from .basics import adjoint, eye, gram, hermitian, matmul, squared_norm, standard_settings
 from .dispatch import by_size
 
 Pair = tuple[Array, Array]
+
+_FEWEST_ROWS_FOR_CHOLESKY = 128  # below this the longer compilation does not pay
 
 
 def _library_inverse(lower: Array) -> Array:
@@ -28,6 +30,19 @@ def _library_cholesky(a: Array) -> Pair:
     return lower, _log_volume(lower)
 
 
+def _library_row_whitener(factor: Array) -> Pair:
+    def by_qr() -> Pair:
+        return _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r")))
+
+    if len(factor) < _FEWEST_ROWS_FOR_CHOLESKY:
+        return by_qr()
+    # Cholesky is several times faster, and as accurate while no row nearly depends on the others.
+    square = gram(factor)
+    w, logdet = _invert_lower(_library_cholesky(square)[0])
+    dependence = jnp.max(squared_norm(w, 0) * jnp.real(jnp.diagonal(square)))
+    return jax.lax.cond(dependence < 100, lambda: (w, logdet), by_qr)
+
+
 def _library_eigh(a: Array) -> Pair:
     # LAPACK wants columns first, so the adjoint of a Hermitian matrix costs no copy.
     vectors, values = jax.lax.linalg.eigh(adjoint(a), symmetrize_input=False)
@@ -42,11 +57,7 @@ _eigh = by_size(
 _whitener = by_size(
     lambda a: _invert_lower(_library_cholesky(a)[0]), small.whitener, lambda _, n: n <= 5
 )
-_row_whitener = by_size(
-    lambda factor: _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r"))),
-    small.row_whitener,
-    lambda _, n: n <= 4,
-)
+_row_whitener = by_size(_library_row_whitener, small.row_whitener, lambda _, n: n <= 4)
 
 # None of these is ever differentiated.
 cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5)  # L, and logdet A

@@ -4,13 +4,12 @@ The factors are redundant, so the Hessian is singular. Damping in proportion to 
 with that and keeps convergence quadratic.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from optax.tree_utils import tree_max, tree_scale
+from optax.tree_utils import tree_add_scale, tree_max, tree_scale
 
 from .._linalg import (
     KrylovState,
@@ -74,6 +73,34 @@ class Trust(NamedTuple):
         return type(self)(radius, jnp.clip(caution, _LEAST_CAUTION, _MOST_CAUTION))
 
 
+class _System(NamedTuple):
+    """The damped Newton equations, in the coordinates of `axes`."""
+
+    local: Expansion
+    axes: Preconditioner
+    prices: Point
+    damping: Array
+    metric: Point
+    target: Point
+    radius: Array
+
+    def solve(self, reduction: Array) -> KrylovState:
+        def operator(step: Point) -> Point:
+            image = self.local.hessian_product(self.prices, self.axes.unrotate(step))
+            return tree_add_scale(self.axes.rotate(image), self.damping, step)
+
+        limits = reduction, _MAX_KRYLOV_STEPS, self.radius
+        return conjugate_gradient(operator, self.target, self.metric, *limits)
+
+    def solve_in_single_precision(self, reduction: Array) -> KrylovState:
+        size = jnp.sqrt(inner(self.target, self.target)) + jnp.finfo(reduction.dtype).tiny
+        radius = jnp.minimum(self.radius / size, 1e12)  # its square must not overflow
+        scaled = self._replace(target=tree_scale(1 / size, self.target), radius=radius)
+        found = _System.solve(*in_single_precision((scaled, reduction)))
+        solution, remainder, direction = jax.tree.map(lambda a: size * a, found[:3])
+        return KrylovState(solution, remainder, direction, size**2 * found.error, *found[4:])
+
+
 def error_of(assessment: kkt.Assessment) -> Array:
     """The residual, or more while a dying column still adds a first-order error to the value."""
     slope = assessment.slope
@@ -109,23 +136,15 @@ def newton_move(
     error = error_of(assessment)
     reduction = _useful_reduction(error, last_error, tol, is_large)
 
-    def solve(cast: Callable[[Any], Any], wanted: Array | bool) -> KrylovState:
-        turn, model, multipliers = cast((axes, local, prices))
-
-        def operator(step: Point) -> Point:
-            image = turn.rotate(model.hessian_product(multipliers, turn.unrotate(cast(step))))
-            return jax.tree.map(lambda a, b: a + damping * b, image, step)
-
-        target, enough = tree_scale(-1.0, gradient), jnp.where(wanted, reduction, 1)
-        return conjugate_gradient(operator, target, diagonal, enough, _MAX_KRYLOV_STEPS, radius)
-
+    system = _System(local, axes, prices, damping, diagonal, tree_scale(-1.0, gradient), radius)
     if is_large and epsilon(unit) < 1e-10:
-        # Products in single precision take half the time, and serve while the gains are moderate.
+        # Single precision takes half the time, and serves while the gains are moderate.
         gentle = tree_max(axes.diagonal) < _MOST_CURVATURE_IN_SINGLE * unit
-        gentle &= (unit > 1e-10) & (unit < 1e10)
-        found = select(gentle, solve(in_single_precision, gentle), solve(lambda a: a, ~gentle))
+        gentle &= (unit > 1e-6) & (unit < 1e6)
+        rough = system.solve_in_single_precision(jnp.where(gentle, reduction, 1))
+        found = select(gentle, rough, system.solve(jnp.where(gentle, 1, reduction)))
     else:
-        found = solve(lambda a: a, True)
+        found = system.solve(reduction)
     step = found.solution
     slope = inner(gradient, step)
     curvature = -slope - inner(step, found.remainder)

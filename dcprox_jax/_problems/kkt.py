@@ -93,7 +93,7 @@ def assess(local: Expansion) -> Assessment:
 def multipliers(local: Expansion) -> Point:
     """The multiplier of each block's constraint Z ⪰ 0. The slack's is that of the cap or budget."""
     return tuple(
-        region.prices(factors, local.slopes(group), [eye(factor) for factor in factors])
+        region.prices(factors, local.slopes(group), [None] * len(factors))
         for group, (region, factors) in enumerate(zip(local.form.sets, local.point, strict=True))
     )
 

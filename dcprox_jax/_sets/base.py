@@ -9,6 +9,7 @@ from jax import Array
 from .._linalg import adjoint, matmul, squared_norm
 
 Factors = tuple[Array, ...]
+Scales = Sequence[Array | None]  # a matrix for each block, where None is the identity
 
 # How much of the objective's curvature joins the constraints' in choosing a step's axes.
 CURVATURE_SHARE = 0.01
@@ -68,7 +69,7 @@ class ConstraintSet(Protocol):
     def total(self, blocks: Sequence[Array]) -> Array:
         """The linear function of the blocks Zₖ that the set holds fixed: a matrix or a vector."""
 
-    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Sequence[Array]) -> Factors:
+    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Scales) -> Factors:
         """WₖSₖWₖᴴ, where Sₖ estimates the multiplier of Zₖ ⪰ 0 and Wₖ is `scales[k]`."""
 
     def imbalances(self, point: Factors, slopes: Sequence[Slope]) -> list[tuple[int, Array]]:

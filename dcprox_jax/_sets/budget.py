@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import adjoint, eigh, eye, hermitian, matmul, positive_factor
-from .base import CURVATURE_SHARE, Axes, Factors, Slope
+from .base import CURVATURE_SHARE, Axes, Factors, Scales, Slope
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +53,11 @@ class Budget:
     def total(self, blocks: Sequence[Array]) -> Array:
         return self._pool([jnp.real(jnp.diagonal(z)) for z in blocks])
 
-    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Sequence[Array]) -> Factors:
+    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Scales) -> Factors:
+        matrices = [eye(u) if w is None else w for u, w in zip(point, scales, strict=True)]
         return tuple(
             hermitian(sum((s.between(adjoint(w), adjoint(w)) for s in own), jnp.zeros_like(w)))
-            for own, w in zip(self._priced(point, slopes), scales, strict=True)
+            for own, w in zip(self._priced(point, slopes), matrices, strict=True)
         )
 
     def imbalances(self, point: Factors, slopes: Sequence[Slope]) -> list[tuple[int, Array]]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import adjoint, eigh, eye, gram, hermitian, matmul, positive_factor, row_whitener
-from .base import CURVATURE_SHARE, Axes, Factors, Slope
+from .base import CURVATURE_SHARE, Axes, Factors, Scales, Slope
 
 
 def _contrast(slopes: Sequence[Slope], gaining: int, losing: int) -> list[Slope]:
@@ -72,15 +72,15 @@ class Partition:
     def total(self, blocks: Sequence[Array]) -> Array:
         return sum(blocks[1:], blocks[0])
 
-    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Sequence[Array]) -> Factors:
+    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Scales) -> Factors:
         # At a solution Sⱼ = Σ Zₖ(Fⱼ − Fᵢ)Zₘ over k, m ≠ j, where i may be either k or m. Taking
         # the one nearer to j leaves out the terms that would only cancel.
-        def price(j: int, scale: Array) -> Array:
+        def price(j: int, scale: Array | None) -> Array:
             def reach(slope: Slope, k: int) -> Array:
-                image = matmul(slope.root, point[k])
-                return matmul(matmul(image, adjoint(point[k])), adjoint(scale))
+                seen = point[k] if scale is None else matmul(scale, point[k])
+                return matmul(slope.root, point[k], adjoint(seen))
 
-            result = jnp.zeros_like(scale)
+            result = jnp.zeros_like(point[j])
             others = [k for k in range(self.count) if k != j]
             for k, m in itertools.combinations_with_replacement(others, 2):
                 for slope in _contrast(slopes, j, k if abs(k - j) < abs(m - j) else m):
