@@ -32,6 +32,7 @@ def _broadcast(common: bool, *shape: int) -> Callable[[np.random.Generator, int]
 FAMILIES = {
     "private/4x4": _broadcast(False, 4, 4),
     "private/2x3": _broadcast(False, 2, 3),
+    "private/12x12": _broadcast(False, 12, 12),
     "private/2x64": _broadcast(False, 2, 64),
     "private/covariances": _broadcast(False, 3),
     "common/3x3": _broadcast(True, 3, 3),

@@ -12,7 +12,7 @@ from benchmarks import hard, hard_instances
 CHUNK = 256
 
 
-@pytest.mark.parametrize("family", ["private/2x3", "common/3x3"])
+@pytest.mark.parametrize("family", ["private/2x3", "common/covariances", "brascamp_lieb"])
 def test_hard_input_converges_and_is_right(family):
     problem = hard.FAMILIES[family](np.random.default_rng(0), CHUNK)
     found = hard.sweep(problem, rivals=False, chunk_size=CHUNK)

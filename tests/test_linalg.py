@@ -52,3 +52,21 @@ def test_large_products_and_their_derivatives(is_complex):
     )
     for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(x, y, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("condition", [2, 30, 1e7])  # by Cholesky, then by QR
+def test_large_row_whitener_does_not_square_the_condition_number(condition):
+    rng, n = np.random.default_rng(3), 130
+    left, right = (np.linalg.qr(normal(rng, (rows, n)))[0] for rows in (n, 2 * n))
+    values = np.geomspace(1, condition, n)
+    factor = left * values @ right.T
+    w, logdet = map(np.asarray, _linalg.row_whitener(factor))
+    np.testing.assert_allclose(w @ factor @ (w @ factor).T, np.eye(n), atol=1e-14 * condition)
+    np.testing.assert_allclose(logdet, 2 * np.log(values).sum(), atol=1e-13 * condition, rtol=0)
+
+
+def test_cholesky_across_a_batch():
+    g = normal(np.random.default_rng(4), (20, 4, 6), True)
+    lower, logdet = jax.jit(jax.vmap(_linalg.cholesky))(g @ adjoint(g))
+    np.testing.assert_allclose(lower, np.linalg.cholesky(g @ adjoint(g)), atol=1e-12)
+    np.testing.assert_allclose(logdet, np.linalg.slogdet(g @ adjoint(g))[1], atol=1e-12)
