@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import standard_settings
+from ._linalg import standard_settings, thin_qr
 from ._problems.brascamp_lieb import BrascampLieb
 from ._problems.common import CommonBroadcast
 from ._problems.private import PrivateBroadcast
@@ -53,7 +53,8 @@ def _wishart(key: Array, n: int, batch: Batch, dtype: Any) -> Array:
 
 
 def _spread(key: Array, n: int, batch: Batch, dtype: Any) -> Array:
-    rotation, _ = jnp.linalg.qr(jax.random.normal(key, (*_shape(batch), n, n), dtype))
+    g = jax.random.normal(key, (*_shape(batch), n, n), dtype)
+    rotation = jnp.vectorize(lambda a: thin_qr(a)[0], signature="(n,n)->(n,n)")(g)
     return _gram(rotation * jnp.geomspace(0.1, 10, n, dtype=rotation.real.dtype))
 
 

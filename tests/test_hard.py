@@ -40,12 +40,24 @@ def test_the_bound_is_tight_for_rank_one_channels():
     assert np.max(solve_2x3(h1, h2, power, lam).gap) < 1e-6
 
 
-def test_no_lapack_batch_is_large_enough_to_be_split_between_threads():
+BATCHES = {
+    "solve": lambda key: jax.vmap(dc.solve)(dc.synthetic.spread(key, 40, batch=7)),
+    "secrecy": lambda key: jax.vmap(lambda h: dc.secrecy_capacity(*h, antenna_power=np.ones(6)))(
+        jax.random.normal(key, (7, 2, 6, 6))
+    ),
+    "constant": lambda key: jax.vmap(lambda b: dc.brascamp_lieb_constant(list(b), [1, 1]))(
+        jax.random.normal(key, (7, 2, 20, 40))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BATCHES)
+def test_no_lapack_batch_is_large_enough_to_be_split_between_threads(name):
     # Such calls can deadlock XLA's thread pool, so this reads the program rather than running it.
-    problem = jax.eval_shape(lambda k: dc.synthetic.wishart(k, 40, batch=7), jax.random.key(0))
-    program = jax.export.export(jax.jit(jax.vmap(dc.solve)), platforms=["cpu"])(problem)
+    program = jax.jit(lambda seed: jax.tree.leaves(BATCHES[name](jax.random.key(seed))))
+    program = jax.export.export(program, platforms=["cpu"])(0)
     calls = [line for line in program.mlir_module().splitlines() if "@lapack" in line]
-    assert any("tensor<40x40x" in call for call in calls)
+    assert calls
     for shape in re.findall(r"tensor<(\d+)x(\d+)x(\d+)x", "".join(calls)):
         batch, rows, columns = map(int, shape)
         # jaxlib splits a batch from 200,000 operations on.

@@ -20,6 +20,7 @@ from .._linalg import (
     eye,
     gram,
     hermitian,
+    left_singular_vectors,
     matmul,
     row_whitener,
     select,
@@ -133,7 +134,7 @@ def _climb(start: _Datum, max_steps: Array) -> _Climb:
 
 def _breaks_subspace_condition(start: _Datum, end: _Climb) -> Array:
     """Whether X has run off along a subspace V with dim V > Σ cⱼ dim BⱼV."""
-    axes, n = jnp.linalg.svd(end.root)[0], len(end.root)
+    axes, n = left_singular_vectors(end.root), len(end.root)
 
     def breaks(dimension: Array) -> Array:
         basis = axes * (jnp.arange(n) < dimension)

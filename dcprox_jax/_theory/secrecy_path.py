@@ -19,9 +19,11 @@ from .._linalg import (
     eigh,
     epsilon,
     eye,
+    full_qr,
     gram,
     hermitian,
     inner,
+    lower_inverse,
     matmul,
     row_whitener,
     squared_norm,
@@ -113,9 +115,9 @@ def follow_path(bob: Array, eve: Array, limits: int, tol: Array, wanted: Array) 
         gain, leak = (matmul(adjoint(axes), a, axes) for a in (gain, leak))
 
         rows = _pooled(_coordinates(jnp.conj(factor)[:, :, None] * factor[:, None, :]), limits)
-        basis, triangle = jnp.linalg.qr(jnp.hstack([rows, jnp.diag(old.slack)]).T, mode="complete")
+        basis, triangle = full_qr(jnp.hstack([rows, jnp.diag(old.slack)]).T)
         free = basis[:, limits:]
-        repair = jax.scipy.linalg.solve_triangular(triangle[:limits], basis[:, :limits].T).T
+        repair = matmul(basis[:, :limits], lower_inverse(triangle[:limits].T))
 
         def slope(t: Array) -> Array:
             in_z = _coordinates((1 - t) * gain - leak + t * eye(gain))
