@@ -65,8 +65,11 @@ def test_large_row_whitener_does_not_square_the_condition_number(condition):
     np.testing.assert_allclose(logdet, 2 * np.log(values).sum(), atol=1e-13 * condition, rtol=0)
 
 
-def test_cholesky_across_a_batch():
+def test_cholesky_and_its_inverse_across_a_batch():
     g = normal(np.random.default_rng(4), (20, 4, 6), True)
     lower, logdet = jax.jit(jax.vmap(_linalg.cholesky))(g @ adjoint(g))
     np.testing.assert_allclose(lower, np.linalg.cholesky(g @ adjoint(g)), atol=1e-12)
     np.testing.assert_allclose(logdet, np.linalg.slogdet(g @ adjoint(g))[1], atol=1e-12)
+    lower = np.asarray(lower) * np.array([1, -1, 1j, 2])
+    inverse = jax.jit(jax.vmap(_linalg.lower_inverse))(lower)
+    np.testing.assert_allclose(inverse, np.linalg.inv(lower), atol=1e-12)

@@ -61,7 +61,7 @@ _row_whitener = by_size(_library_row_whitener, small.row_whitener, lambda _, n: 
 
 # None of these is ever differentiated.
 cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5)  # L, and logdet A
-lower_inverse = by_size(_library_inverse)
+lower_inverse = by_size(_library_inverse, small.lower_inverse, lambda _, n: True)
 left_singular_vectors = by_size(lambda a: jnp.linalg.svd(a)[0])
 thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)))
 full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")))

@@ -102,6 +102,18 @@ def cholesky(a: Array) -> tuple[Array, Array]:
     return jnp.tril(jnp.conj(upper.mT)), logdet
 
 
+def lower_inverse(lower: Array) -> Array:
+    identity = np.eye(lower.shape[1], dtype=bool)
+    scale = 1 / jnp.sum(jnp.where(identity, lower, 0), axis=2, keepdims=True)
+    below = jnp.tril(lower * scale, -1)
+
+    def clear_below(j: Array, inverse: Array) -> Array:
+        column = jax.lax.dynamic_index_in_dim(below, j, 2)
+        return inverse - column * jax.lax.dynamic_index_in_dim(inverse, j, 1)
+
+    return jax.lax.fori_loop(0, len(identity) - 1, clear_below, jnp.where(identity, scale, 0))
+
+
 def whitener(a: Array) -> tuple[Array, Array]:
     return _eliminate(a, is_factor=False, invert=True)
 

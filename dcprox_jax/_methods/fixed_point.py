@@ -1,47 +1,66 @@
-"""A problem's own fixed-point map, accelerated, with a safeguard."""
+"""Damped Newton steps on a problem's own fixed-point map, with a safeguard.
 
-from typing import Any, NamedTuple, Protocol, Self
+The linear equations are solved in single precision. That only slows convergence a little, since
+each sweep is in the problem's own.
+"""
+
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from optax.tree_utils import tree_add, tree_scale, tree_sub
 
-from .._linalg import select
-from .._problems.base import FixedPoint, Sweep
+from .._linalg import conjugate_gradient, in_single_precision, inner, select
+from .._problems.base import FixedPoint, Jacobian
 from .._problems.form import Point
 from . import loop
-from .anderson import Anderson
-from .newton_krylov import NewtonKrylov
 from .progress import Progress, Task
 
 _TRIAL_STEPS = 8  # before the rate of convergence is judged
 _SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
-# Above this, a product with the Jacobian costs far less than a sweep's eigendecompositions.
-_MOST_ENTRIES_FOR_ANDERSON = 8 * 8
+_FIRST_CAUTION = 2
+_MAX_KRYLOV_STEPS = 100
 
 
-class Extrapolation(Protocol):
-    """A pytree that chooses where to apply the map next."""
+class _Accepted(NamedTuple):
+    """What is kept of the last sweep that was accepted."""
 
-    @property
-    def is_bold(self) -> Array:
-        """Whether the query goes beyond the last image, so that its merit may be worse."""
-
-    def query(self, like: chex.ArrayTree) -> chex.ArrayTree: ...
-
-    def after(self, sweep: Sweep, accepted: Array, target: Array) -> tuple[Self, Array | int]:
-        """The next state, and its inner steps. A rejection leads back to the last good image."""
+    image: chex.ArrayTree
+    merit: Array
+    error: Array
+    primal: chex.ArrayTree
 
 
 class _State(NamedTuple):
-    extrapolation: Any
-    merit: Array  # this field and the next three describe the last sweep that was accepted
-    error: Array
+    query: chex.ArrayTree
+    is_bold: Array  # whether the query goes beyond the last image, so that its merit may be worse
+    caution: Array  # the damping for each unit of error
+    last: _Accepted
     first_error: Array
-    primal: chex.ArrayTree
     failed: Array
     progress: Progress
+
+
+def _correction(
+    jacobian: Jacobian, change: Any, damping: Array, reduction: Array
+) -> tuple[Any, Array]:
+    """Js, where (1 + damping)s − Js = change, and the steps that it took."""
+    target = jacobian.enter(change)
+    size = jnp.sqrt(inner(target, target)) + jnp.finfo(damping.dtype).tiny
+    target, damping, reduction = in_single_precision(
+        (tree_scale(1 / size, target), damping, reduction)
+    )
+    found = conjugate_gradient(
+        lambda y: tree_sub(tree_scale(1 + damping, y), jacobian.round_trip(y)),
+        target,
+        jax.tree.map(lambda _: jnp.ones_like(damping), target),
+        reduction,
+        _MAX_KRYLOV_STEPS,
+        radius=1 / damping,  # no solution is longer where the map contracts
+    )
+    return jacobian.leave(tree_scale(size, found.solution)), found.steps
 
 
 def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
@@ -49,30 +68,44 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
     start, patience, target = fixed_point.start, fixed_point.patience, _SAFETY * task.tol
 
     def step(old: _State) -> _State:
-        sweep = fixed_point.apply(old.extrapolation.query(start))
-        finite, bold = jnp.isfinite(sweep.merit + sweep.error), old.extrapolation.is_bold
-        accepted = finite & (~bold | (sweep.merit <= old.merit + sweep.noise))
-        extrapolation, inner_steps = old.extrapolation.after(sweep, accepted, target)
-        first_error = jnp.where(old.progress.steps == 0, sweep.error, old.first_error)
-        kept = select(accepted, (sweep.merit, sweep.error, first_error, sweep.primal), old[1:5])
+        sweep = fixed_point.apply(old.query)
+        finite = jnp.isfinite(sweep.merit + sweep.error)
+        accepted = finite & (~old.is_bold | (sweep.merit <= old.last.merit + sweep.noise))
+        found = _Accepted(sweep.image, sweep.merit, sweep.error, sweep.primal)
+        last = select(accepted, found, old.last)
+        caution = old.caution * jnp.where(old.is_bold, jnp.where(accepted, 0.5, 8), 1)
+        is_bold = accepted & (last.error > target)
+
+        def correct() -> tuple[Any, Array]:
+            # Accuracy beyond the target is wasted.
+            reduction = jnp.clip(jnp.sqrt(last.error), 0.3 * target / last.error, 0.1)
+            change, steps = _correction(
+                sweep.jacobian(),
+                tree_sub(last.image, old.query),
+                jnp.clip(caution * jnp.minimum(last.error, 1), 1e-7, 4),
+                jnp.where(is_bold, reduction, 1),
+            )
+            return tree_add(last.image, change), steps
+
+        query, inner_steps = jax.lax.cond(is_bold, correct, lambda: (last.image, jnp.int32(0)))
+        first_error = jnp.where(accepted & (old.progress.steps == 0), last.error, old.first_error)
         entry = None
         if progress.history is not None:
-            entry = progress.entry(task, fixed_point.point(kept[-1]))
+            entry = progress.entry(task, fixed_point.point(last.primal))
         counted = old.progress.advance(inner_steps, entry)
-        return _State(extrapolation, *kept, ~finite & ~bold, counted)
+        return _State(query, is_bold, caution, last, first_error, ~finite & ~old.is_bold, counted)
 
     def running(state: _State) -> Array:
-        steps = state.progress.steps
-        gained, needed = jnp.log(state.first_error / state.error), jnp.log(state.error / target)
+        steps, error = state.progress.steps, state.last.error
+        gained, needed = jnp.log(state.first_error / error), jnp.log(error / target)
         promising = (steps < _TRIAL_STEPS) | (needed * steps <= gained * patience)
         in_budget = steps < jnp.minimum(task.max_steps, 2 * patience)
-        return (state.error > target) & promising & ~state.failed & in_budget
+        return (error > target) & promising & ~state.failed & in_budget
 
     shapes = jax.eval_shape(lambda: fixed_point.apply(start).primal)
     primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    is_small = task.entries <= _MOST_ENTRIES_FOR_ANDERSON
-    extrapolation: Extrapolation = Anderson.at(start) if is_small else NewtonKrylov.at(start)
-    never = jnp.full_like(task.tol, jnp.inf)
-    state = _State(extrapolation, never, never, never, primal, jnp.bool_(False), progress)
-    state = loop.run(running, step, state, entries=task.entries, cpu_tile=512)
-    return fixed_point.point(state.primal), state.progress
+    never, no = jnp.full_like(task.tol, jnp.inf), jnp.bool_(False)
+    caution = jnp.full_like(task.tol, _FIRST_CAUTION)
+    state = _State(start, no, caution, _Accepted(start, never, never, primal), never, no, progress)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=256)
+    return fixed_point.point(state.last.primal), state.progress

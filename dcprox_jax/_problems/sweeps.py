@@ -28,7 +28,6 @@ from .enhancement import uncapped_minimum
 from .form import Point
 
 _PATIENCE = 40
-_LEAST_EXCESS = 1e-4  # of λ over 1. Below it, Newton's method from the λ = 1 solution is faster.
 
 
 class _Pencil(NamedTuple):
@@ -123,4 +122,6 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     gain = eye(w) - jnp.diag(second) + gram(matmul(w, adjoint(weighted)))
     gain += gram(matmul(w, _spread(h1, weighted)))
     start = gram(adjoint(whitener(gain / 2)[0]))
-    return FixedPoint(start, apply, point, jnp.where(lam - 1 < _LEAST_EXCESS, 0, _PATIENCE))
+    # Closer to λ = 1 than this, Newton's method from that solution is faster.
+    least_excess = 1e-6 if len(w) <= 8 else 1e-4
+    return FixedPoint(start, apply, point, jnp.where(lam - 1 < least_excess, 0, _PATIENCE))
