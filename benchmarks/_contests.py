@@ -31,6 +31,7 @@ CVXPY_SAMPLE = 4
 CLARABEL_LARGEST = 32
 REPEAT_SECONDS = 0.2  # either side is timed again, and its best time kept, for this long
 _MARGIN = 1.05
+_LOOSER_TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
 
 class Case(NamedTuple):
@@ -69,6 +70,7 @@ class Entry(NamedTuple):
     seconds: float  # for each instance
     values: np.ndarray  # by the judge
     converged: bool
+    matched_seconds: float  # at the loosest `tol` that is as accurate as the peers must be
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Outcome:
     share_arrived: float
     accurate: bool  # the default method converged everywhere, and no peer found a better value
     target: float
+    matched_seconds: float
 
     @property
     def ratio(self) -> float:
@@ -105,7 +108,14 @@ def enter(case: Case, batch: tuple[int, ...]) -> Entry:
     seconds, solution = fastest(functools.partial(solve, problem), REPEAT_SECONDS)
     instances = Instances.of(problem)
     values = instances.objective(stack(solution.x))
-    return Entry(case, instances, seconds / len(values), values, bool(np.all(solution.converged)))
+    matched = seconds
+    for tol in _LOOSER_TOLERANCES:
+        loose = functools.partial(solve, problem, tol=tol)
+        if excess(instances.objective(stack(loose().x)), values).max() <= ACCURACY:
+            matched, _ = fastest(loose, REPEAT_SECONDS)
+            break
+    converged, count = bool(np.all(solution.converged)), len(values)
+    return Entry(case, instances, seconds / count, values, converged, matched / count)
 
 
 def enter_region(family: str, n: int, points: int) -> Entry:
@@ -123,7 +133,8 @@ def enter_region(family: str, n: int, points: int) -> Entry:
     instances = Instances.of(problem)
     values = instances.objective(stack(region.covariances[rows, last]))
     case = Case("region", family, n, None)
-    return Entry(case, instances, seconds / len(rows), values, bool(region.converged))
+    each = seconds / len(rows)
+    return Entry(case, instances, each, values, bool(region.converged), each)
 
 
 def _outcome(entry: Entry, peer: str, finish: Finish, target: float) -> Outcome:
@@ -133,7 +144,9 @@ def _outcome(entry: Entry, peer: str, finish: Finish, target: float) -> Outcome:
     accurate = entry.converged and np.isfinite(ours).all() and excess(ours, best).max() <= ACCURACY
     times = entry.seconds, finish.seconds / count
     arrivals = not finish.arrived.all(), float(finish.arrived.mean())
-    return Outcome(entry.case, peer, *times, *arrivals, bool(accurate), target)
+    return Outcome(
+        entry.case, peer, *times, *arrivals, bool(accurate), target, entry.matched_seconds
+    )
 
 
 def against_numpy(entry: Entry, peer: str, patience: Patience) -> Outcome:

@@ -30,7 +30,7 @@ USUAL_LAM = 1.5
 LARGEST_BATCHED, LARGEST_FOR_CVXPY = 4, 32
 BATCH_TARGET, SINGLE_TARGET, REGION_TARGET = 5000, 200, 1000
 
-# The common problem takes minutes on the harder families at n = 200, so that size is on request.
+# The common problem is slow on the harder families at n = 200, so that size is on request.
 _SIZES = {"private": [4, 32, 200], "common": [4, 32]}
 _FULL = {"lams": [1.01, USUAL_LAM, 10, 100], "batch": 2560}
 _QUICK = {"sizes": [2], "lams": [USUAL_LAM, 10], "batch": 16, "families": ["rayleigh15"]}
@@ -102,15 +102,20 @@ def region_table(args: argparse.Namespace) -> Iterator[Outcome]:
 
 def list_losses(outcomes: Sequence[Outcome]) -> None:
     lost = sorted((o for o in outcomes if not o.met), key=lambda o: o.ratio / o.target)
-    section("Every miss", f"{len(lost)} of {len(outcomes)} comparisons missed their target.")
+    section(
+        "Every miss",
+        f"{len(lost)} of {len(outcomes)} comparisons missed their target. For equal accuracy, our "
+        f"`tol` is the loosest power of ten that still comes within {ACCURACY:g} of the value.",
+    )
     if lost:
-        table("Work", "Peer", "Ratio", "At least", "Why")
+        table("Work", "Peer", "Ratio", "At equal accuracy", "At least", "Why")
     for outcome in lost:
         why = (
             "the peer is faster" if outcome.ratio < 1 else "we are faster, but short of the target"
         )
         why = why if outcome.accurate else "we did not converge, or the peer found a better value"
-        row(outcome.case, outcome.peer, outcome, f"{figure(outcome.target)}×", why)
+        matched = dataclasses.replace(outcome, seconds=outcome.matched_seconds)
+        row(outcome.case, outcome.peer, outcome, matched, f"{figure(outcome.target)}×", why)
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
