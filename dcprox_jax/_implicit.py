@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_add, tree_add_scale, tree_scale, tree_sub
 
-from ._linalg import conjugate_gradient, epsilon, inner, standard_settings
+from ._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul, standard_settings
 from ._problems import kkt
+from ._problems.base import Roots
 from ._problems.form import Expansion, Form, Point, expand
 from ._problems.preconditioner import Preconditioner
 
@@ -46,23 +47,14 @@ def _solve_hessian(local: Expansion, prices: Point, unit: Array, target: Point) 
     return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), axes.unrotate(step))
 
 
-@jax.custom_jvp
-def minimiser(form: Form, point: Point) -> Point:
-    """`point`, known to be stationary, as a function of the data."""
-    return point
-
-
-@minimiser.defjvp
-@standard_settings
-def _minimiser_jvp(primals: tuple[Form, Point], tangents: tuple[Form, Any]) -> tuple[Point, Point]:
-    form, found = primals
-    point = minimiser(form, found)
+def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
+    """A stationary point, made exactly complementary, and its velocity as the data change."""
     # A column of size 1e-4 that should be zero would look like a free direction. Settle it first.
     fixed_form, fixed_point = jax.lax.stop_gradient((form, found))
     assessment = kkt.assess(expand(fixed_form, fixed_point))
     settled, prices = kkt.complementary(fixed_point, assessment)
     fixed = expand(fixed_form, settled)
-    moving = tree_add(point, tree_sub(settled, fixed_point))
+    moving = tree_add(_minimiser(form, found), tree_sub(settled, fixed_point))
 
     def hessian(step: Point) -> Point:
         # Never called for a first derivative. Higher ones differentiate it.
@@ -72,14 +64,50 @@ def _minimiser_jvp(primals: tuple[Form, Point], tangents: tuple[Form, Any]) -> t
     def solve(_: Any, target: Point) -> Point:
         return _solve_hessian(fixed, prices, assessment.unit, target)
 
-    _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangents[0],))
+    _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangent,))
     step = jax.lax.custom_linear_solve(
         standard_settings(hessian),
         tree_scale(-1.0, drift),
         solve,
         transpose_solve=lambda _, target: _conjugate(solve(None, _conjugate(target))),
     )
-    return point, form.velocity(moving, step)
+    return moving, form.velocity(moving, step)
+
+
+@jax.custom_jvp
+def _minimiser(form: Form, point: Point) -> Point:
+    """`point`, known to be stationary, as a function of the data."""
+    return point
+
+
+@_minimiser.defjvp
+@standard_settings
+def _minimiser_jvp(primals: tuple[Form, Point], tangents: Any) -> tuple[Point, Point]:
+    return _minimiser(*primals), _motion(*primals, tangents[0])[1]
+
+
+def _lifted(roots: Roots, point: Point) -> Point:
+    return tuple(
+        tuple(hermitian(gram(matmul(r.forward, u))) for r, u in zip(rs, us[:-1], strict=False))
+        for rs, us in zip(roots, point, strict=True)
+    )
+
+
+@jax.custom_jvp
+def solution_matrices(form: Form, roots: Roots, point: Point) -> Point:
+    """The caller's variables at a stationary point, as a function of the data."""
+    return _lifted(roots, point)
+
+
+@solution_matrices.defjvp
+@standard_settings
+def _matrices_jvp(primals: tuple[Form, Roots, Point], tangents: Any) -> tuple[Point, Point]:
+    # At any point but the Hessian's own, a cotangent would reach a little into its null space, and
+    # conjugate gradients would spend most of their steps there.
+    form, roots, found = primals
+    settled, velocity = _motion(form, found, tangents[0])
+    _, change = jax.jvp(_lifted, (roots, settled), (tangents[1], velocity))
+    return solution_matrices(*primals), change
 
 
 @jax.custom_jvp
@@ -92,11 +120,11 @@ def minimum(form: Form, point: Point, value: Array) -> Array:
 @standard_settings
 def _minimum_jvp(primals: tuple[Form, Point, Array], tangents: Any) -> tuple[Array, Array]:
     # The feasible set holds no data, so the point's own movement changes nothing to first order.
-    # Reverse mode through `lax.scan` would discard the rule of `minimiser`, and with it part of the
+    # Reverse mode through `lax.scan` would discard the rule of `_minimiser`, and so part of the
     # second derivative. The checkpoint moves that call to the backward pass, where it survives.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def change(form: Form, point: Point, tangent: Form) -> Array:
-        point = minimiser(form, point)
+        point = _minimiser(form, point)
         return jax.jvp(lambda f: expand(f, point).value + f.offset, (form,), (tangent,))[1]
 
     return minimum(*primals), change(*primals[:2], tangents[0])

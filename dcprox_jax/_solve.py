@@ -12,8 +12,8 @@ from jax import Array
 
 from . import _memory
 from ._compile import is_traced, jit
-from ._implicit import minimiser, minimum
-from ._linalg import Root, epsilon, gram, hermitian, matmul, select, standard_settings
+from ._implicit import minimum, solution_matrices
+from ._linalg import Root, epsilon, select, standard_settings
 from ._methods.default import run_default
 from ._methods.progress import Progress, Task
 from ._problems import kkt
@@ -119,15 +119,8 @@ def solve_instance(
     bound = jnp.minimum(problem._lower_bound(local), local.value) - local.noise
     good = valid & finite
     point = jax.tree.map(lambda u: jnp.where(finite, u, 0), outcome.point)
-    live_form = select(finite, live_form, form)
-    live_point = minimiser(live_form, point)
-    x = [
-        [
-            hermitian(gram(matmul(root.forward, u)))
-            for root, u in zip(group, factors[:-1], strict=False)
-        ]
-        for group, factors in zip(live_roots, live_point, strict=True)
-    ]
+    live_form, live_roots = select(finite, (live_form, live_roots), (form, roots))
+    x = solution_matrices(live_form, live_roots, point)
 
     def or_nan(tree: Any, keep: Array = good) -> Any:
         return jax.tree.map(lambda a: jnp.where(keep, a, jnp.nan), tree)
