@@ -57,7 +57,7 @@ def batches(counts: Sequence[int]) -> None:
         if previous is None:
             timed(work)
         # The best of many short runs would inflate the growth, so this takes their mean.
-        runs = [timed(work) for _ in range(max(counts[-1] // (3 * count), 1))]
+        runs = [timed(work) for _ in range(max(counts[-1] // count, 3))]
         seconds, solution = np.mean([run[0] for run in runs]), runs[0][1]
         done = int(np.sum(solution.converged))
         growth = 1.0 if previous is None else seconds / previous

@@ -132,7 +132,7 @@ def _streamed(
     """The whole batch on the host, with this process solving its share a chunk at a time."""
     share = math.ceil(total / jax.process_count())
     mine = range(total)[jax.process_index() * share :][:share]
-    flat = jax.tree.map(lambda a: np.zeros((share, *a.shape), a.dtype), blank)
+    flat = jax.tree.map(lambda a: _memory.aligned_zeros((share, *a.shape), a.dtype), blank)
     for done, piece in _with_progress(_stream(launch, mine, chunk, threads), len(mine), progress):
         place = slice(done.start - mine.start, done.stop - mine.start)
         for whole, part in zip(jax.tree.leaves(flat), jax.tree.leaves(piece), strict=True):

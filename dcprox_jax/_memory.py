@@ -1,16 +1,18 @@
-"""Refuse work that cannot fit, before it starts."""
+"""Make room for results, and refuse work that cannot fit before it starts."""
 
 import math
 import os
 from typing import Any
 
 import jax
+import numpy as np
 
 from ._problems.base import Problem
 
 # Peak memory of a solve, in matrices of the size of each variable. Compiled programs need more
 # than this, so only hopeless work is refused.
 _WORKING_MATRICES = 60
+_ALIGNMENT = 64
 
 
 def _host_bytes() -> float:
@@ -44,3 +46,10 @@ def require_room_for_results(one: Any, count: int) -> None:
     needed = count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
     available = min(_host_bytes(), _device_bytes())
     _require(needed, available, f"the results of {count:,} instances", "solve the batch in parts")
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Host memory that JAX's CPU backend adopts as it is. It would copy NumPy's own."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

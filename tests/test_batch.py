@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import dcprox_jax as dc
-from dcprox_jax import _batch
+from dcprox_jax import _batch, _memory
 from tests.instances import assert_trees_close, commuting, draw, member, stack, violation
 
 
@@ -111,6 +111,14 @@ def test_work_too_large_for_memory_is_refused():
         arguments[name] = np.ones((10**4, *[1] * (axis + 1), 1, 1)) * np.eye(2)
     with pytest.raises(MemoryError, match="solve the batch in parts"):
         solve(arguments)
+
+
+@pytest.mark.parametrize("shape", [(7,), (100_000, 2, 2), (3, 0)])
+@pytest.mark.parametrize("dtype", [np.int32, np.complex128])
+def test_room_for_results_is_aligned_as_xla_needs_to_adopt_it(shape, dtype):
+    room = _memory.aligned_zeros(shape, np.dtype(dtype))
+    np.testing.assert_array_equal(room, np.zeros(shape, dtype), strict=True)
+    assert room.size == 0 or room.ctypes.data % 64 == 0
 
 
 @pytest.mark.parametrize(
