@@ -84,5 +84,5 @@ def draw(outcomes: Sequence[Outcome], device: str, path: Path) -> None:
     hollow = {"marker": "^", "markerfacecolor": "white", "color": "black", "linestyle": ""}
     keys.append(Line2D([], [], label="peer cut off: a lower bound", **hollow))
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
-    figure.suptitle(f"Speed-up at equal accuracy; below 1× the peer wins ({device}, float64)")
+    figure.suptitle(f"Speed-up at default accuracy; below 1× the peer wins ({device}, float64)")
     figure.savefig(path, dpi=130)
