@@ -7,7 +7,10 @@ import pytest
 
 from dcprox_jax import _linalg
 from dcprox_jax._linalg import four, small
+from dcprox_jax._sets import Partition
 from tests.instances import adjoint, normal
+
+retract_among_three = jax.jit(_linalg.standard_settings(Partition(3).retract))
 
 
 @pytest.mark.parametrize(
@@ -73,3 +76,15 @@ def test_cholesky_and_its_inverse_across_a_batch():
     lower = np.asarray(lower) * np.array([1, -1, 1j, 2])
     inverse = jax.jit(jax.vmap(_linalg.lower_inverse))(lower)
     np.testing.assert_allclose(inverse, np.linalg.inv(lower), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0.01, 10])
+def test_a_step_among_three_large_blocks_follows_a_qr_factorisation(size):
+    rng, n = np.random.default_rng(4), 130
+    top = adjoint(np.linalg.qr(normal(rng, (3 * n, n)))[0])
+    a, b, c = size * normal(rng, (3, n, n)) / n**0.5
+    one, zero = np.eye(n), np.zeros((n, n))
+    turn = np.linalg.qr(np.block([[one, zero, zero], [a, one, zero], [b, c, one]]))[0]
+    found = retract_among_three(tuple(np.split(top, 3, axis=1)), (a, b, c))
+    for ours, theirs in zip(found, np.split(top @ turn, 3, axis=1), strict=True):
+        assert np.abs(ours @ adjoint(ours) - theirs @ adjoint(theirs)).max() <= 1e-13

@@ -14,6 +14,8 @@ from jax import Array
 from .._linalg import adjoint, eigh, eye, gram, hermitian, matmul, positive_factor, row_whitener
 from .base import CURVATURE_SHARE, Axes, Factors, Scales, Slope
 
+_FEWEST_ROWS_FOR_BLOCKS = 128  # below this, one factorisation beats several
+
 
 def _contrast(slopes: Sequence[Slope], gaining: int, losing: int) -> list[Slope]:
     """The summands of the gradient for moving mass from one block to another."""
@@ -42,6 +44,16 @@ def orthonormal_top(columns: Array, count: int) -> Factors:
     n = len(columns) // count
     w, _ = row_whitener(adjoint(columns))
     return tuple(jnp.split(matmul(columns[:n], adjoint(w)), count, axis=1))
+
+
+def _orthonormal_blocks(blocks: Sequence[Array]) -> list[Array]:
+    """Gram–Schmidt on blocks of rows. For three large ones, twice as fast as whitening all."""
+    done: list[Array] = []
+    for rows in blocks:
+        for earlier in done:
+            rows -= matmul(rows, adjoint(earlier), earlier)
+        done.append(matmul(row_whitener(rows)[0], rows))
+    return done
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +128,9 @@ class Partition:
         for (k, m), angle in zip(self.pairs, step, strict=True):
             table[m][k] = angle
         turn = jnp.block(table)
+        if self.count > 2 and len(point[0]) >= _FEWEST_ROWS_FOR_BLOCKS:
+            turned = _orthonormal_blocks(jnp.split(adjoint(turn), self.count))
+            return tuple(matmul(jnp.hstack(point), adjoint(rows)) for rows in turned)
         w, _ = row_whitener(adjoint(turn))
         return tuple(jnp.split(matmul(jnp.hstack(point), turn, adjoint(w)), self.count, axis=1))
 
