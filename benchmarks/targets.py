@@ -14,8 +14,9 @@ import dcprox_jax as dc
 from . import _command
 from ._instances import PROBLEMS, solve, standard
 from ._markdown import duration, figure, row, section, table, verdict
-from ._timing import eigh_time, first_and_later, in_turns
+from ._timing import eigh_time, fastest, first_and_later, in_turns
 
+ROUNDS = 5  # a solve and its unit take turns, because a shared machine's speed drifts
 COMPILE_SECONDS = 10
 DCPROX_INNER_STEPS = 600
 
@@ -57,9 +58,15 @@ def speed(names: Sequence[str], quick: bool) -> None:
     compiled: dict[Any, tuple[str, float]] = {}
     for name in names:
         label, problem = _instance(name, quick)
-        compiling, seconds, solution = first_and_later(functools.partial(solve, problem))
+        work = functools.partial(solve, problem)
+        compiling, _, solution = first_and_later(work)
         x = jax.tree.leaves(solution.x)[0]
-        unit, target = eigh_time(x.shape, x.dtype), SPEED[name].eigh_times
+        rounds = [
+            (fastest(work, budget=1.0)[0], eigh_time(x.shape, x.dtype))
+            for _ in range(1 if quick else ROUNDS)
+        ]
+        seconds, unit = map(min, zip(*rounds, strict=True))
+        target = SPEED[name].eigh_times
         done = np.asarray(solution.converged)
         times = duration(seconds), duration(unit), figure(seconds / unit), figure(target)
         outcome = verdict(seconds <= target * unit, done.all())
