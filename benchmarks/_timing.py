@@ -27,9 +27,12 @@ def fastest(work: Callable[[], T], budget: float = 2.0, runs: int = 20) -> tuple
     return best
 
 
-def in_turns(*works: Callable[[], Any], runs: int = 10) -> list[float]:
-    """The best seconds of each. Taking turns exposes them all to the same drift in speed."""
-    rounds = [[timed(work)[0] for work in works] for _ in range(runs)]
+def in_turns(*works: Callable[[], Any], runs: int = 10, budget: float = 0.0) -> list[float]:
+    """The best seconds of each. Taking turns exposes them all to the same drift in speed.
+
+    A turn is one call, repeated as in `fastest` while `budget` seconds last.
+    """
+    rounds = [[fastest(work, budget)[0] for work in works] for _ in range(runs)]
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
@@ -40,8 +43,9 @@ def first_and_later(work: Callable[[], T], budget: float = 2.0) -> tuple[float, 
     return max(first - later, 0.0), later, result
 
 
-def eigh_time(shape: tuple[int, ...], dtype: Any) -> float:
-    """The seconds of one jitted `eigh` of dense Hermitian matrices: the unit of speed."""
+def eigh_work(shape: tuple[int, ...], dtype: Any) -> Callable[[], Any]:
+    """One compiled `eigh` of dense Hermitian matrices, whose time is the unit of speed."""
     g = jax.random.normal(jax.random.key(0), shape, dtype)
     matrices, eigh = g + jnp.conj(g.mT), jax.jit(jnp.linalg.eigh)
-    return first_and_later(lambda: eigh(matrices), budget=1.0)[1]
+    jax.block_until_ready(eigh(matrices))
+    return lambda: eigh(matrices)

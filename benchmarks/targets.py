@@ -14,9 +14,9 @@ import dcprox_jax as dc
 from . import _command
 from ._instances import PROBLEMS, solve, standard
 from ._markdown import duration, figure, row, section, table, verdict
-from ._timing import eigh_time, fastest, first_and_later, in_turns
+from ._timing import eigh_work, first_and_later, in_turns
 
-ROUNDS = 5  # a solve and its unit take turns, because a shared machine's speed drifts
+ROUNDS = 5
 COMPILE_SECONDS = 10
 DCPROX_INNER_STEPS = 600
 
@@ -61,11 +61,8 @@ def speed(names: Sequence[str], quick: bool) -> None:
         work = functools.partial(solve, problem)
         compiling, _, solution = first_and_later(work)
         x = jax.tree.leaves(solution.x)[0]
-        rounds = [
-            (fastest(work, budget=1.0)[0], eigh_time(x.shape, x.dtype))
-            for _ in range(1 if quick else ROUNDS)
-        ]
-        seconds, unit = map(min, zip(*rounds, strict=True))
+        eigh = eigh_work(x.shape, x.dtype)
+        seconds, unit = in_turns(work, eigh, runs=1 if quick else ROUNDS, budget=1.0)
         target = SPEED[name].eigh_times
         done = np.asarray(solution.converged)
         times = duration(seconds), duration(unit), figure(seconds / unit), figure(target)
