@@ -35,7 +35,7 @@ bench: $(DEV)
 	$(PY) -m benchmarks $(ARGS)
 
 paper: $(BASE)
-	$(PY) -m benchmarks.paper $(ARGS)
+	$(PY) -m benchmarks.speed.paper $(ARGS)
 
 notebooks: $(DEV)
 	$(PY) tests/notebooks.py $(ARGS)

@@ -12,12 +12,12 @@ from collections.abc import Sequence
 
 from . import _command
 
-SECTIONS = ("targets", "scale", "peers")
+SECTIONS = {"targets": "speed.targets", "scale": "speed.scale", "peers": "peers"}
 
 
 def _run(section: str, arguments: Sequence[str]) -> int:
     """In a new process, so that no section inherits another's compilations or peak memory."""
-    return subprocess.call([sys.executable, "-m", f"{__package__}.{section}", *arguments])
+    return subprocess.call([sys.executable, "-m", f"{__package__}.{SECTIONS[section]}", *arguments])
 
 
 def main(argv: Sequence[str]) -> int:

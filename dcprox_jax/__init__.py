@@ -4,18 +4,18 @@ import importlib as _importlib
 import types as _types
 
 from . import program, synthetic
-from ._batch import solve_batch
-from ._certify import certify
-from ._methods.dcprox import BregmanPDHG, DCProx, EuclideanPDHG
-from ._problems.brascamp_lieb import BrascampLieb
-from ._problems.common import CommonBroadcast
-from ._problems.private import PrivateBroadcast
-from ._results import Optimality, Solution, Status
-from ._solve import solve
-from ._theory.common_region import common_capacity_region
-from ._theory.constant import brascamp_lieb_constant
-from ._theory.region import Region, capacity_region, weighted_sum_rate
-from ._theory.secrecy import secrecy_capacity
+from ._capacity.common_region import common_capacity_region
+from ._capacity.constant import brascamp_lieb_constant
+from ._capacity.region import Region, capacity_region, weighted_sum_rate
+from ._capacity.secrecy import secrecy_capacity
+from ._core.batch import solve_batch
+from ._core.certify import certify
+from ._core.results import Optimality, Solution, Status
+from ._core.solve import solve
+from ._problems.brascamp_lieb.problem import BrascampLieb
+from ._problems.broadcast.common import CommonBroadcast
+from ._problems.broadcast.private import PrivateBroadcast
+from ._solvers.dcprox.method import BregmanPDHG, DCProx, EuclideanPDHG
 
 __version__ = "0.1.0"
 

@@ -1,7 +1,7 @@
 """Your own problems: a log-determinant program for `solve`, or any g − h for `minimize`."""
 
-from ._minimize import minimize
-from ._problems.declarations import (
+from ._core.minimize import minimize
+from ._problems.program.declarations import (
     DiagonalBudget,
     Interval,
     Linear,
@@ -9,7 +9,7 @@ from ._problems.declarations import (
     SharedCap,
     TraceBudget,
 )
-from ._problems.program import LogDetProgram
+from ._problems.program.problem import LogDetProgram
 
 __all__ = [
     "DiagonalBudget",

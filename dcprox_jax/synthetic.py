@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._linalg import standard_settings, thin_qr
-from ._problems.brascamp_lieb import BrascampLieb
-from ._problems.common import CommonBroadcast
-from ._problems.private import PrivateBroadcast
+from ._problems.brascamp_lieb.problem import BrascampLieb
+from ._problems.broadcast.common import CommonBroadcast
+from ._problems.broadcast.private import PrivateBroadcast
 
 __all__ = ["brascamp_lieb", "rayleigh", "spread", "wishart"]
 

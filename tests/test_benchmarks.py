@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import dcprox_jax as dc
-from benchmarks._contests import Patience
-from benchmarks.rivals import (
+from benchmarks.peers.contests import Patience
+from benchmarks.peers.rivals import (
     CvxpyDCA,
     FactoredLBFGS,
     Instances,
@@ -14,8 +14,8 @@ from benchmarks.rivals import (
     race,
     race_in_turn,
 )
-from benchmarks.rivals.matrices import adjoint, inner, invert_lower
-from benchmarks.rivals.model import Model
+from benchmarks.peers.rivals.matrices import adjoint, inner, invert_lower
+from benchmarks.peers.rivals.model import Model
 
 NO_LIMIT = 60.0
 NOISE1, NOISE2, CAP = np.array([1.0, 2.0, 0.1]), np.array([3.0, 1.0, 5.0]), np.array([4, 1, 0.5])

@@ -1,0 +1,1 @@
+"""Seeded sweeps of hard input, judged independently of the library."""

@@ -1,0 +1,1 @@
+"""Times, in units measured in the same run."""

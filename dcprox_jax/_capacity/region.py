@@ -1,0 +1,193 @@
+"""The capacity region of the two-receiver Gaussian broadcast channel with private messages."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.results import Result
+from .._form.arguments import require_shape
+from .._linalg import inner, matmul, squared_norm
+from . import spacing
+from .boundary import BoundaryPoint, boundary_point
+from .channels import accept, rate_scale, white_channels
+from .guard import Arrays, guarded, require_count
+
+_MAX_PASSES = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Region(Result):
+    """The boundary of a capacity region, from receiver 2's corner to receiver 1's.
+
+    Attributes:
+        rates: (R₁, R₂) at each point, of shape (points, 2). R₁ rises and R₂ falls.
+        covariances: the transmit covariances (Q₁, Q₂) at each point, of shape (points, 2, n, n).
+        encoded_last: the receiver, 1 or 2, that dirty-paper coding frees of interference. It is 0
+            inside the sum-rate face, which is reached by sharing time between the face's ends;
+            `covariances` then holds the averages over time.
+        weights: the weights, with sum 1, whose weighted sum rate each point maximises.
+        status: one `Status` code for the whole curve: converged only if every point is.
+        unit: "bits" or "nats", per channel use.
+    """
+
+    rates: Array
+    covariances: Array
+    encoded_last: Array
+    weights: Array
+    status: Array
+    unit: str = dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class WeightedSumRate(Result):
+    """One point of a capacity region's boundary.
+
+    Attributes:
+        rate: the largest w₁R₁ + w₂R₂.
+        rates: the (R₁, R₂) that reach it.
+        covariances: the transmit covariances (Q₁, Q₂), of shape (2, n, n).
+        encoded_last, status, unit: as in `Region`.
+    """
+
+    rate: Array
+    rates: Array
+    covariances: Array
+    encoded_last: Array
+    status: Array
+    unit: str = dataclasses.field(metadata={"static": True})
+
+
+def _gain(h: Array, arrays: Arrays) -> Array:
+    if "cap" in arrays:
+        return inner(h, matmul(h, arrays["cap"]))
+    return arrays["power"] * squared_norm(h)
+
+
+@guarded("points", "unit", "max_steps")
+def _region(arrays: Arrays, scale: float, points: int, unit: str, max_steps: int | None) -> Region:
+    channels = white_channels(arrays, "1", "2")
+    State = tuple[spacing.Layout, BoundaryPoint]
+
+    def trace(layout: spacing.Layout) -> State:
+        point = functools.partial(boundary_point, channels, arrays, max_steps=max_steps)
+        found = jax.vmap(point)(layout.favours_first, layout.ratios)
+        layout = layout.widened(found.rates)
+        rates, covariances = map(layout.time_shared, (found.rates, found.covariances))
+        return layout, BoundaryPoint(
+            rates, covariances, jnp.where(layout.inside_face, 0, found.status)
+        )
+
+    # The passes are a loop, so that the solver is compiled once.
+    def improve(state: State, index: Array) -> tuple[State, None]:
+        layout, found = state
+        better = spacing.respaced(layout, found.rates)
+        plan = jax.tree.map(lambda a, b: jnp.where(index == 0, a, b), layout, better)
+        done = (index >= 2) & spacing.is_even(layout, found.rates)
+        return jax.lax.cond(done, lambda: state, lambda: trace(plan)), None
+
+    guess = spacing.first_guess(points, jnp.stack([_gain(h, arrays) for h in channels]))
+    n = channels.shape[-1]
+    nothing = BoundaryPoint(
+        jnp.zeros((points, 2), guess.tilts.dtype),
+        jnp.zeros((points, 2, n, n), channels.dtype),
+        jnp.zeros(points, jnp.int32),
+    )
+    (layout, found), _ = jax.lax.scan(improve, (guess, nothing), jnp.arange(_MAX_PASSES))
+    smaller = layout.ratios / (1 + layout.ratios)
+    first = jnp.where(layout.favours_first, 1 - smaller, smaller)
+    encoded_last = jnp.where(layout.inside_face, 0, 1 + layout.favours_first.astype(jnp.int32))
+    weights = jnp.stack([first, 1 - first], axis=1)
+    return Region(
+        scale * found.rates, found.covariances, encoded_last, weights, jnp.max(found.status), unit
+    )
+
+
+def capacity_region(
+    h1: Any,
+    h2: Any,
+    cap: Any = None,
+    *,
+    power: Any = None,
+    points: int = 64,
+    noise1: Any = None,
+    noise2: Any = None,
+    unit: str = "bits",
+    real: bool | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+) -> Region:
+    """The boundary of the capacity region of the broadcast channel yₖ = Hₖx + zₖ, k = 1, 2.
+
+    Dirty-paper coding reaches it (Weingarten, Steinberg and Shamai, 2006). The points include both
+    single-user corners and both ends of the sum-rate face.
+
+    Args:
+        h1, h2: the channels, of shape (receive, transmit) and any rank.
+        cap: the limit E[xxᴴ] ⪯ cap. Give this or `power`.
+        power: the limit tr E[xxᴴ] ≤ power.
+        points: how many points to return, at least 4.
+        noise1, noise2: the covariances of z₁ and z₂. The default is the identity.
+        unit: "bits" or "nats", per channel use.
+        real: whether rates carry the factor ½ of real signals. By default the dtype decides.
+        tol, max_steps: as in `solve`.
+
+    Raises:
+        ValueError: if an argument has a wrong shape or value. Inside a JAX transformation a wrong
+            value gives `Status.INVALID_INPUT` and NaN results instead.
+
+    >>> import dcprox_jax as dc
+    >>> region = dc.capacity_region([[1, 0]], [[0, 1]], cap=[[3, 0], [0, 15]], points=8)
+    >>> print(f"{region.rates[0, 0]:.3f} {region.rates[0, 1]:.3f}")  # no interference
+    1.000 2.000
+    """
+    arrays = accept({"1": (h1, noise1), "2": (h2, noise2)}, {"cap": cap, "power": power}, tol)
+    scale, points = rate_scale(arrays, unit, real), require_count("points", points, 4)
+    return _region(arrays, scale, points=points, unit=unit, max_steps=max_steps)
+
+
+@guarded("unit", "max_steps")
+def _weighted(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> WeightedSumRate:
+    weights = arrays["weights"]
+    favour_first = weights[0] > weights[1]
+    smaller, larger = jnp.where(favour_first, weights[::-1], weights)
+    ratio = jnp.where(larger > 0, smaller / jnp.where(larger > 0, larger, 1), 1)
+    found = boundary_point(white_channels(arrays, "1", "2"), arrays, favour_first, ratio, max_steps)
+    rates, encoded_last = scale * found.rates, 1 + favour_first.astype(jnp.int32)
+    return WeightedSumRate(
+        jnp.sum(weights * rates), rates, found.covariances, encoded_last, found.status, unit
+    )
+
+
+def weighted_sum_rate(
+    h1: Any,
+    h2: Any,
+    weights: Any = (1, 1),
+    *,
+    cap: Any = None,
+    power: Any = None,
+    noise1: Any = None,
+    noise2: Any = None,
+    unit: str = "bits",
+    real: bool | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+) -> WeightedSumRate:
+    """The largest w₁R₁ + w₂R₂ in the capacity region. The default weights give the sum capacity.
+
+    `weights` is any pair of non-negative numbers. The other arguments are those of
+    `capacity_region`.
+
+    >>> import dcprox_jax as dc
+    >>> print(f"{dc.weighted_sum_rate([[1, 0]], [[0, 1]], (1, 1), power=6).rate:.3f}")
+    2.000
+    """
+    receivers = {"1": (h1, noise1), "2": (h2, noise2)}
+    arrays = accept(receivers, {"cap": cap, "power": power}, tol, weights=weights)
+    require_shape("weights", arrays["weights"], (2,), "(one for each receiver)")
+    return _weighted(arrays, rate_scale(arrays, unit, real), unit=unit, max_steps=max_steps)

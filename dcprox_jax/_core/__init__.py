@@ -1,0 +1,1 @@
+"""Solving, certifying and differentiating, for one instance or a batch."""

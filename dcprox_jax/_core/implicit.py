@@ -1,0 +1,130 @@
+"""Derivatives of a solution, from its optimality conditions. One rule serves every method."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax.tree_utils import tree_add, tree_add_scale, tree_scale, tree_sub
+
+from .._form import kkt
+from .._form.form import Expansion, Form, Point, expand
+from .._form.preconditioner import Preconditioner
+from .._form.problem import Roots
+from .._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul, standard_settings
+
+_MAX_KRYLOV_STEPS = 3000
+
+
+def _conjugate(tree: Point) -> Point:
+    return jax.tree.map(jnp.conj, tree)
+
+
+@standard_settings
+def _solve_hessian(local: Expansion, prices: Point, unit: Array, target: Point) -> Point:
+    """H⁺ target, or NaN if the equations were not solved."""
+    axes, eps = Preconditioner.at(local), epsilon(unit)
+    # The Hessian is singular along changes of the factors that leave the matrices alone.
+    damping = eps**0.75 * unit
+    diagonal = jax.tree.map(lambda d: d + eps**0.5 * unit, axes.diagonal)
+
+    def hessian(step: Point) -> Point:
+        return axes.rotate(local.hessian_product(prices, axes.unrotate(step)))
+
+    def size(force: Point) -> Array:
+        return jnp.sqrt(inner(force, jax.tree.map(jnp.divide, force, diagonal)))
+
+    target = axes.rotate(target)
+    step = conjugate_gradient(
+        lambda step: tree_add_scale(hessian(step), damping, step),
+        target,
+        diagonal,
+        eps**0.5,
+        _MAX_KRYLOV_STEPS,
+    ).solution
+    solved = size(tree_sub(hessian(step), target)) <= eps**0.25 * size(target)
+    return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), axes.unrotate(step))
+
+
+def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
+    """A stationary point, made exactly complementary, and its velocity as the data change."""
+    # A column of size 1e-4 that should be zero would look like a free direction. Settle it first.
+    fixed_form, fixed_point = jax.lax.stop_gradient((form, found))
+    assessment = kkt.assess(expand(fixed_form, fixed_point))
+    settled, prices = kkt.complementary(fixed_point, assessment)
+    fixed = expand(fixed_form, settled)
+    moving = tree_add(_minimiser(form, found), tree_sub(settled, fixed_point))
+
+    def hessian(step: Point) -> Point:
+        # Never called for a first derivative. Higher ones differentiate it.
+        local = expand(form, moving)
+        return local.hessian_product(kkt.multipliers(local), step)
+
+    def solve(_: Any, target: Point) -> Point:
+        return _solve_hessian(fixed, prices, assessment.unit, target)
+
+    _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangent,))
+    step = jax.lax.custom_linear_solve(
+        standard_settings(hessian),
+        tree_scale(-1.0, drift),
+        solve,
+        transpose_solve=lambda _, target: _conjugate(solve(None, _conjugate(target))),
+    )
+    return moving, form.velocity(moving, step)
+
+
+@jax.custom_jvp
+def _minimiser(form: Form, point: Point) -> Point:
+    """`point`, known to be stationary, as a function of the data."""
+    return point
+
+
+@_minimiser.defjvp
+@standard_settings
+def _minimiser_jvp(primals: tuple[Form, Point], tangents: Any) -> tuple[Point, Point]:
+    return _minimiser(*primals), _motion(*primals, tangents[0])[1]
+
+
+def _lifted(roots: Roots, point: Point) -> Point:
+    return tuple(
+        tuple(hermitian(gram(matmul(r.forward, u))) for r, u in zip(rs, us[:-1], strict=False))
+        for rs, us in zip(roots, point, strict=True)
+    )
+
+
+@jax.custom_jvp
+def solution_matrices(form: Form, roots: Roots, point: Point) -> Point:
+    """The caller's variables at a stationary point, as a function of the data."""
+    return _lifted(roots, point)
+
+
+@solution_matrices.defjvp
+@standard_settings
+def _matrices_jvp(primals: tuple[Form, Roots, Point], tangents: Any) -> tuple[Point, Point]:
+    # At any point but the Hessian's own, a cotangent would reach a little into its null space, and
+    # conjugate gradients would spend most of their steps there.
+    form, roots, found = primals
+    settled, velocity = _motion(form, found, tangents[0])
+    _, change = jax.jvp(_lifted, (roots, settled), (tangents[1], velocity))
+    return solution_matrices(*primals), change
+
+
+@jax.custom_jvp
+def minimum(form: Form, point: Point, value: Array) -> Array:
+    """`value`, the objective at `point` less the offset, as a function of the data."""
+    return value + form.offset
+
+
+@minimum.defjvp
+@standard_settings
+def _minimum_jvp(primals: tuple[Form, Point, Array], tangents: Any) -> tuple[Array, Array]:
+    # The feasible set holds no data, so the point's own movement changes nothing to first order.
+    # Reverse mode through `lax.scan` would discard the rule of `_minimiser`, and so part of the
+    # second derivative. The checkpoint moves that call to the backward pass, where it survives.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def change(form: Form, point: Point, tangent: Form) -> Array:
+        point = _minimiser(form, point)
+        return jax.jvp(lambda f: expand(f, point).value + f.offset, (form,), (tangent,))[1]
+
+    return minimum(*primals), change(*primals[:2], tangents[0])

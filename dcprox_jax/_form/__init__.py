@@ -1,0 +1,1 @@
+"""The standard form that all problems share, and the checks on their arguments."""

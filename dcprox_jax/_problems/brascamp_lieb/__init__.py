@@ -1,0 +1,1 @@
+"""The generalised Brascamp–Lieb problem."""

@@ -1,0 +1,1 @@
+"""The two-receiver broadcast channel, with private messages and with a common one."""

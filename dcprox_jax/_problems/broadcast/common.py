@@ -1,0 +1,138 @@
+"""The broadcast channel with private messages and a common one."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._form.arguments import REAL, Kind, at_least
+from ..._form.form import Expansion, Form, Point
+from ..._form.problem import Roots
+from ..._form.sets import Partition
+from ..._linalg import adjoint, standard_settings, thin_qr
+from . import enhancement
+from .modes import Modes, modes_of
+from .receivers import Broadcast, channels_of
+
+_STARTS_WITH_SEVERAL_MINIMA = 8
+_INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class CommonBroadcast(Broadcast):
+    """Minimise −β logdet(X+Y+Σ₂) + α logdet(X+Y+Σ₁) − logdet(X+Σ₁) + λ logdet(X+Σ₂).
+
+    The constraints are X ⪰ 0, Y ⪰ 0 and X + Y ⪯ C (Geng and Nair, 2014). With β ≥ α there can be
+    several local minima, so the default method tries several starts.
+
+    Args:
+        sigma1, sigma2: positive definite noise covariances, n×n.
+        cap: the positive semidefinite limit C, n×n.
+        alpha, beta, lam: the weights α ≥ 0, any real β, and λ ≥ 1.
+
+    >>> import dcprox_jax as dc
+    >>> problem = dc.CommonBroadcast([[0.1]], [[1.0]], [[4.0]], alpha=0.5, beta=1.0, lam=20.0)
+    >>> print(f"{dc.solve(problem).value:.5f}")
+    1.15129
+    """
+
+    sigma1: Array | None
+    sigma2: Array | None
+    h1: Array | None
+    h2: Array | None
+    cap: Array
+    alpha: Array
+    beta: Array
+    lam: Array
+
+    def __init__(self, sigma1: Any, sigma2: Any, cap: Any, alpha: Any, beta: Any, lam: Any) -> None:
+        self._accept({"sigma1": sigma1, "sigma2": sigma2}, cap, alpha=alpha, beta=beta, lam=lam)
+
+    @classmethod
+    def from_channels(cls, h1: Any, h2: Any, cap: Any, alpha: Any, beta: Any, lam: Any) -> Self:
+        """The problem with logdet(I + HₖXHₖᴴ) in place of logdet(X + Σₖ), and likewise for X + Y.
+
+        Each channel has shape (receive, transmit), any rank, and unit noise.
+        """
+        problem = cls._unchecked()
+        problem._accept({"h1": h1, "h2": h2}, cap, alpha=alpha, beta=beta, lam=lam)
+        return problem
+
+    @standard_settings
+    def objective(self, x: Any) -> Array:
+        x, y = map(jnp.asarray, x)
+        outer = self.alpha * self._logdet(1, x + y) - self.beta * self._logdet(2, x + y)
+        return outer - self._logdet(1, x) + self.lam * self._logdet(2, x)
+
+    def _kinds(self) -> list[tuple[str, Kind]]:
+        weights = [("alpha", at_least(0)), ("beta", REAL), ("lam", at_least(1))]
+        return [*self._matrix_kinds(), *weights]
+
+    def _whiten(self) -> tuple[Form, Roots]:
+        first, second, root = self._receivers()
+        terms = (
+            first.term(-jnp.ones_like(self.lam), (0,)),
+            second.term(self.lam, (0,)),
+            first.term(self.alpha, (0, 1)),
+            second.term(-self.beta, (0, 1)),
+        )
+        offset = (self.alpha - 1) * first.floor + (self.lam - self.beta) * second.floor
+        return Form((Partition(3),), terms, offset), ((root,) * 3,)
+
+    def _slacks(self, x: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+        return [(matrix, self.cap) for matrix in (*x, self.cap - x[0] - x[1])]
+
+    def _sizes(self) -> list[list[int]]:
+        return [[self.cap.shape[-1]] * 2]
+
+    def _pack(self, variables: Sequence[Sequence[Array]]) -> tuple[Array, ...]:
+        return tuple(variables[0])
+
+    def _best_shares(self, modes: Modes) -> Array:
+        """Each mode's global minimum. X and X + Y are each at an end or a turning point."""
+        inner, outer = (-1.0, self.lam), (self.alpha, -self.beta)
+        tied = (self.alpha - 1, self.lam - self.beta)
+        turns = [modes.turning_point(*weights) for weights in (inner, outer, tied)]
+        options = jnp.stack([jnp.zeros_like(turns[0]), *turns, jnp.ones_like(turns[0])])
+        x, w = (options[index] for index in np.indices((5, 5)).reshape(2, -1))
+        cost = jnp.where(x <= w, modes.cost(*inner, x) + modes.cost(*outer, w), jnp.inf)
+        best = jnp.argmin(cost, axis=0)[None]
+        x, w = jnp.take_along_axis(x, best, axis=0)[0], jnp.take_along_axis(w, best, axis=0)[0]
+        return jnp.stack([x, w - x, 1 - w])
+
+    def _start(self, form: Form, index: Array) -> Point:
+        """The modes' own minima, then the three corners, then a random corner for each mode."""
+        modes = modes_of(*channels_of(form))
+        key = jax.random.fold_in(jax.random.key(0), index)
+        corner = jax.random.randint(key, modes.gain1.shape, 0, 3, jnp.int32)
+        corner = jax.nn.one_hot(jnp.where(index <= 3, index - 1, corner), 3, dtype=self.lam.dtype)
+        shares = jnp.where(index == 0, self._best_shares(modes), corner.T)
+        # Where a gain is high and the power low, even a small step inward is a long way.
+        gain = modes.gain1 + modes.gain2
+        shares += _INWARD / (1 + gain / (1 + gain * jnp.cumsum(shares, axis=0)))
+        return modes.point(shares / jnp.sum(shares, axis=0))
+
+    def _lower_bound(self, local: Expansion) -> Array:
+        """Without Y ⪰ 0, X and X + Y each solve a private problem; the second is reversed."""
+        h1, h2 = channels_of(local.form)
+        slopes, (x, y, _) = local.slopes(0), local.point[0]
+        pressure = -slopes[0].between(x, x) - slopes[1].between(x, x)
+        inner = enhancement.lower_bound(h1, h2, self.lam, x, pressure)
+        paired = jnp.clip(self.beta, 0, self.alpha)
+        divisor = jnp.where(paired > 0, paired, 1)
+        lam = jnp.where(paired > 0, self.alpha / divisor, 1)
+        w = adjoint(thin_qr(adjoint(jnp.hstack([x, y])))[1])
+        first = slopes[2]._replace(weight=lam).between(w, w)
+        second = slopes[3]._replace(weight=jnp.ones_like(lam)).between(w, w)
+        outer = enhancement.lower_bound(h2, h1, lam, w, second - first)
+        return inner + paired * outer - jnp.maximum(self.beta - paired, 0) * enhancement.rate(h2)
+
+    def _has_one_minimum(self) -> Array:
+        return self.alpha > self.beta
+
+    def _default_starts(self) -> Array:
+        return jnp.where(self._has_one_minimum(), 1, _STARTS_WITH_SEVERAL_MINIMA)

@@ -1,0 +1,52 @@
+"""Starting points for broadcast problems, from the modes that solve λ = 1.
+
+In the basis that diagonalises I + G₁ and I + G₂ the problem is nearly one scalar problem for each
+mode. That is exact for λ = 1 and for commuting gains, and nearly so at high SNR.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._form.form import Point
+from ..._form.sets.partition import orthonormal_top
+from ..._linalg import adjoint, eigh, eye, gram, matmul, row_whitener, squared_norm
+
+
+class Modes(NamedTuple):
+    directions: Array  # unit columns
+    gain1: Array
+    gain2: Array
+
+    def cost(self, weight1: Array | float, weight2: Array, power: Array) -> Array:
+        """weight1 log(1 + g₁z) + weight2 log(1 + g₂z), with the modes on the last axis."""
+        return weight1 * jnp.log1p(self.gain1 * power) + weight2 * jnp.log1p(self.gain2 * power)
+
+    def turning_point(self, weight1: Array | float, weight2: Array) -> Array:
+        """Where `cost` is stationary, clipped to [0, 1]."""
+        slope = weight1 * self.gain1 + weight2 * self.gain2
+        power = -slope / ((weight1 + weight2) * self.gain1 * self.gain2)
+        return jnp.clip(jnp.nan_to_num(power), 0, 1)
+
+    def point(self, shares: Array) -> Point:
+        """The point that splits each mode between the blocks as `shares`, of shape (K, n), says."""
+        count, n = shares.shape
+        # A reflection for each mode, whose first row is minus the roots of its shares.
+        normal = jnp.sqrt(shares).at[0].add(1)
+        mirror = (
+            jnp.eye(count, dtype=shares.dtype)[..., None] - normal[:, None] * normal / normal[0]
+        )
+        columns = mirror[:, None] * eye(self.directions)[None, :, None]
+        columns = columns.at[0].set(self.directions[:, None] * mirror[0])
+        return (orthonormal_top(columns.reshape(count * n, count * n), count),)
+
+
+def modes_of(h1: Array, h2: Array) -> Modes:
+    w, _ = row_whitener(jnp.hstack([2**0.5 * eye(h1, 1), adjoint(h1), adjoint(h2)]))
+    _, vectors = eigh(gram(matmul(w, adjoint(h1))) - gram(matmul(w, adjoint(h2))))
+    directions = matmul(adjoint(w), vectors)
+    directions *= 1 / jnp.sqrt(squared_norm(directions, 0))
+    return Modes(
+        directions, squared_norm(matmul(h1, directions), 0), squared_norm(matmul(h2, directions), 0)
+    )

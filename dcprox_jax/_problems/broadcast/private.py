@@ -1,0 +1,95 @@
+"""The broadcast channel with private messages."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._form.arguments import Kind, at_least
+from ..._form.form import Expansion, Form, Point
+from ..._form.problem import FixedPoint, Roots
+from ..._form.sets import Partition
+from ..._linalg import standard_settings
+from . import enhancement
+from .modes import modes_of
+from .receivers import Broadcast, channels_of
+from .sweeps import dual_sweeps
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class PrivateBroadcast(Broadcast):
+    """Minimise −logdet(X + Σ₁) + λ logdet(X + Σ₂) over 0 ⪯ X ⪯ C.
+
+    The minimiser is the first receiver's transmit covariance at the point of the capacity region
+    that maximises R₁ + λR₂ (Weingarten, Steinberg and Shamai, 2006).
+
+    Args:
+        sigma1, sigma2: positive definite noise covariances, n×n.
+        cap: the positive semidefinite limit C, n×n.
+        lam: the weight λ ≥ 1.
+
+    >>> import dcprox_jax as dc
+    >>> solution = dc.solve(dc.PrivateBroadcast([[1.0]], [[3.0]], cap=[[4.0]], lam=2.0))
+    >>> print(f"{solution.x[0, 0]:.4f}")
+    1.0000
+    """
+
+    sigma1: Array | None
+    sigma2: Array | None
+    h1: Array | None
+    h2: Array | None
+    cap: Array
+    lam: Array
+
+    def __init__(self, sigma1: Any, sigma2: Any, cap: Any, lam: Any) -> None:
+        self._accept({"sigma1": sigma1, "sigma2": sigma2}, cap, lam=lam)
+
+    @classmethod
+    def from_channels(cls, h1: Any, h2: Any, cap: Any, lam: Any) -> Self:
+        """The problem with logdet(I + HₖXHₖᴴ) in place of logdet(X + Σₖ).
+
+        Each channel has shape (receive, transmit), any rank, and unit noise.
+        """
+        problem = cls._unchecked()
+        problem._accept({"h1": h1, "h2": h2}, cap, lam=lam)
+        return problem
+
+    @standard_settings
+    def objective(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        return -self._logdet(1, x) + self.lam * self._logdet(2, x)
+
+    def _kinds(self) -> list[tuple[str, Kind]]:
+        return [*self._matrix_kinds(), ("lam", at_least(1))]
+
+    def _whiten(self) -> tuple[Form, Roots]:
+        first, second, root = self._receivers()
+        terms = first.term(-jnp.ones_like(self.lam), (0,)), second.term(self.lam, (0,))
+        return Form((Partition(2),), terms, self.lam * second.floor - first.floor), ((root,) * 2,)
+
+    def _slacks(self, x: Array) -> list[tuple[Array, Array]]:
+        return [(x, self.cap), (self.cap - x, self.cap)]
+
+    def _sizes(self) -> list[list[int]]:
+        return [[self.cap.shape[-1]]]
+
+    def _pack(self, variables: Sequence[Sequence[Array]]) -> Array:
+        return variables[0][0]
+
+    def _start(self, form: Form, index: Array) -> Point:
+        modes = modes_of(*channels_of(form))
+        turn = modes.turning_point(-1.0, self.lam)
+        options = jnp.stack([jnp.zeros_like(turn), turn, jnp.ones_like(turn)])
+        best = jnp.argmin(modes.cost(-1.0, self.lam, options), axis=0)
+        power = jnp.choose(best, options, mode="clip")
+        return modes.point(jnp.stack([power, 1 - power]))
+
+    def _fixed_point(self, form: Form) -> FixedPoint:
+        return dual_sweeps(*channels_of(form), self.lam)
+
+    def _lower_bound(self, local: Expansion) -> Array:
+        factor = local.point[0][0]
+        first, second = (slope.between(factor, factor) for slope in local.slopes(0))
+        return enhancement.lower_bound(*channels_of(local.form), self.lam, factor, -first - second)

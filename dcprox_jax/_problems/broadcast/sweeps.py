@@ -1,0 +1,127 @@
+"""Block ascent on the dual of the private problem. docs/methods.md describes the sweep."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._form.form import Point
+from ..._form.problem import FixedPoint, Jacobian, Sweep
+from ..._form.sets import Partition
+from ..._linalg import (
+    adjoint,
+    cholesky,
+    clip_slopes,
+    congruence,
+    eigh,
+    epsilon,
+    eye,
+    gram,
+    hermitian,
+    in_single_precision,
+    lower_inverse,
+    matmul,
+    row_whitener,
+    squared_norm,
+    whitener,
+)
+from .enhancement import uncapped_minimum
+
+_PATIENCE = 40
+
+
+class _Pencil(NamedTuple):
+    """A noise N = TTᴴ and a diagonal gain G, with TᴴGT = diag(ratios)."""
+
+    lower: Array
+    logdet: Array
+    vectors: Array
+    ratios: Array
+    basis: Array  # T = lower · vectors
+
+    @classmethod
+    def of(cls, noise: Array, gains: Array) -> Self:
+        lower, logdet = cholesky(noise)
+        ratios, vectors = eigh(gram(adjoint(lower) * jnp.sqrt(gains)))
+        return cls(lower, logdet, vectors, ratios, matmul(lower, vectors))
+
+    @property
+    def kept(self) -> Array:
+        """The share of each mode's noise that is left in the smaller of N and G⁻¹."""
+        return 1 / jnp.maximum(self.ratios, 1)
+
+    def excess(self) -> Array:
+        """E such that N − EEᴴ is that smaller noise."""
+        return self.basis * jnp.sqrt(jnp.maximum(self.ratios - 1, 0) * self.kept)
+
+    def inverse(self) -> Array:
+        return matmul(adjoint(self.vectors), lower_inverse(self.lower))
+
+
+def _jacobian(at_cap: _Pencil, at_zero: _Pencil, lam: Array) -> Jacobian:
+    # At the solution both bases diagonalise N₂ − N₁, so in its metric the turn between them is
+    # unitary, and the round trip is symmetric.
+    metric = jnp.sqrt(lam - at_zero.kept)
+    basis, into_cap = at_zero.basis * metric, at_cap.inverse()
+    there = matmul(into_cap, basis)
+    back = matmul(at_zero.inverse() * (1 / metric)[:, None], at_cap.basis)
+    inner, outer = clip_slopes(at_cap.ratios, 1), jnp.sqrt(clip_slopes(at_zero.ratios, 1))
+    there32, back32, inner32, outer32 = in_single_precision((there, back, inner, outer))
+    return Jacobian(
+        lambda change: outer * congruence(back, inner * congruence(into_cap, change)),
+        lambda y: hermitian(congruence(basis, outer * y)),
+        lambda y: outer32 * congruence(back32, inner32 * congruence(there32, outer32 * y)),
+    )
+
+
+def _spread(h1: Array, h2: Array) -> Array:
+    """A factor of |G₁ − G₂|, in the basis that diagonalises I + G₁ and I + G₂."""
+    wide = jnp.hstack([2**0.5 * eye(h1, 1), adjoint(h1), adjoint(h2)])
+    w, _ = row_whitener(wide)
+    first, second = matmul(w, adjoint(h1)), matmul(w, adjoint(h2))
+    values, vectors = eigh(gram(first) - gram(second))
+    root = (
+        2 * adjoint(w) + matmul(adjoint(h1), adjoint(first)) + matmul(adjoint(h2), adjoint(second))
+    )
+    return matmul(root, vectors * jnp.sqrt(jnp.abs(values)))
+
+
+def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
+    """The state is the first receiver's enhanced noise."""
+    eps = epsilon(lam)
+    capped = jnp.sqrt(lam) * matmul(row_whitener(jnp.hstack([eye(h2), h2]))[0], h2)
+    both = jnp.hstack([adjoint(h1), adjoint(capped)])
+    size = squared_norm(both) + jnp.finfo(lam.dtype).tiny ** 0.5
+    both = jnp.hstack([both, jnp.sqrt(eps * size) * eye(h1, 1)])
+    # In the coordinates that `w` leads to, both gains are diagonal and add up to I. So every
+    # enhanced noise of interest is of order one.
+    w, _ = row_whitener(both)
+    w = matmul(adjoint(eigh(gram(matmul(w, adjoint(h1))))[1]), w)
+    first, second = (squared_norm(matmul(w, adjoint(h)), 1) for h in (h1, capped))
+    cap = gram(matmul(matmul(w, both), adjoint(both)))
+    stretch = lam / jnp.maximum(lam - 1, eps)
+    error_scale = stretch / jnp.sqrt(len(w)) / jnp.minimum(size, 1)
+    noise = 16 * eps * lam * (len(w) + jnp.real(jnp.trace(cap)))
+
+    def apply(noise1: Array) -> Sweep:
+        at_cap = _Pencil.of(noise1 + cap, second)
+        noise2 = noise1 + cap * (1 - 1 / lam) - gram(at_cap.excess())
+        at_zero = _Pencil.of(noise2, first)
+        primal = at_zero.excess()
+        image = hermitian(noise2 - gram(primal))
+        bound = lam * (at_zero.logdet - at_cap.logdet - jnp.sum(jnp.log(at_cap.kept)))
+        bound += uncapped_minimum(at_zero.ratios, lam)
+        error = error_scale * jnp.sqrt(squared_norm(image - noise1))
+        return Sweep(image, -bound, noise, error, primal, lambda: _jacobian(at_cap, at_zero, lam))
+
+    def point(primal: Array) -> Point:
+        return (Partition(2).repair([stretch * gram(matmul(adjoint(w), primal))]),)
+
+    # Start where I + gain is the larger of I + G₁ and I + λG₂. That is the solution at λ = 1.
+    weighted = jnp.sqrt(lam) * h2
+    gain = eye(w) - jnp.diag(second) + gram(matmul(w, adjoint(weighted)))
+    gain += gram(matmul(w, _spread(h1, weighted)))
+    start = gram(adjoint(whitener(gain / 2)[0]))
+    # Closer to λ = 1 than this, Newton's method from that solution is faster.
+    least_excess = 1e-6 if len(w) <= 8 else 1e-4
+    return FixedPoint(start, apply, point, jnp.where(lam - 1 < least_excess, 0, _PATIENCE))

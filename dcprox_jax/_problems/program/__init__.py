@@ -1,0 +1,1 @@
+"""Log-determinant programs that users declare."""

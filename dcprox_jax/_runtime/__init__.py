@@ -1,0 +1,1 @@
+"""Compiling, threads, memory, sharding, and every choice that depends on the platform."""

@@ -1,0 +1,55 @@
+"""Make room for results, and refuse work that cannot fit before it starts."""
+
+import math
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._form.problem import Problem
+
+# Peak memory of a solve, in matrices of the size of each variable. Compiled programs need more
+# than this, so only hopeless work is refused.
+_WORKING_MATRICES = 60
+_ALIGNMENT = 64
+
+
+def _host_bytes() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def _device_bytes() -> float:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _host_bytes())
+
+
+def _require(needed: float, available: float, purpose: str, remedy: str) -> None:
+    if needed > available:
+        raise MemoryError(
+            f"{purpose} would need at least {needed / 2**30:,.1f} GiB of memory, and there is "
+            f"{available / 2**30:,.1f} GiB: {remedy}"
+        )
+
+
+def require_room_to_solve(problem: Problem, at_once: int) -> None:
+    entries = sum(n * n for sizes in problem._sizes() for n in sizes)
+    needed = at_once * _WORKING_MATRICES * entries * problem._dtype.itemsize
+    if at_once == 1:
+        _require(needed, _device_bytes(), "this instance", "use float32, or a larger machine")
+    _require(needed, _device_bytes(), f"a chunk of {at_once:,} instances", "lower chunk_size")
+
+
+def require_room_for_results(one: Any, count: int) -> None:
+    needed = count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
+    available = min(_host_bytes(), _device_bytes())
+    _require(needed, available, f"the results of {count:,} instances", "solve the batch in parts")
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Host memory that JAX's CPU backend adopts as it is. It would copy NumPy's own."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -1,0 +1,1 @@
+"""DCProx (Yao and Jiang, 2023): DCA outside, PDHG inside."""

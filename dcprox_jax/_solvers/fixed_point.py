@@ -1,0 +1,111 @@
+"""Damped Newton steps on a problem's own fixed-point map, with a safeguard.
+
+The linear equations are solved in single precision. That only slows convergence a little, since
+each sweep is in the problem's own.
+"""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax.tree_utils import tree_add, tree_scale, tree_sub
+
+from .._form.form import Point
+from .._form.problem import FixedPoint, Jacobian
+from .._linalg import conjugate_gradient, in_single_precision, inner, select
+from .._runtime import loop
+from .method import Progress, Task
+
+_TRIAL_STEPS = 8  # before the rate of convergence is judged
+_SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
+_FIRST_CAUTION = 2
+_MAX_KRYLOV_STEPS = 100
+
+
+class _Accepted(NamedTuple):
+    """What is kept of the last sweep that was accepted."""
+
+    image: chex.ArrayTree
+    merit: Array
+    error: Array
+    primal: chex.ArrayTree
+
+
+class _State(NamedTuple):
+    query: chex.ArrayTree
+    is_bold: Array  # whether the query goes beyond the last image, so that its merit may be worse
+    caution: Array  # the damping for each unit of error
+    last: _Accepted
+    first_error: Array
+    failed: Array
+    progress: Progress
+
+
+def _correction(
+    jacobian: Jacobian, change: Any, damping: Array, reduction: Array
+) -> tuple[Any, Array]:
+    """Js, where (1 + damping)s − Js = change, and the steps that it took."""
+    target = jacobian.enter(change)
+    size = jnp.sqrt(inner(target, target)) + jnp.finfo(damping.dtype).tiny
+    target, damping, reduction = in_single_precision(
+        (tree_scale(1 / size, target), damping, reduction)
+    )
+    found = conjugate_gradient(
+        lambda y: tree_sub(tree_scale(1 + damping, y), jacobian.round_trip(y)),
+        target,
+        jax.tree.map(lambda _: jnp.ones_like(damping), target),
+        reduction,
+        _MAX_KRYLOV_STEPS,
+        radius=1 / damping,  # no solution is longer where the map contracts
+    )
+    return jacobian.leave(tree_scale(size, found.solution)), found.steps
+
+
+def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
+    """Iterate until the error is small, or falls too slowly to be worth the wait."""
+    start, patience, target = fixed_point.start, fixed_point.patience, _SAFETY * task.tol
+
+    def step(old: _State) -> _State:
+        sweep = fixed_point.apply(old.query)
+        finite = jnp.isfinite(sweep.merit + sweep.error)
+        accepted = finite & (~old.is_bold | (sweep.merit <= old.last.merit + sweep.noise))
+        found = _Accepted(sweep.image, sweep.merit, sweep.error, sweep.primal)
+        last = select(accepted, found, old.last)
+        caution = old.caution * jnp.where(old.is_bold, jnp.where(accepted, 0.5, 8), 1)
+        is_bold = accepted & (last.error > target)
+
+        def correct() -> tuple[Any, Array]:
+            # Accuracy beyond the target is wasted.
+            reduction = jnp.clip(jnp.sqrt(last.error), 0.3 * target / last.error, 0.1)
+            change, steps = _correction(
+                sweep.jacobian(),
+                tree_sub(last.image, old.query),
+                jnp.clip(caution * jnp.minimum(last.error, 1), 1e-7, 4),
+                jnp.where(is_bold, reduction, 1),
+            )
+            return tree_add(last.image, change), steps
+
+        query, inner_steps = jax.lax.cond(is_bold, correct, lambda: (last.image, jnp.int32(0)))
+        first_error = jnp.where(accepted & (old.progress.steps == 0), last.error, old.first_error)
+        entry = None
+        if progress.history is not None:
+            entry = progress.entry(task, fixed_point.point(last.primal))
+        counted = old.progress.advance(inner_steps, entry)
+        return _State(query, is_bold, caution, last, first_error, ~finite & ~old.is_bold, counted)
+
+    def running(state: _State) -> Array:
+        steps, error = state.progress.steps, state.last.error
+        gained, needed = jnp.log(state.first_error / error), jnp.log(error / target)
+        promising = (steps < _TRIAL_STEPS) | (needed * steps <= gained * patience)
+        in_budget = steps < jnp.minimum(task.max_steps, 2 * patience)
+        return (error > target) & promising & ~state.failed & in_budget
+
+    shapes = jax.eval_shape(lambda: fixed_point.apply(start).primal)
+    primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    never, no = jnp.full_like(task.tol, jnp.inf), jnp.bool_(False)
+    caution = jnp.full_like(task.tol, _FIRST_CAUTION)
+    state = _State(start, no, caution, _Accepted(start, never, never, primal), never, no, progress)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=256)
+    return fixed_point.point(state.last.primal), state.progress

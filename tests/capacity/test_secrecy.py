@@ -1,0 +1,140 @@
+"""Secrecy capacity. One batched function is compiled for each limit, and one real call."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dcprox_jax as dc
+from benchmarks.accuracy import hard_instances
+from benchmarks.accuracy import rate_checks as checks
+
+BOB, EVE = np.array([[0.77, -0.30], [-0.32, -0.64]]), np.array([[0.54, -0.11], [-0.93, -1.71]])
+COUNT = 15
+RNG = np.random.default_rng(5)
+BOBS, EVES, MOVES = RNG.normal(size=(3, COUNT, 2, 3)) + 1j * RNG.normal(size=(3, COUNT, 2, 3))
+CAPS = np.geomspace(0.1, 100, COUNT)[:, None, None] * np.diag([1, 2, 0.5 + 0j])
+each_limit = pytest.mark.parametrize("limit", ["cap", "power", "antenna_power"])
+
+
+def _rate(data):
+    found = dc.secrecy_capacity(**data, unit="nats")
+    return found.rate, found
+
+
+@jax.jit
+@jax.vmap
+def _with_gradient(data):
+    """The two budgets share their derivative rule, so only one of them compiles it."""
+    return ({}, _rate(data)[1]) if "power" in data else jax.grad(_rate, has_aux=True)(data)
+
+
+def arguments(limit, bob=BOBS, eve=EVES, caps=CAPS):
+    diagonal = np.einsum("kii->ki", caps).real
+    size = {"cap": caps, "power": diagonal.sum(axis=1), "antenna_power": diagonal}[limit]
+    return {"h_bob": bob, "h_eve": eve, limit: size}
+
+
+def run(data):
+    return jax.device_get(_with_gradient(data)[1])
+
+
+def test_published_value():
+    found = dc.secrecy_capacity(BOB, EVE, power=10, unit="nats")
+    assert_allclose(2 * found.rate, 0.7177673, atol=1e-7)
+    assert 0 <= found.upper_bound - found.rate < 1e-7
+    assert int(found.optimality) == dc.Optimality.PROVEN
+    assert dc.secrecy_capacity(BOB, EVE, power=10, unit="nats", real=False).rate == 2 * found.rate
+
+
+def test_an_unreachable_tolerance_is_not_reported_as_met():
+    found = dc.secrecy_capacity(BOB, EVE, power=10, unit="nats", tol=0)
+    assert not found.converged
+    assert 2 * found.rate - 1e-7 <= 0.7177673 <= 2 * found.upper_bound + 1e-7
+
+
+@each_limit
+@pytest.mark.parametrize("kind", ["plain", "hard"])
+def test_rate_is_achieved_and_meets_an_upper_bound(limit, kind):
+    if kind == "hard":
+        hard = hard_instances.channels(np.random.default_rng(0), COUNT, 2, 3)
+        data = arguments(limit, *hard.values())
+    else:
+        data = arguments(limit)
+    found = run(data)
+    assert found.converged.all()
+    for i in range(COUNT):
+        assert max(checks.secrecy(*jax.tree.map(lambda a, i=i: a[i], (data, found)))) < 1e-6
+    assert_allclose(found.upper_bound, found.rate, atol=1e-6)
+
+
+@each_limit
+def test_rate_is_achieved_and_proven_optimal_at_60_db(limit):
+    data = arguments(limit, caps=1e3 * CAPS)
+    found = run(data)
+    assert found.converged.all()
+    assert np.all(found.optimality == dc.Optimality.PROVEN)
+    for i in range(COUNT):
+        assert checks.secrecy(*jax.tree.map(lambda a, i=i: a[i], (data, found)))[0] < 1e-9
+
+
+def test_no_eavesdropper_gives_water_filling():
+    data = arguments("power", eve=0 * EVES)
+    gains, power = np.linalg.svd(BOBS, compute_uv=False) ** 2, data["power"]
+    level = np.minimum(power + 1 / gains[:, 0], (power + np.sum(1 / gains, axis=1)) / 2)
+    expected = np.sum(np.log(np.maximum(level[:, None] * gains, 1)), axis=1)
+    assert_allclose(run(data).rate, expected, atol=1e-8)
+
+
+def test_one_antenna_for_bob_and_none_for_eve_gives_equal_gain_beamforming():
+    bob = BOBS * np.array([[1], [0]])
+    data = arguments("antenna_power", bob, 0 * EVES)
+    amplitude = np.sum(np.abs(bob[:, 0]) * np.sqrt(data["antenna_power"]), axis=1)
+    assert_allclose(run(data).rate, np.log1p(amplitude**2), atol=1e-8)
+
+
+@each_limit
+@pytest.mark.parametrize("advantage", [1, 1.5])
+def test_a_stronger_eavesdropper_gives_exactly_zero(limit, advantage):
+    slopes, found = jax.device_get(_with_gradient(arguments(limit, eve=advantage * BOBS)))
+    assert found.converged.all()
+    for zero in (found.rate, found.upper_bound, found.covariance, *slopes.values()):
+        assert np.all(zero == 0)
+
+
+def test_looser_limits_give_higher_rates():
+    rates = [run(arguments(limit)).rate for limit in ("cap", "antenna_power", "power")]
+    assert np.all(np.diff(rates, axis=0) > 0)
+
+
+@pytest.mark.parametrize("limit", ["cap", "antenna_power"])
+def test_gradient_matches_finite_differences(limit):
+    data = arguments(limit)
+    slopes = jax.device_get(_with_gradient(data)[0])
+    for name, move in {"h_bob": MOVES, "h_eve": MOVES, limit: data[limit]}.items():
+        up, down = (run({**data, name: data[name] + t * move}).rate for t in (1e-4, -1e-4))
+        predicted = (slopes[name] * move).reshape(COUNT, -1).sum(axis=1).real
+        assert_allclose(predicted, (up - down) / 2e-4, atol=1e-5)
+
+
+def test_one_bad_instance_leaves_the_others_alone():
+    bob = BOBS.copy()
+    bob[4, 0, 0] = np.nan
+    found, clean = run(arguments("power", bob)), run(arguments("power"))
+    assert found.status[4] == dc.Status.INVALID_INPUT
+    assert np.isnan(found.rate[4])
+    assert_allclose(np.delete(found.rate, 4), np.delete(clean.rate, 4), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({}, "exactly one of power, cap, antenna_power"),
+        ({"power": -1}, "power must be finite and at least 0"),
+        ({"antenna_power": [1, 1, 1]}, r"antenna_power must have shape \(2,\)"),
+        ({"power": 1, "noise_eve": np.eye(3)}, "noise_eve must have shape"),
+    ],
+)
+def test_bad_input_is_named(options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        dc.secrecy_capacity(BOB, EVE, unit="nats", **options)

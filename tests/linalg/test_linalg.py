@@ -1,0 +1,90 @@
+"""The kernels that replace the libraries' at some sizes, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dcprox_jax import _linalg
+from dcprox_jax._form.sets import Partition
+from dcprox_jax._linalg import four, small
+from tests.instances import adjoint, normal
+
+retract_among_three = jax.jit(_linalg.standard_settings(Partition(3).retract))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "n", "dtype"),
+    [(four, 3, "f8"), (four, 4, "c16"), (four, 4, "c8"), (small, 2, "c16"), (small, 7, "c16")],
+)
+def test_jacobi_on_repeated_zero_and_widely_spread_eigenvalues(kernel, n, dtype):
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(normal(rng, (200, n, n), dtype != "f8"))[0]
+    values = rng.choice([0, 0, 1, 1, -1, 1e-9, 3e4], (200, n)) * 10.0 ** rng.integers(
+        -9, 9, (200, 1)
+    )
+    a = (rotation * values[:, None] @ adjoint(rotation)).astype(dtype)
+    a = (a + adjoint(a)) / 2
+    found, vectors = map(np.asarray, jax.jit(_linalg.standard_settings(kernel.eigh))(a))
+    limit = 30 * np.finfo(dtype).eps
+    assert vectors.dtype == a.dtype
+    assert np.abs(adjoint(vectors) @ vectors - np.eye(n)).max() <= limit
+    error = np.abs(a @ vectors - vectors * found[:, None]).max(axis=(1, 2))
+    assert (error <= limit * np.abs(values).max(axis=1)).all()
+
+
+def test_nested_batches_are_flattened_in_order():
+    g = normal(np.random.default_rng(1), (3, 7, 3, 3), True)
+    a = g @ adjoint(g)
+    _, logdet = jax.jit(jax.vmap(jax.vmap(_linalg.whitener)))(a)
+    np.testing.assert_allclose(logdet, np.linalg.slogdet(a)[1], atol=1e-10)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_large_products_and_their_derivatives(is_complex):
+    a, b = normal(np.random.default_rng(2), (2, 2, 50, 50), is_complex)
+
+    def ours(a, b):
+        return _linalg.squared_norm(_linalg.matmul(_linalg.adjoint(a), b))
+
+    def plain(a, b):
+        return jnp.sum(jnp.abs(a.conj().T @ b) ** 2)
+
+    found, expected = (
+        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(a, b) for f in (ours, plain)
+    )
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(x, y, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("condition", [2, 30, 1e7])  # by Cholesky, then by QR
+def test_large_row_whitener_does_not_square_the_condition_number(condition):
+    rng, n = np.random.default_rng(3), 130
+    left, right = (np.linalg.qr(normal(rng, (rows, n)))[0] for rows in (n, 2 * n))
+    values = np.geomspace(1, condition, n)
+    factor = left * values @ right.T
+    w, logdet = map(np.asarray, _linalg.row_whitener(factor))
+    np.testing.assert_allclose(w @ factor @ (w @ factor).T, np.eye(n), atol=1e-14 * condition)
+    np.testing.assert_allclose(logdet, 2 * np.log(values).sum(), atol=1e-13 * condition, rtol=0)
+
+
+def test_cholesky_and_its_inverse_across_a_batch():
+    g = normal(np.random.default_rng(4), (20, 4, 6), True)
+    lower, logdet = jax.jit(jax.vmap(_linalg.cholesky))(g @ adjoint(g))
+    np.testing.assert_allclose(lower, np.linalg.cholesky(g @ adjoint(g)), atol=1e-12)
+    np.testing.assert_allclose(logdet, np.linalg.slogdet(g @ adjoint(g))[1], atol=1e-12)
+    lower = np.asarray(lower) * np.array([1, -1, 1j, 2])
+    inverse = jax.jit(jax.vmap(_linalg.lower_inverse))(lower)
+    np.testing.assert_allclose(inverse, np.linalg.inv(lower), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0.01, 10])
+def test_a_step_among_three_large_blocks_follows_a_qr_factorisation(size):
+    rng, n = np.random.default_rng(4), 130
+    top = adjoint(np.linalg.qr(normal(rng, (3 * n, n)))[0])
+    a, b, c = size * normal(rng, (3, n, n)) / n**0.5
+    one, zero = np.eye(n), np.zeros((n, n))
+    turn = np.linalg.qr(np.block([[one, zero, zero], [a, one, zero], [b, c, one]]))[0]
+    found = retract_among_three(tuple(np.split(top, 3, axis=1)), (a, b, c))
+    for ours, theirs in zip(found, np.split(top @ turn, 3, axis=1), strict=True):
+        assert np.abs(ours @ adjoint(ours) - theirs @ adjoint(theirs)).max() <= 1e-13
