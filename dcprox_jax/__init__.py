@@ -8,13 +8,13 @@ from ._capacity.common_region import common_capacity_region
 from ._capacity.constant import brascamp_lieb_constant
 from ._capacity.region import Region, capacity_region, weighted_sum_rate
 from ._capacity.secrecy import secrecy_capacity
-from ._core.batch import solve_batch
 from ._core.certify import certify
 from ._core.results import Optimality, Solution, Status
-from ._core.solve import solve
+from ._core.solve import solve, solve_batch
 from ._problems.brascamp_lieb.problem import BrascampLieb
 from ._problems.broadcast.common import CommonBroadcast
 from ._problems.broadcast.private import PrivateBroadcast
+from ._runtime.cache import enable_compilation_cache
 from ._solvers.dcprox.method import BregmanPDHG, DCProx, EuclideanPDHG
 
 __version__ = "0.1.0"
@@ -34,6 +34,7 @@ __all__ = [
     "capacity_region",
     "certify",
     "common_capacity_region",
+    "enable_compilation_cache",
     "program",
     "secrecy_capacity",
     "solve",

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import dcprox_jax as dc
 from dcprox_jax._capacity.region import Region
-from dcprox_jax._core.results import History
+from dcprox_jax._solvers.method import History
 
 RATES = np.array([[0.5, 2], [1, 1.8], [2, 0.8], [2.2, 0]])
 

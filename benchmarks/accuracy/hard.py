@@ -2,7 +2,7 @@
 
 An answer is wrong if its value differs from the objective at its x, recomputed in NumPy's extended
 precision, or if a solve from another start beats it. The bound then shows how many are proven.
-The exit status is 1 if any is wrong. `benchmarks.accuracy.hard_rates` does the same for rates and constants.
+The exit status is 1 if any is wrong. `hard_rates.py` does the same for rates and constants.
 """
 
 import sys

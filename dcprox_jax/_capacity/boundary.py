@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.solve import solve
+from .._core.instance import solve_instance
+from .._form.checked import Arguments
 from .._linalg import (
     adjoint,
     epsilon,
@@ -25,9 +26,11 @@ from .._linalg import (
     squared_norm,
 )
 from .._problems.broadcast.private import PrivateBroadcast
-from ..program import LogDet, LogDetProgram, TraceBudget
+from .._problems.program.declarations import LogDet, TraceBudget
+from .._problems.program.problem import LogDetProgram
+from .._solvers.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
+from .._solvers.method import Method
 from .channels import heard_space, root_of, superposed_rates, swap_if, unless_broken
-from .guard import Arrays
 
 
 class BoundaryPoint(NamedTuple):
@@ -41,7 +44,7 @@ def _under_cap(channels: Array, cap: Array, ratio: Array, **options: Any) -> tup
     lam = 1 / jnp.where(at_corner, 1, ratio)
     # The corner has a closed form, and the solver is left nothing to do there.
     idle = jnp.where(at_corner, 0, channels)
-    solution = solve(PrivateBroadcast.from_channels(idle[0], idle[1], cap, lam), **options)
+    solution = solve_instance(PrivateBroadcast.from_channels(idle[0], idle[1], cap, lam), **options)
     # At the corner the other receiver still gets whatever the favoured one cannot hear.
     root = semidefinite_root(cap).forward
     unheard = root - matmul(root, gram(row_basis(matmul(channels[1], root))))
@@ -69,7 +72,7 @@ def _under_power(
         LogDet(-ratio, {"other": other, "favoured": favoured}),
     ]
     budget = TraceBudget(dict.fromkeys(("other", "favoured"), other.shape[1]), 1)
-    solution = solve(LogDetProgram(terms, [budget]), **options)
+    solution = solve_instance(LogDetProgram(terms, [budget]), **options)
     uplink = {name: semidefinite_root(x).forward for name, x in solution.x.items()}
 
     # With B and T the matrices in the two terms, the optimality conditions make the broadcast
@@ -83,16 +86,22 @@ def _under_power(
     return level * jax.vmap(hermitian)(jnp.stack(pair)), solution.status
 
 
+def stages_for(arguments: Arguments, has_equal_weights: bool) -> tuple[Method, ...]:
+    """Under a cap, equal weights are left to Newton's method, which only the restarts include."""
+    if "cap" not in arguments:
+        return FIRST_ATTEMPT, WITH_RESCUES
+    return (WITH_RESTARTS,) if has_equal_weights else (FIRST_ATTEMPT, WITH_RESTARTS)
+
+
 def boundary_point(
-    channels: Array, arrays: Arrays, favour_first: Array, ratio: Array, max_steps: int | None
+    channels: Array, arguments: Arguments, favour_first: Array, ratio: Array, **options: Any
 ) -> BoundaryPoint:
-    """`ratio`, from 0 to 1, is the smaller weight over the larger."""
+    """`ratio`, from 0 to 1, is the smaller weight over the larger. `options` go to the solver."""
     channels = swap_if(favour_first, channels)
-    options = {"tol": arrays["tol"], "max_steps": max_steps}
-    if "cap" in arrays:
-        pair, status = _under_cap(channels, hermitian(arrays["cap"]), ratio, **options)
+    if "cap" in arguments:
+        pair, status = _under_cap(channels, hermitian(arguments["cap"]), ratio, **options)
     else:
-        pair, status = _under_power(channels, arrays["power"], ratio, **options)
+        pair, status = _under_power(channels, arguments["power"], ratio, **options)
     rates = superposed_rates(channels, pair[0], pair[0] + pair[1])
     return BoundaryPoint(
         swap_if(favour_first, rates), swap_if(favour_first, pair), unless_broken(status, rates)

@@ -5,21 +5,61 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.results import Status
-from .._core.solve import default_tolerance
-from .._form.arguments import convert, require_shape
+from .._form.arguments import (
+    DEFINITE,
+    MATRIX,
+    POSITIVE,
+    REAL,
+    SEMIDEFINITE,
+    as_array,
+    at_least,
+    convert,
+    require_shape,
+)
+from .._form.checked import Arguments
 from .._linalg import adjoint, eye, hermitian, matmul, row_basis, whitener
-from .guard import Arrays, require_one_instance
 
 _PER_NAT = {"bits": 1 / math.log(2), "nats": 1.0}
+_KINDS = {
+    "cap": SEMIDEFINITE,
+    "power": at_least(0),
+    "antenna_power": at_least(0, ndim=1),
+    "weights": at_least(0, ndim=1),
+    "scale": REAL,
+}
+
+
+def _number(name: str, value: Any) -> Any:
+    """`scipy.io.loadmat` gives a 1×1 array for a number."""
+    array = as_array(name, value)
+    return array[0, 0] if array.shape == (1, 1) else array
+
+
+def _variance(name: str, noise: Any, h: Any) -> Any:
+    """The noise as a number for each instance, or None if it is a covariance matrix."""
+    noise, rows = as_array(name, noise), h.shape[-2:-1]
+    if noise.ndim == 1 and noise.shape == rows != (1,):
+        raise ValueError(
+            f"{name} has shape {noise.shape}, which could be a variance for each antenna or for "
+            "each instance: pass a diagonal matrix, or an array of shape (instances, 1, 1)"
+        )
+    if noise.ndim < 2:
+        return noise
+    return noise[..., 0, 0] if noise.shape[-2:] == (1, 1) and rows != (1,) else None
 
 
 def accept(
-    receivers: dict[str, tuple[Any, Any]], limits: dict[str, Any], tol: Any, **numbers: Any
-) -> Arrays:
-    """Convert the arguments and check their shapes.
+    receivers: dict[str, tuple[Any, Any]],
+    limits: dict[str, Any],
+    unit: str,
+    real: bool | None,
+    **numbers: Any,
+) -> Arguments:
+    """Convert the arguments and check their shapes. "scale" is added, from `rate_scale`.
 
     `receivers` takes the suffix of each receiver's arguments to its channel and its noise.
     """
@@ -27,49 +67,60 @@ def accept(
     if len(limit) != 1:
         raise ValueError(f"give exactly one of {', '.join(limits)}")
     matrices = {f"h{k}": h for k, (h, _) in receivers.items()}
-    matrices |= {f"noise{k}": noise for k, (_, noise) in receivers.items() if noise is not None}
+    kinds = _KINDS | dict.fromkeys(matrices, MATRIX)
+    for k, (h, noise) in receivers.items():
+        if noise is not None:
+            name = f"noise{k}"
+            variance = _variance(name, noise, as_array(f"h{k}", h))
+            if variance is None:
+                matrices[name], kinds[name] = noise, DEFINITE
+            else:
+                numbers[name], kinds[name] = variance, POSITIVE
+    if "power" in limit:
+        limit["power"] = _number("power", limit["power"])
     (matrices if "cap" in limit else numbers).update(limit)
-    arrays = convert(matrices, numbers if tol is None else {**numbers, "tol": tol})
-    require_one_instance(arrays)
+    arrays = convert(matrices, numbers)
     first = next(iter(matrices))
-    n, reason = arrays[first].shape[1], f"to match the columns of {first}"
+    n, reason = arrays[first].shape[-1], f"to match the columns of {first}"
     for k in receivers:
-        rows = len(arrays[f"h{k}"])
+        rows = arrays[f"h{k}"].shape[-2]
         require_shape(f"h{k}", arrays[f"h{k}"], (rows, n), reason)
-        if f"noise{k}" in arrays:
+        if f"noise{k}" in matrices:
             require_shape(f"noise{k}", arrays[f"noise{k}"], (rows, rows), f"to match h{k}'s rows")
     for name, shape in (("cap", (n, n)), ("antenna_power", (n,))):
         if name in arrays:
             require_shape(name, arrays[name], shape, reason)
-    # Always present, so that giving a tolerance compiles nothing new.
-    dtype = jnp.finfo(arrays[first].dtype).dtype
-    return {"tol": jnp.asarray(default_tolerance(dtype), dtype), **arrays}
+    return Arguments({**arrays, "scale": rate_scale(arrays[first].dtype, unit, real)}, kinds)
 
 
-def dimension_factor(arrays: Arrays, real: bool | None) -> float:
-    """½ for real signals, and 1 for complex ones."""
+def size_of(arguments: Arguments) -> int:
+    """The side of the covariances that are solved for. No receiver hears the other directions."""
+    first, second = (array.shape for array in arguments.arrays[:2])
+    return first[-1] if "antenna_power" in arguments else min(first[-1], first[-2] + second[-2])
+
+
+def rate_scale(dtype: Any, unit: str, real: bool | None) -> np.ndarray:
+    """The rate that a log-determinant of one stands for. Real signals carry half as much."""
+    if unit not in _PER_NAT:
+        raise ValueError(f'unit must be "bits" or "nats", got {unit!r}')
     if real not in (None, True, False):
         raise ValueError(f"real must be True, False or None, got {real!r}")
     if real is None:
-        real = not any(map(jnp.iscomplexobj, arrays.values()))
-    return 0.5 if real else 1.0
+        real = not jnp.issubdtype(dtype, jnp.complexfloating)
+    return np.asarray(_PER_NAT[unit] * (0.5 if real else 1), jnp.finfo(dtype).dtype)
 
 
-def rate_scale(arrays: Arrays, unit: str, real: bool | None) -> float:
-    """The rate that a log-determinant of one stands for."""
-    if unit not in _PER_NAT:
-        raise ValueError(f'unit must be "bits" or "nats", got {unit!r}')
-    return _PER_NAT[unit] * dimension_factor(arrays, real)
-
-
-def white_channels(arrays: Arrays, *suffixes: str) -> Array:
+def white_channels(arguments: Arguments, *suffixes: str) -> Array:
     """The channels with unit noise, stacked. Zero rows give them one shape."""
 
-    def whiten(h: Array, noise: Array | None) -> Array:
-        h = h if noise is None else matmul(whitener(hermitian(noise))[0], h)
+    def whiten(suffix: str) -> Array:
+        h = arguments[f"h{suffix}"]
+        if f"noise{suffix}" in arguments:
+            noise = arguments[f"noise{suffix}"]
+            h = matmul(whitener(hermitian(noise))[0], h) if noise.ndim else h / jnp.sqrt(noise)
         return matmul(adjoint(row_basis(adjoint(h))), h) if len(h) > h.shape[1] else h
 
-    channels = [whiten(arrays[f"h{k}"], arrays.get(f"noise{k}")) for k in suffixes]
+    channels = list(map(whiten, suffixes))
     rows = max(map(len, channels))
     return jnp.stack([jnp.pad(h, ((0, rows - len(h)), (0, 0))) for h in channels])
 
@@ -98,9 +149,8 @@ def superposed_rates(channels: Array, inner: Array, outer: Array) -> Array:
 
 
 def unless_broken(status: Array, rates: Array) -> Array:
-    """The arguments were valid, so NaN, or a refusal by the solver, means overflow or rounding."""
-    sound = jnp.all(jnp.isfinite(rates)) & (status != int(Status.INVALID_INPUT))
-    return jnp.where(sound, status, int(Status.BREAKDOWN))
+    """The arguments were valid, so a rate that is not finite means overflow or rounding."""
+    return jnp.where(jnp.all(jnp.isfinite(rates)), status, int(Status.BREAKDOWN))
 
 
 def root_of(power: Array) -> Array:

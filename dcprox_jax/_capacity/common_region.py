@@ -13,34 +13,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from optax.tree_utils import tree_add_scale, tree_zeros_like
 
+from .._core import engine
+from .._core.instance import solve_instance, with_derivatives
 from .._core.results import Result, Status
-from .._core.solve import solve
-from .._form.arguments import convert, require_shape
-from .._form.form import Point
+from .._core.solve import NEWTON_COST
+from .._form.arguments import as_array, check_options, require_count, require_shape
+from .._form.checked import Arguments
 from .._linalg import epsilon, hermitian, select, semidefinite_root
 from .._problems.broadcast.common import CommonBroadcast
-from .._solvers.method import Outcome, Progress, Task
+from .._runtime.compile import Workload
+from .._runtime.tracing import standard_settings
+from .._solvers.default import FIRST_ATTEMPT, WITH_RESCUES
+from .._solvers.method import Method
 from .channels import (
     accept,
     information,
-    rate_scale,
+    size_of,
     superposed_rates,
     swap_if,
     unless_broken,
     white_channels,
 )
-from .guard import Arrays, guarded, require_count
 
 _MAX_TRIALS = 40
 _MAX_FAILURES = 3
 _STEPS_PER_TRIAL = 250
+_USUAL_TRIALS = 8
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CommonRegion(Result):
-    """Points on the boundary of the region of (R₀, R₁, R₂). Leading axes are those of `weights`.
+    """Points on the boundary of the region of (R₀, R₁, R₂).
+
+    The leading axes are those of the batch, and then those of `weights`.
 
     Attributes:
         rate: the weighted sum of `rates`. It has a derivative at kinks too, where theirs is NaN.
@@ -151,10 +159,12 @@ def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
     return jnp.where(bracket.trials < 2, bracket.trials.astype(share.dtype), share)
 
 
-def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[_Trial, Array]:
+def _balance(
+    direction: _Direction, method: Method, tol: Array, max_steps: int
+) -> tuple[_Trial, Array]:
     """Search for the share, until an achievable point meets the ceiling."""
     capacity = jnp.max(jax.vmap(information, (0, None))(direction.channels, direction.cap))
-    weight, steps = direction.common + direction.private[1], max_steps or _STEPS_PER_TRIAL
+    weight = direction.common + direction.private[1]
     allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
 
     def is_closed(state: _Bracket) -> Array:
@@ -167,7 +177,7 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
         share = _next_share(direction, old)
         # In a batch, finished points ride along. They must not hold up the solver.
         wanted = jnp.where(running(old), tol, jnp.finfo(tol.dtype).max)
-        solution = solve(direction.problem(share), tol=wanted, max_steps=steps, starts=1)
+        solution = solve_instance(direction.problem(share), method, wanted, max_steps)
         new = direction.judge(share, jnp.stack(solution.x))
         low = select((new.imbalance < 0) | (old.trials == 0), new, old.low)
         high = select((new.imbalance >= 0) | (old.trials == 0), new, old.high)
@@ -192,30 +202,29 @@ def _balance(direction: _Direction, tol: Array, max_steps: int | None) -> tuple[
     return end.blend, jnp.where(is_closed(end), int(Status.CONVERGED), end.status)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Stay:
-    """A method that takes no step, so that `solve` only attaches derivatives to its `init`."""
-
-    def _run(
-        self, task: Task, init: Point, starts: Array, progress: Progress
-    ) -> tuple[Outcome, Progress]:
-        return task.judge(init), progress
-
-
+@jax.custom_jvp
 def _with_derivatives(direction: _Direction, found: _Trial) -> _Trial:
     """`found` as a function of the data. An interior share moves to keep the balance."""
+    return found
 
-    def at(share: Array) -> _Trial:
-        layers = jnp.stack(solve(direction.problem(share), _Stay(), init=tuple(found.layers)).x)
-        return direction.judge(share, layers)
 
-    def rebalance(linearised: Any, drift: Array) -> Array:
-        slope = linearised(jnp.ones_like(drift))
-        moves = (found.share > 0) & (found.share < 1) & (slope > epsilon(slope))
-        return drift * jnp.where(moves, 1 / jnp.where(moves, slope, 1), 0)
+@_with_derivatives.defjvp
+@standard_settings
+def _with_derivatives_jvp(primals: tuple[_Direction, _Trial], tangents: Any) -> Any:
+    direction, found = primals[0], _with_derivatives(*primals)
 
-    return at(
-        jax.lax.custom_root(lambda s: at(s).imbalance, found.share, lambda _, s: s, rebalance)
+    def at(direction: _Direction, share: Array) -> _Trial:
+        layers = with_derivatives(direction.problem(share), tuple(found.layers))
+        return direction.judge(share, jnp.stack(layers))
+
+    _, change = jax.linearize(at, direction, found.share)
+    drift = change(tangents[0], jnp.zeros_like(found.share))
+    along_share = change(tree_zeros_like(direction), jnp.ones_like(found.share))
+    slope = along_share.imbalance
+    moves = (found.share > 0) & (found.share < 1) & (slope > epsilon(slope))
+    shift = drift.imbalance * jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0)
+    return found, tree_add_scale(
+        drift, shift, jax.tree.map(lambda a: jnp.where(moves, a, 0), along_share)
     )
 
 
@@ -226,12 +235,15 @@ def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
     return direction.judge(share, jax.vmap(root.lift)(whitened))
 
 
-@guarded("shape", "unit", "max_steps")
 def _common_region(
-    arrays: Arrays, scale: float, shape: tuple[int, ...], unit: str, max_steps: int | None
+    arguments: Arguments,
+    tol: Array,
+    method: Method,
+    shape: tuple[int, ...],
+    unit: str,
+    max_steps: int,
 ) -> CommonRegion:
-    channels, cap = white_channels(arrays, "1", "2"), hermitian(arrays["cap"])
-    tol = arrays["tol"]
+    channels, cap = white_channels(arguments, "1", "2"), hermitian(arguments["cap"])
 
     def point(weights: Array) -> tuple[Array, ...]:
         favour_first = weights[1] > weights[2]
@@ -244,7 +256,7 @@ def _common_region(
         other = jnp.maximum(other / favoured, epsilon(tol) ** 0.5)
         ordered = swap_if(favour_first, channels)
         direction = _Direction(ordered, cap, common, jnp.stack([other, jnp.ones_like(other)]))
-        found, status = _balance(*jax.lax.stop_gradient((direction, tol)), max_steps)
+        found, status = _balance(jax.lax.stop_gradient(direction), method, tol, max_steps)
         share, (x, y), _ = _with_derivatives(direction, found)
         layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
         rates = direction.judge(share, layers).rates
@@ -252,7 +264,7 @@ def _common_region(
 
         def in_callers_order(common_rate: Array, rates: Array) -> Array:
             common_rate = jnp.where(has_common, common_rate, 0)
-            return scale * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
+            return arguments["scale"] * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
 
         achieved = in_callers_order(jnp.min(rates[:2]), rates)
         held = _held(direction, share, layers)
@@ -267,7 +279,7 @@ def _common_region(
             unless_broken(status, rates),
         )
 
-    *fields, status = jax.vmap(point)(arrays["weights"].reshape(-1, 3))
+    *fields, status = jax.vmap(point)(arguments["weights"].reshape(-1, 3))
     rate, rates, covariances, encoded_last, weights, share = (
         field.reshape((*shape, *field.shape[1:])) for field in fields
     )
@@ -299,6 +311,8 @@ def common_capacity_region(
     real: bool | None = None,
     tol: Any = None,
     max_steps: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
 ) -> CommonRegion:
     """The boundary of the region of a common rate R₀ and private rates R₁, R₂ under a cap.
 
@@ -307,24 +321,33 @@ def common_capacity_region(
     Args:
         points: the side of a mesh of weights, so that `rates` has shape (points, points, 3). The
             first row has R₀ = 0, and the last has R₁ = R₂ = 0.
-        weights: non-negative (w₀, w₁, w₂), of shape (..., 3), to use in place of the mesh.
+        weights: non-negative (w₀, w₁, w₂), of shape (..., 3), to use in place of the mesh. Every
+            instance of a batch gets all of them.
         max_steps: the limit for each of the search's solves. The default is 250.
-        h1, h2, cap, noise1, noise2, unit, real, tol: as in `capacity_region`.
+        h1, h2, cap, noise1, noise2, unit, real, tol, chunk_size, progress: as in `capacity_region`.
 
     >>> import dcprox_jax as dc
     >>> region = dc.common_capacity_region([[2]], [[1]], [[3]], weights=(2, 1, 0))
     >>> print(*(f"{rate:.3f}" for rate in region.rates))
     0.708 0.792 0.000
     """
-    arrays = accept({"1": (h1, noise1), "2": (h2, noise2)}, {"cap": cap}, tol)
     weights = _mesh(require_count("points", points, 2)) if weights is None else weights
-    weights = convert({"cap": arrays["cap"]}, {"weights": weights})["weights"]
+    weights = as_array("weights", weights)
     require_shape("weights", weights, (3,), "on its last axis")
     if weights.size == 0:
         raise ValueError(f"weights must not be empty, got shape {weights.shape}")
-    return _common_region(
-        {**arrays, "weights": weights.ravel()},
-        rate_scale(arrays, unit, real),
+    receivers = {"1": (h1, noise1), "2": (h2, noise2)}
+    arguments = accept(receivers, {"cap": cap}, unit, real, weights=weights.ravel())
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps, _STEPS_PER_TRIAL)
+    n = size_of(arguments)
+    return engine.run(
+        _common_region,
+        arguments,
+        tol,
+        Workload(n, weights.size // 3 * 2 * n * n, _USUAL_TRIALS * NEWTON_COST),
+        stages=(FIRST_ATTEMPT, WITH_RESCUES),
+        chunk_size=chunk_size,
+        progress=progress,
         shape=weights.shape[:-1],
         unit=unit,
         max_steps=max_steps,

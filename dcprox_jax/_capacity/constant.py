@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import engine
 from .._core.results import Result, Status
-from .._form.arguments import convert, require_shape
+from .._form.arguments import MATRIX, REAL, at_least, check_options, convert, require_shape
+from .._form.checked import Arguments
 from .._linalg import (
     adjoint,
     compose,
@@ -27,10 +29,10 @@ from .._linalg import (
     row_whitener,
     select,
     squared_norm,
-    standard_settings,
 )
-from .channels import dimension_factor
-from .guard import Arrays, guarded, require_count, require_one_instance
+from .._runtime.compile import Workload
+from .._runtime.tracing import standard_settings
+from .channels import rate_scale
 
 
 @jax.tree_util.register_dataclass
@@ -180,10 +182,9 @@ def _standardised(maps: Sequence[Array], weights: Array) -> tuple[_Datum, Array,
     return _Datum(tuple(rows), weights), root, value, full_rank
 
 
-@guarded("max_steps")
-def _constant(arrays: Arrays, exponent: float, max_steps: int) -> BrascampLiebConstant:
-    weights = arrays["weights"]
-    maps = [arrays[f"maps[{j}]"] for j in range(len(weights))]
+def _constant(arguments: Arguments, tol: Array, _: None, max_steps: int) -> BrascampLiebConstant:
+    weights, exponent = arguments["weights"], arguments["exponent"]
+    maps = [arguments[f"maps[{j}]"] for j in range(len(weights))]
     live, units, offset, full_rank = _standardised(maps, weights)
     n, start = len(units), jax.lax.stop_gradient(live)
     rows = jnp.array([len(b) for b in maps], weights.dtype)
@@ -241,10 +242,12 @@ def brascamp_lieb_constant(
         raise ValueError("maps must be a non-empty sequence of matrices")
     named = {f"maps[{j}]": b for j, b in enumerate(maps)}
     arrays = convert(named, {"weights": weights})
-    require_one_instance(arrays)
     require_shape("weights", arrays["weights"], (len(maps),), "(one for each map)")
+    n, dtype = arrays["maps[0]"].shape[-1], arrays["maps[0]"].dtype
     for name in named:
-        shape = len(arrays[name]), arrays["maps[0]"].shape[1]
+        shape = arrays[name].shape[-2], n
         require_shape(name, arrays[name], shape, "to match the columns of maps[0]")
-    max_steps = require_count("max_steps", max_steps, 1)
-    return _constant(arrays, dimension_factor(arrays, real), max_steps=max_steps)
+    kinds = dict.fromkeys(named, MATRIX) | {"weights": at_least(0, ndim=1), "exponent": REAL}
+    arguments = Arguments(arrays | {"exponent": rate_scale(dtype, "nats", real)}, kinds)
+    tol, max_steps = check_options(dtype, None, max_steps)
+    return engine.run(_constant, arguments, tol, Workload(n, n * n), max_steps=max_steps)

@@ -6,15 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._core import engine
 from .._core.results import Result
-from .._form.arguments import require_shape
+from .._core.solve import NEWTON_COST
+from .._form.arguments import check_options, require_count, require_shape
+from .._form.checked import Arguments
 from .._linalg import inner, matmul, squared_norm
+from .._runtime.compile import Workload
+from .._runtime.tracing import is_traced
+from .._solvers.method import Method
 from . import spacing
-from .boundary import BoundaryPoint, boundary_point
-from .channels import accept, rate_scale, white_channels
-from .guard import Arrays, guarded, require_count
+from .boundary import BoundaryPoint, boundary_point, stages_for
+from .channels import accept, size_of, white_channels
 
 _MAX_PASSES = 3
 
@@ -23,6 +29,8 @@ _MAX_PASSES = 3
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Region(Result):
     """The boundary of a capacity region, from receiver 2's corner to receiver 1's.
+
+    In a batch every field gains the batch's leading axes.
 
     Attributes:
         rates: (R₁, R₂) at each point, of shape (points, 2). R₁ rises and R₂ falls.
@@ -63,19 +71,22 @@ class WeightedSumRate(Result):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def _gain(h: Array, arrays: Arrays) -> Array:
-    if "cap" in arrays:
-        return inner(h, matmul(h, arrays["cap"]))
-    return arrays["power"] * squared_norm(h)
+def _gain(h: Array, arguments: Arguments) -> Array:
+    if "cap" in arguments:
+        return inner(h, matmul(h, arguments["cap"]))
+    return arguments["power"] * squared_norm(h)
 
 
-@guarded("points", "unit", "max_steps")
-def _region(arrays: Arrays, scale: float, points: int, unit: str, max_steps: int | None) -> Region:
-    channels = white_channels(arrays, "1", "2")
+def _region(
+    arguments: Arguments, tol: Array, method: Method, points: int, unit: str, max_steps: int
+) -> Region:
+    channels = white_channels(arguments, "1", "2")
     State = tuple[spacing.Layout, BoundaryPoint]
 
     def trace(layout: spacing.Layout) -> State:
-        point = functools.partial(boundary_point, channels, arrays, max_steps=max_steps)
+        point = functools.partial(
+            boundary_point, channels, arguments, method=method, tol=tol, max_steps=max_steps
+        )
         found = jax.vmap(point)(layout.favours_first, layout.ratios)
         layout = layout.widened(found.rates)
         rates, covariances = map(layout.time_shared, (found.rates, found.covariances))
@@ -91,7 +102,7 @@ def _region(arrays: Arrays, scale: float, points: int, unit: str, max_steps: int
         done = (index >= 2) & spacing.is_even(layout, found.rates)
         return jax.lax.cond(done, lambda: state, lambda: trace(plan)), None
 
-    guess = spacing.first_guess(points, jnp.stack([_gain(h, arrays) for h in channels]))
+    guess = spacing.first_guess(points, jnp.stack([_gain(h, arguments) for h in channels]))
     n = channels.shape[-1]
     nothing = BoundaryPoint(
         jnp.zeros((points, 2), guess.tilts.dtype),
@@ -104,7 +115,12 @@ def _region(arrays: Arrays, scale: float, points: int, unit: str, max_steps: int
     encoded_last = jnp.where(layout.inside_face, 0, 1 + layout.favours_first.astype(jnp.int32))
     weights = jnp.stack([first, 1 - first], axis=1)
     return Region(
-        scale * found.rates, found.covariances, encoded_last, weights, jnp.max(found.status), unit
+        arguments["scale"] * found.rates,
+        found.covariances,
+        encoded_last,
+        weights,
+        jnp.max(found.status),
+        unit,
     )
 
 
@@ -121,44 +137,70 @@ def capacity_region(
     real: bool | None = None,
     tol: Any = None,
     max_steps: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
 ) -> Region:
     """The boundary of the capacity region of the broadcast channel yₖ = Hₖx + zₖ, k = 1, 2.
 
     Dirty-paper coding reaches it (Weingarten, Steinberg and Shamai, 2006). The points include both
-    single-user corners and both ends of the sum-rate face.
+    single-user corners and both ends of the sum-rate face. Leading axes of the channels, limits and
+    noises hold a batch, and broadcast as in NumPy.
 
     Args:
         h1, h2: the channels, of shape (receive, transmit) and any rank.
         cap: the limit E[xxᴴ] ⪯ cap. Give this or `power`.
         power: the limit tr E[xxᴴ] ≤ power.
         points: how many points to return, at least 4.
-        noise1, noise2: the covariances of z₁ and z₂. The default is the identity.
+        noise1, noise2: the covariances of z₁ and z₂, or the variance at each antenna. The default
+            is 1.
         unit: "bits" or "nats", per channel use.
         real: whether rates carry the factor ½ of real signals. By default the dtype decides.
-        tol, max_steps: as in `solve`.
+        tol, max_steps, chunk_size, progress: as in `solve_batch`.
 
     Raises:
-        ValueError: if an argument has a wrong shape or value. Inside a JAX transformation a wrong
-            value gives `Status.INVALID_INPUT` and NaN results instead.
+        ValueError: if an argument has a wrong shape or value. In a batch or a JAX transformation
+            a wrong value gives `Status.INVALID_INPUT` and NaN results instead.
 
     >>> import dcprox_jax as dc
     >>> region = dc.capacity_region([[1, 0]], [[0, 1]], cap=[[3, 0], [0, 15]], points=8)
     >>> print(f"{region.rates[0, 0]:.3f} {region.rates[0, 1]:.3f}")  # no interference
     1.000 2.000
     """
-    arrays = accept({"1": (h1, noise1), "2": (h2, noise2)}, {"cap": cap, "power": power}, tol)
-    scale, points = rate_scale(arrays, unit, real), require_count("points", points, 4)
-    return _region(arrays, scale, points=points, unit=unit, max_steps=max_steps)
+    receivers = {"1": (h1, noise1), "2": (h2, noise2)}
+    arguments = accept(receivers, {"cap": cap, "power": power}, unit, real)
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps)
+    points, n = require_count("points", points, 4), size_of(arguments)
+    return engine.run(
+        _region,
+        arguments,
+        tol,
+        Workload(n, points * n * n, _MAX_PASSES * (1 if "cap" in arguments else NEWTON_COST)),
+        stages=stages_for(arguments, has_equal_weights=True),
+        chunk_size=chunk_size,
+        progress=progress,
+        points=points,
+        unit=unit,
+        max_steps=max_steps,
+    )
 
 
-@guarded("unit", "max_steps")
-def _weighted(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> WeightedSumRate:
-    weights = arrays["weights"]
+def _weighted(
+    arguments: Arguments, tol: Array, method: Method, unit: str, max_steps: int
+) -> WeightedSumRate:
+    weights = arguments["weights"]
     favour_first = weights[0] > weights[1]
     smaller, larger = jnp.where(favour_first, weights[::-1], weights)
     ratio = jnp.where(larger > 0, smaller / jnp.where(larger > 0, larger, 1), 1)
-    found = boundary_point(white_channels(arrays, "1", "2"), arrays, favour_first, ratio, max_steps)
-    rates, encoded_last = scale * found.rates, 1 + favour_first.astype(jnp.int32)
+    found = boundary_point(
+        white_channels(arguments, "1", "2"),
+        arguments,
+        favour_first,
+        ratio,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+    )
+    rates, encoded_last = arguments["scale"] * found.rates, 1 + favour_first.astype(jnp.int32)
     return WeightedSumRate(
         jnp.sum(weights * rates), rates, found.covariances, encoded_last, found.status, unit
     )
@@ -177,6 +219,8 @@ def weighted_sum_rate(
     real: bool | None = None,
     tol: Any = None,
     max_steps: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
 ) -> WeightedSumRate:
     """The largest w₁R₁ + w₂R₂ in the capacity region. The default weights give the sum capacity.
 
@@ -188,6 +232,19 @@ def weighted_sum_rate(
     2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    arrays = accept(receivers, {"cap": cap, "power": power}, tol, weights=weights)
-    require_shape("weights", arrays["weights"], (2,), "(one for each receiver)")
-    return _weighted(arrays, rate_scale(arrays, unit, real), unit=unit, max_steps=max_steps)
+    arguments = accept(receivers, {"cap": cap, "power": power}, unit, real, weights=weights)
+    weights, n = arguments["weights"], size_of(arguments)
+    require_shape("weights", weights, (2,), "(one for each receiver)")
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps)
+    has_equal_weights = is_traced(weights) or bool(np.any(np.diff(np.asarray(weights)) == 0))
+    return engine.run(
+        _weighted,
+        arguments,
+        tol,
+        Workload(n, n * n, 1 if "cap" in arguments else NEWTON_COST),
+        stages=stages_for(arguments, has_equal_weights),
+        chunk_size=chunk_size,
+        progress=progress,
+        unit=unit,
+        max_steps=max_steps,
+    )

@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.results import Optimality, Result, Solution
-from .._core.solve import solve
+from .._core import engine
+from .._core.instance import solve_instance
+from .._core.results import Result, Solution, grade
+from .._core.solve import NEWTON_COST
+from .._form.arguments import DEFAULT_MAX_STEPS, check_options
+from .._form.checked import Arguments
 from .._linalg import (
     adjoint,
     eigh,
@@ -27,17 +31,19 @@ from .._linalg import (
 )
 from .._problems.broadcast.modes import modes_of
 from .._problems.broadcast.private import PrivateBroadcast
-from ..program import DiagonalBudget, LogDet, LogDetProgram, TraceBudget
+from .._problems.program.declarations import DiagonalBudget, LogDet, TraceBudget
+from .._problems.program.problem import LogDetProgram
+from .._runtime.compile import Workload
+from .._solvers.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS, Default
 from .channels import (
     accept,
     heard_space,
     information,
-    rate_scale,
     root_of,
+    size_of,
     unless_broken,
     white_channels,
 )
-from .guard import Arrays, guarded
 from .secrecy_path import LARGEST_SIZE, follow_path
 
 _STEPS_PER_ATTEMPT = 80
@@ -110,7 +116,7 @@ def _scaled_projector(bob: Array, eve: Array, per_antenna: bool) -> Array:
 
 
 def _under_budget(
-    bob: Array, eve: Array, per_antenna: bool, tol: Array, max_steps: int | None
+    bob: Array, eve: Array, per_antenna: bool, method: Default, tol: Array, max_steps: int
 ) -> Solution:
     """Solve from the projector. Where that fails, solve again from the barrier path's end."""
     n = bob.shape[1]
@@ -118,8 +124,8 @@ def _under_budget(
     program = LogDetProgram([LogDet(-1, {"Z": bob}), LogDet(1, {"Z": eve})], [budget])
     bob, eve, tol = jax.lax.stop_gradient((bob, eve, tol))
     start = _scaled_projector(bob, eve, per_antenna)
-    if n > LARGEST_SIZE:
-        return solve(program, tol=tol, max_steps=max_steps, init={"Z": start})
+    if n > LARGEST_SIZE or not method.rescues:
+        return solve_instance(program, method, tol, max_steps, {"Z": start})
 
     def rate(z: Array) -> Array:
         return information(bob, z) - information(eve, z)
@@ -129,37 +135,38 @@ def _under_budget(
         z, failed = state
         end = follow_path(bob, eve, n if per_antenna else 1, tol, failed)
         z = jnp.where(failed & (rate(end) > rate(z) - tol**0.5), end, z)
-        found = solve(program, tol=tol, max_steps=max_steps or _STEPS_PER_ATTEMPT, init={"Z": z})
+        found = solve_instance(program, method, tol, max_steps, {"Z": z})
         return (jax.lax.stop_gradient(found.x["Z"]), ~found.converged), found
 
     _, both = jax.lax.scan(attempt, (start, jnp.bool_(False)), length=2)
     return jax.tree.map(lambda field: field[-1], both)
 
 
-def _transmit_root(arrays: Arrays, channels: Array) -> Array:
+def _transmit_root(arguments: Arguments, channels: Array) -> Array:
     """R such that the limit on Q = RZRᴴ is a unit limit on Z."""
-    if "cap" in arrays:
-        return semidefinite_root(hermitian(arrays["cap"])).forward
-    if "power" in arrays:
-        return root_of(arrays["power"]) * heard_space(channels)
-    return jnp.diag(root_of(arrays["antenna_power"])).astype(channels.dtype)
+    if "cap" in arguments:
+        return semidefinite_root(hermitian(arguments["cap"])).forward
+    if "power" in arguments:
+        return root_of(arguments["power"]) * heard_space(channels)
+    return jnp.diag(root_of(arguments["antenna_power"])).astype(channels.dtype)
 
 
-@guarded("unit", "max_steps")
-def _secrecy(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> SecrecyCapacity:
-    channels, tol = white_channels(arrays, "_bob", "_eve"), arrays["tol"]
-    root = _transmit_root(arrays, channels)
+def _secrecy(
+    arguments: Arguments, tol: Array, method: Default, unit: str, max_steps: int
+) -> SecrecyCapacity:
+    channels, scale = white_channels(arguments, "_bob", "_eve"), arguments["scale"]
+    root = _transmit_root(arguments, channels)
     bob, eve = (matmul(h, root) for h in channels)
     hopeless = _eve_dominates(*jax.lax.stop_gradient((bob, eve)))
     bob, eve = jnp.where(hopeless, 0, bob), jnp.where(hopeless, 0, eve)
 
-    if "cap" in arrays:
+    if "cap" in arguments:
         problem = PrivateBroadcast.from_channels(bob, eve, eye(root), 1)
-        solution = solve(problem, tol=tol, max_steps=max_steps)
+        solution = solve_instance(problem, method, tol, max_steps)
         z, rate, bound = solution.x, -solution.value, -solution.lower_bound
     else:
-        n, per_antenna = root.shape[1], "antenna_power" in arrays
-        solution = _under_budget(bob, eve, per_antenna, tol, max_steps)
+        n, per_antenna = root.shape[1], "antenna_power" in arguments
+        solution = _under_budget(bob, eve, per_antenna, method, tol, max_steps)
         z = solution.x["Z"]
         # The rate must be achievable even if rounding has carried Z past its budget.
         z /= jax.lax.stop_gradient(jnp.maximum(_used(z, per_antenna), 1))
@@ -173,9 +180,7 @@ def _secrecy(arrays: Arrays, scale: float, unit: str, max_steps: int | None) -> 
     bound = jax.lax.stop_gradient(jnp.where(hopeless, 0, jnp.maximum(bound, rate)))
     covariance = jnp.where(silent, 0, hermitian(matmul(root, z, adjoint(root))))
     size = jnp.maximum(rate, jnp.minimum(squared_norm(bob), 1))
-    proven = bound - rate <= jnp.maximum(tol, epsilon(tol) ** 0.4) * size
-    unproven = jnp.where(solution.converged, int(Optimality.KKT), int(Optimality.UNKNOWN))
-    optimality = jnp.where(proven, int(Optimality.PROVEN), unproven).astype(jnp.int32)
+    optimality = grade(bound - rate, size, tol, solution.converged, has_one_minimum=True)
     status = unless_broken(solution.status, rate)
     return SecrecyCapacity(scale * rate, scale * bound, covariance, status, optimality, unit)
 
@@ -193,6 +198,8 @@ def secrecy_capacity(
     real: bool | None = None,
     tol: Any = None,
     max_steps: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
 ) -> SecrecyCapacity:
     """The largest logdet(I + H_b Q H_bᴴ) − logdet(I + H_e Q H_eᴴ) over transmit covariances Q.
 
@@ -201,9 +208,10 @@ def secrecy_capacity(
         power: the limit tr Q ≤ power. Give exactly one of the three limits.
         cap: the limit Q ⪯ cap.
         antenna_power: the limits Qᵢᵢ ≤ antenna_power[i].
-        noise_bob, noise_eve: the noise covariances. The default is the identity.
+        noise_bob, noise_eve: the noise covariances, or the variance at each antenna.
         max_steps: the limit for each of at most two solves; see docs/rates.md.
-        unit, real, tol: as in `capacity_region`, which also says how bad input is met.
+        unit, real, tol, chunk_size, progress: as in `capacity_region`, which also says how batches
+            and bad input are met.
 
     >>> import dcprox_jax as dc
     >>> h_bob, h_eve = [[0.77, -0.30], [-0.32, -0.64]], [[0.54, -0.11], [-0.93, -1.71]]
@@ -211,5 +219,20 @@ def secrecy_capacity(
     0.3589
     """
     receivers = {"_bob": (h_bob, noise_bob), "_eve": (h_eve, noise_eve)}
-    arrays = accept(receivers, {"power": power, "cap": cap, "antenna_power": antenna_power}, tol)
-    return _secrecy(arrays, rate_scale(arrays, unit, real), unit=unit, max_steps=max_steps)
+    limits = {"power": power, "cap": cap, "antenna_power": antenna_power}
+    arguments = accept(receivers, limits, unit, real)
+    n = size_of(arguments)
+    steps = DEFAULT_MAX_STEPS if cap is not None or n > LARGEST_SIZE else _STEPS_PER_ATTEMPT
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps, steps)
+    return engine.run(
+        _secrecy,
+        arguments,
+        tol,
+        Workload(n, n * n, NEWTON_COST if cap is None else 1),
+        # Under a cap the weights are equal, which only the restarts' Newton method handles.
+        stages=(FIRST_ATTEMPT, WITH_RESCUES) if cap is None else (WITH_RESTARTS,),
+        chunk_size=chunk_size,
+        progress=progress,
+        unit=unit,
+        max_steps=max_steps,
+    )

@@ -100,17 +100,17 @@ def _bend(gradient: Array, like: Array) -> Array:
 
 def follow_path(bob: Array, eve: Array, limits: int, tol: Array, wanted: Array) -> Array:
     """The last Z reached, for one limit or one for each antenna. Takes no step unless `wanted`."""
-    n, unit = bob.shape[1], jnp.minimum(squared_norm(bob), 1)
-    last_weight = unit * jnp.maximum(tol / 100, 100 * epsilon(tol))
-    noise = 16 * epsilon(tol) * (n + jnp.sqrt(squared_norm(bob) + squared_norm(eve)))
+    n, objective_scale = bob.shape[1], jnp.minimum(squared_norm(bob), 1)
+    last_weight = objective_scale * jnp.maximum(tol / 100, 100 * epsilon(tol))
+    rounding_error = 16 * epsilon(tol) * (n + jnp.sqrt(squared_norm(bob) + squared_norm(eve)))
 
     def used(factor: Array, slack: Array) -> Array:
         return _pooled(squared_norm(factor, 1), limits) + slack
 
     def step(old: _Path) -> _Path:
-        (gain, heard), (leak, overheard) = _seen(bob, old.factor), _seen(eve, old.factor)
-        loudness, axes = eigh(gain + leak)
-        axes = axes[:, jnp.argsort(loudness)]
+        (gain, logdet_bob), (leak, logdet_eve) = _seen(bob, old.factor), _seen(eve, old.factor)
+        eigenvalues, axes = eigh(gain + leak)
+        axes = axes[:, jnp.argsort(eigenvalues)]
         factor = matmul(old.factor, axes)
         gain, leak = (matmul(adjoint(axes), a, axes) for a in (gain, leak))
 
@@ -128,7 +128,7 @@ def follow_path(bob: Array, eve: Array, limits: int, tol: Array, wanted: Array) 
         hessian = jnp.pad(hessian, (0, limits)) + old.weight * eye(basis)
         values, vectors = eigh(matmul(free.T, hessian, free))
         # Away from the path the curvature can have the wrong sign.
-        values = jnp.maximum(jnp.abs(values), 16 * epsilon(tol) * unit)
+        values = jnp.maximum(jnp.abs(values), 16 * epsilon(tol) * objective_scale)
         inverse = compose(matmul(free, vectors), 1 / values)
         # The cheapest move that changes each limit's use by one.
         repair -= matmul(inverse, matmul(hessian, repair))
@@ -152,17 +152,19 @@ def follow_path(bob: Array, eve: Array, limits: int, tol: Array, wanted: Array) 
             new, slack, barrier = _moved(factor, old.slack, move)
             total = used(new, slack)
             new /= jnp.repeat(jnp.sqrt(total), n // limits)[:, None]
-            merit = (1 - t) * (_seen(bob, new)[1] - heard) - (_seen(eve, new)[1] - overheard)
+            merit = (1 - t) * (_seen(bob, new)[1] - logdet_bob) - (_seen(eve, new)[1] - logdet_eve)
             merit += t * (barrier - (1 + n // limits) * jnp.sum(jnp.log(total)))
             return new, slack / total, jnp.nan_to_num(merit, nan=-jnp.inf)
 
         factors, slacks, merits = jax.vmap(attempt)(0.5 ** jnp.arange(_LENGTHS, dtype=t.dtype))
-        best = jnp.argmax(merits >= jnp.max(merits) - noise)
+        best = jnp.argmax(merits >= jnp.max(merits) - rounding_error)
         arrived = (old.weight <= last_weight) & ~(distance > 1e-2)
         return _Path(factors[best], slacks[best], t, old.steps + 1, arrived)
 
-    share = jnp.full(limits, 1 / (1 + n // limits), unit.dtype)
-    centre = _Path(jnp.sqrt(share[0]) * eye(bob, 1), share, unit / 2, jnp.int32(0), ~wanted)
+    share = jnp.full(limits, 1 / (1 + n // limits), objective_scale.dtype)
+    centre = _Path(
+        jnp.sqrt(share[0]) * eye(bob, 1), share, objective_scale / 2, jnp.int32(0), ~wanted
+    )
 
     def running(path: _Path) -> Array:
         return ~path.done & (path.steps < _MAX_STEPS)

@@ -8,19 +8,15 @@ import numpy as np
 from jax import Array
 
 from .._form import kkt
+from .._form.arguments import check_options
 from .._form.form import expand
 from .._form.problem import Problem
-from .._linalg import adjoint, eigh, epsilon, eye, hermitian, matmul, standard_settings, whitener
-from .._runtime.compile import is_traced, jit
+from .._linalg import adjoint, eigh, epsilon, eye, hermitian, matmul, whitener
+from .._runtime.tracing import is_traced
+from . import engine
+from .instance import caller_multipliers, optimality_of, whitened_point
 from .results import Certificate, Optimality
-from .solve import (
-    as_variables,
-    caller_multipliers,
-    default_tolerance,
-    grade,
-    solve,
-    whitened_point,
-)
+from .solve import Request, as_variables, require_problem, solve, workload_of
 
 
 def _violation(matrix: Array, scale: Array) -> Array:
@@ -36,27 +32,19 @@ def _violation(matrix: Array, scale: Array) -> Array:
     return jnp.maximum(-jnp.min(eigh(relative)[0]), asymmetry)
 
 
-@jit
-@standard_settings
-def _judge(problem: Problem, x: Any, lower_bound: Array) -> Certificate:
-    problem, valid = problem._sanitised()
+def _judge(request: Request, tol: Array, _: None) -> Certificate:
+    problem, x, lower_bound = request.problem, request.x, request.number
     form, roots = problem._whiten()
     violation = jnp.max(jnp.stack([_violation(*slack) for slack in problem._slacks(x)]))
     feasible = violation <= epsilon(violation) ** 0.5
     local = expand(form, whitened_point(problem, form, roots, x))
-    value, tol = problem.objective(x), jnp.asarray(default_tolerance(violation.dtype))
+    value = problem.objective(x)
     residual = jnp.maximum(kkt.assess(local).residual, violation)
     residual = jnp.where(jnp.isposinf(local.value) | jnp.isposinf(value), jnp.inf, residual)
-    optimality = grade(problem, local, value - lower_bound, residual <= 100 * tol, tol)
-    numbers = violation, value, residual, caller_multipliers(problem, roots, local)
-    violation, value, residual, multipliers = jax.tree.map(
-        lambda a: jnp.where(valid, a, jnp.nan), numbers
-    )
-    judged = valid & feasible & jnp.isfinite(residual)
-    optimality = jnp.where(judged, optimality, int(Optimality.UNKNOWN))
-    return Certificate(
-        valid & feasible, violation, value, optimality, residual, lower_bound, multipliers
-    )
+    optimality = optimality_of(problem, local, value - lower_bound, residual <= 100 * tol, tol)
+    optimality = jnp.where(feasible & jnp.isfinite(residual), optimality, int(Optimality.UNKNOWN))
+    multipliers = caller_multipliers(problem, roots, local)
+    return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
 
 
 def certify(problem: Problem, x: Any) -> Certificate:
@@ -71,14 +59,13 @@ def certify(problem: Problem, x: Any) -> Certificate:
     >>> print(certificate.feasible, f"{certificate.gap:.4f}")
     True 0.0408
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"expected a problem such as PrivateBroadcast, got {type(problem).__name__}"
-        )
+    require_problem(problem)
     x = as_variables(problem, "x", x)
     if problem.batch_shape or any(matrix.ndim > 2 for matrix in jax.tree.leaves(x)):
         raise ValueError("certify takes one instance and one point: use jax.vmap for a batch")
     if not is_traced(x) and not all(np.isfinite(a).all() for a in jax.tree.leaves(x)):
         raise ValueError("x must be finite")
     problem, x = jax.lax.stop_gradient((problem, x))
-    return _judge(problem, x, solve(problem).lower_bound)
+    tol, _ = check_options(problem._dtype, None, None)
+    request = Request(problem, x, solve(problem).lower_bound)
+    return engine.run(_judge, request, tol, workload_of(problem))

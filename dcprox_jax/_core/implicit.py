@@ -12,7 +12,8 @@ from .._form import kkt
 from .._form.form import Expansion, Form, Point, expand
 from .._form.preconditioner import Preconditioner
 from .._form.problem import Roots
-from .._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul, standard_settings
+from .._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul
+from .._runtime.tracing import standard_settings
 
 _MAX_KRYLOV_STEPS = 3000
 
@@ -22,12 +23,12 @@ def _conjugate(tree: Point) -> Point:
 
 
 @standard_settings
-def _solve_hessian(local: Expansion, prices: Point, unit: Array, target: Point) -> Point:
+def _solve_hessian(local: Expansion, prices: Point, objective_scale: Array, target: Point) -> Point:
     """H⁺ target, or NaN if the equations were not solved."""
-    axes, eps = Preconditioner.at(local), epsilon(unit)
+    axes, eps = Preconditioner.at(local), epsilon(objective_scale)
     # The Hessian is singular along changes of the factors that leave the matrices alone.
-    damping = eps**0.75 * unit
-    diagonal = jax.tree.map(lambda d: d + eps**0.5 * unit, axes.diagonal)
+    damping = eps**0.75 * objective_scale
+    diagonal = jax.tree.map(lambda d: d + eps**0.5 * objective_scale, axes.diagonal)
 
     def hessian(step: Point) -> Point:
         return axes.rotate(local.hessian_product(prices, axes.unrotate(step)))
@@ -62,7 +63,7 @@ def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
         return local.hessian_product(kkt.multipliers(local), step)
 
     def solve(_: Any, target: Point) -> Point:
-        return _solve_hessian(fixed, prices, assessment.unit, target)
+        return _solve_hessian(fixed, prices, assessment.objective_scale, target)
 
     _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangent,))
     step = jax.lax.custom_linear_solve(

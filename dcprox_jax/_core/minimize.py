@@ -6,16 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._linalg import standard_settings
-from .._runtime.compile import is_traced
+from .._form.arguments import check_options, require_count
+from .._runtime.tracing import is_traced, standard_settings
 from .._solvers.dcprox.dca import Settings, dca
 from .._solvers.dcprox.general import Functions, General
 from .._solvers.dcprox.method import EuclideanPDHG
-from .._solvers.method import Outcome, Progress
-from .results import History, Optimality, Solution, Status
-from .solve import limits, status_of
+from .._solvers.method import History, Outcome, Progress
+from .results import Optimality, Solution, Status, status_of
 
 
 @jax.custom_jvp
@@ -52,16 +52,17 @@ def _minimize(
 
     settings = Settings(tol, max_steps, inner.accuracy, inner.max_steps, entry)
     progress = Progress.begin(max_steps, tol, history)
-    best, progress = dca(problem.model(), settings, problem.start, jnp.maximum(starts, 1), progress)
+    best, progress = dca(problem.model(), settings, problem.start, starts, progress)
     finite = jnp.isfinite(best.value) & valid
     x, value, residual = jax.tree.map(
         lambda a: jnp.where(finite, a, jnp.nan), _undifferentiated(best[:3])
     )
     converged = residual <= tol
+    status = status_of(converged, progress.steps >= max_steps, finite)
     return Solution(
         x=x,
         value=value,
-        status=status_of(converged, progress.steps >= max_steps, finite, valid),
+        status=jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)),
         optimality=jnp.where(converged, jnp.int32(Optimality.LOCAL), jnp.int32(Optimality.UNKNOWN)),
         residual=residual,
         lower_bound=unknown,
@@ -141,10 +142,20 @@ def minimize(
     dtypes = [jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(init)]
     if len(set(dtypes)) != 1:
         raise ValueError("init must hold at least one array, and all of one precision")
-    traced, static = limits(dtypes[0], tol, max_steps, starts, history)
+    tol, max_steps = check_options(dtypes[0], tol, max_steps)
+    count = np.int32(1 if starts is None else require_count("starts", starts))
     functions = Functions(g, h, prox, project)
-    _check_shapes(functions, init, args, traced[0])
-    solution = _minimize(init, args, *traced, functions=functions, inner=inner, **static)
+    _check_shapes(functions, init, args, tol)
+    solution = _minimize(
+        init,
+        args,
+        tol,
+        count,
+        functions=functions,
+        inner=inner,
+        max_steps=max_steps,
+        history=bool(history),
+    )
     if not is_traced(solution) and int(solution.status) == Status.INVALID_INPUT:
         raise ValueError("init must be finite")
     return solution

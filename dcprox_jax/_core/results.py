@@ -2,12 +2,15 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._linalg import epsilon
+from .._solvers.method import History
 
 
 class Status(enum.IntEnum):
@@ -65,12 +68,20 @@ _OPTIMALITY_MESSAGES = {
 }
 
 
-class History(NamedTuple):
-    """The state after each step, of length `max_steps`. Steps not taken hold NaN."""
+def status_of(converged: Array, out_of_steps: Array, finite: Array) -> Array:
+    unconverged = jnp.where(out_of_steps, np.int32(Status.MAX_STEPS), np.int32(Status.STALLED))
+    sound = jnp.where(converged, np.int32(Status.CONVERGED), unconverged)
+    return jnp.where(finite, sound, np.int32(Status.BREAKDOWN))
 
-    value: Array
-    residual: Array
-    lower_bound: Array
+
+def grade(
+    gap: Array, scale: Array, tol: Array, stationary: Array, has_one_minimum: Array | bool
+) -> Array:
+    """An `Optimality` code for a feasible point whose value is within `gap` of a bound."""
+    proven = jnp.isfinite(gap) & (gap <= jnp.maximum(tol, epsilon(gap) ** 0.4) * scale)
+    unproven = jnp.where(has_one_minimum, np.int32(Optimality.KKT), np.int32(Optimality.LOCAL))
+    unproven = jnp.where(stationary, unproven, np.int32(Optimality.UNKNOWN))
+    return jnp.where(proven, np.int32(Optimality.PROVEN), unproven)
 
 
 def _messages(kind: type[Status] | type[Optimality], codes: Array) -> Any:

@@ -1,7 +1,8 @@
-"""Converting and checking arguments: shapes at once, values inside the computation."""
+"""Converting and checking arguments: dtypes, shapes, options, and the kinds of value."""
 
 import functools
 import inspect
+import numbers
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,50 +12,80 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import adjoint, epsilon, eye, hermitian, whitener
+from .._linalg import epsilon, is_definite, namespace
+from .._runtime.tracing import is_traced
+
+DEFAULT_MAX_STEPS = 1000
 
 
 class Kind(NamedTuple):
-    """What an argument must be, and a harmless value to compute with when it is not."""
+    """What an argument must be, and a harmless value to compute with when it is not.
+
+    `holds` judges the last `ndim` axes, and must work on NumPy's arrays as well as JAX's.
+    """
 
     ndim: int
     requirement: str
-    holds: Callable[[Array], Array]
+    holds: Callable[[Any], Any]
     stand_in: Callable[[Array], Array]
 
 
-def _is_finite(a: Array) -> Array:
-    return jnp.all(jnp.isfinite(a))
+def _largest_entry(a: Any) -> Any:
+    return abs(a).max(axis=(-2, -1), keepdims=True)
 
 
-def _is_hermitian(a: Array) -> Array:
-    asymmetry = jnp.max(jnp.abs(a - adjoint(a)))
-    return _is_finite(a) & (asymmetry <= epsilon(a) ** 0.5 * jnp.max(jnp.abs(a)))
+def _is_hermitian(a: Any) -> Any:
+    # Entries that are not finite make the asymmetry NaN, which fails the comparison.
+    excess = abs(a - a.conj().mT) - epsilon(a) ** 0.5 * _largest_entry(a)
+    return (excess <= 0).all(axis=(-2, -1))
 
 
-def is_definite(a: Array) -> Array:
-    return _is_hermitian(a) & jnp.isfinite(whitener(hermitian(a))[1])
+def _is_definite(a: Any) -> Any:
+    return _is_hermitian(a) & is_definite((a + a.conj().mT) / 2)
 
 
-def _is_semidefinite(a: Array) -> Array:
-    largest = jnp.max(jnp.abs(a))
-    allowance = jnp.where(largest > 0, epsilon(a) ** 0.5 * largest, 1)
-    return is_definite(a + allowance * eye(a))
+def _is_semidefinite(a: Any) -> Any:
+    largest = _largest_entry(a)
+    allowance = namespace(a).where(largest > 0, epsilon(a) ** 0.5 * largest, 1)
+    return _is_definite(a + allowance * np.eye(a.shape[-1], dtype=a.dtype))
 
 
+def _identities(a: Array) -> Array:
+    return jnp.broadcast_to(np.eye(a.shape[-1], dtype=a.dtype), a.shape)
+
+
+def _entrywise(ndim: int, requirement: str, test: Callable[[Any], Any], stand_in: Any) -> Kind:
+    def holds(a: Any) -> Any:
+        return (namespace(a).isfinite(a) & test(a)).all(axis=tuple(range(-ndim, 0)))
+
+    return Kind(ndim, requirement, holds, stand_in)
+
+
+# These are cached because a kind is part of the key under which a program is compiled.
+@functools.cache
+def finite(ndim: int = 0) -> Kind:
+    return _entrywise(ndim, "finite", lambda a: True, jnp.zeros_like)
+
+
+@functools.cache
 def at_least(lowest: float, ndim: int = 0) -> Kind:
-    def holds(a: Array) -> Array:
-        return _is_finite(a) & jnp.all(a >= lowest)
-
-    return Kind(ndim, f"finite and at least {lowest:g}", holds, jnp.ones_like)
+    return _entrywise(ndim, f"finite and at least {lowest:g}", lambda a: a >= lowest, jnp.ones_like)
 
 
-MATRIX = Kind(2, "finite", _is_finite, jnp.zeros_like)
+@functools.cache
+def positive(ndim: int = 0) -> Kind:
+    return _entrywise(ndim, "finite and positive", lambda a: a > 0, jnp.ones_like)
+
+
+@functools.cache
+def anything(ndim: int = 0) -> Kind:
+    return Kind(ndim, "", lambda a: np.ones(a.shape[: a.ndim - ndim], bool), jnp.zeros_like)
+
+
+MATRIX, REAL, POSITIVE = finite(2), finite(), positive()
 HERMITIAN = Kind(2, "finite and Hermitian", _is_hermitian, jnp.zeros_like)
-DEFINITE = Kind(2, "finite, Hermitian and positive definite", is_definite, eye)
-SEMIDEFINITE = Kind(2, "finite, Hermitian and positive semidefinite", _is_semidefinite, eye)
-REAL = Kind(0, "finite", _is_finite, jnp.zeros_like)
-POSITIVE = Kind(0, "finite and positive", lambda a: _is_finite(a) & (a > 0), jnp.ones_like)
+DEFINITE = Kind(2, "finite, Hermitian and positive definite", _is_definite, _identities)
+SEMIDEFINITE = Kind(2, "finite, Hermitian and positive semidefinite", _is_semidefinite, _identities)
 
 
 def _callers_level() -> int:
@@ -75,11 +106,11 @@ def _warn_once_about_precision() -> None:
     )
 
 
-def _as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
     try:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        traced = is_traced(value)
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
@@ -102,13 +133,14 @@ def _precisions(value: Any, array: Any) -> list[int]:
 
 def convert(
     matrices: Mapping[str, Any], weights: Mapping[str, Any] | None = None
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """Give the matrices one floating dtype, and the weights its real counterpart.
 
     Floating arrays among the matrices decide the precision. Python numbers and integers follow.
+    What was on the host stays there, in NumPy, where reshaping it compiles nothing.
     """
     weights = weights or {}
-    arrays = {name: _as_array(name, value) for name, value in {**matrices, **weights}.items()}
+    arrays = {name: as_array(name, value) for name, value in {**matrices, **weights}.items()}
     given = matrices or weights
     deciding = [bits for name in given for bits in _precisions(given[name], arrays[name])]
     wide = max(deciding, default=64) >= 64
@@ -126,10 +158,40 @@ def convert(
     for name in weights:
         if jnp.iscomplexobj(arrays[name]):
             raise ValueError(f"{name} must be real, got {arrays[name].dtype}")
-    return {name: jnp.asarray(a, real if name in weights else dtype) for name, a in arrays.items()}
+    return {name: as_dtype(a, real if name in weights else dtype) for name, a in arrays.items()}
+
+
+def as_dtype(array: Any, dtype: Any) -> Any:
+    if isinstance(array, jax.Array):
+        is_ready = array.dtype == dtype and not array.weak_type
+        return array if is_ready else jnp.asarray(array, dtype)
+    with np.errstate(over="ignore"):  # an overflow is reported later, as a value that is not finite
+        return np.array(array, dtype)
 
 
 def require_shape(name: str, array: Array, shape: tuple[int, ...], reason: str) -> None:
     """Check the trailing axes. Leading ones are batch axes."""
     if array.shape[-len(shape) :] != shape:
         raise ValueError(f"{name} must have shape {shape} {reason}, got {array.shape}")
+
+
+def require_count(name: str, count: Any, least: int = 1) -> int:
+    if not isinstance(count, numbers.Integral) or int(count) < least:
+        wanted = "a positive integer" if least == 1 else f"an integer, at least {least}"
+        raise ValueError(f"{name} must be {wanted}, got {count!r}")
+    return int(count)
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def check_options(
+    dtype: Any, tol: Any, max_steps: int | None, default_steps: int = DEFAULT_MAX_STEPS
+) -> tuple[Any, int]:
+    """`tol`, as an array of this precision, and `max_steps`, with their defaults filled in."""
+    tol = default_tolerance(dtype) if tol is None else tol
+    if np.ndim(tol) != 0 or not (is_traced(tol) or 0 <= float(tol) < np.inf):
+        raise ValueError(f"tol must be a finite number, at least 0, got {tol!r}")
+    max_steps = default_steps if max_steps is None else require_count("max_steps", max_steps)
+    return as_dtype(tol if is_traced(tol) else np.asarray(tol), jnp.finfo(dtype).dtype), max_steps

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import adjoint, epsilon, eye, gram, inner, matmul, row_whitener, squared_norm
-from .sets import ConstraintSet, Factors, Partition, Slope
+from .sets import ConstraintSet, Factors, GradientTerm, Partition
 
 Point = tuple[Factors, ...]  # the factors of each set; steps and forces have the same nesting
 
@@ -80,18 +80,20 @@ class Expansion(NamedTuple):
     form: Form
     point: Point
     value: Array  # without the offset
-    noise: Array  # the rounding error to expect in `value`
+    rounding_error: Array  # the rounding error to expect in `value`
     whitened: tuple[tuple[Input, ...], ...]  # each term's maps, where its matrix is I
 
-    def slopes(self, group: int) -> list[Slope]:
+    def slopes(self, group: int) -> list[GradientTerm]:
         curved = [
-            Slope(entry.blocks, term.weight, entry.matrix)
+            GradientTerm(entry.blocks, term.weight, entry.matrix)
             for term, inputs in zip(self.form.terms, self.whitened, strict=True)
             for entry in inputs
             if entry.group == group
         ]
         linear = [entry for entry in self.form.linear if entry.group == group]
-        return curved + [Slope(entry.blocks, entry.matrix, eye(entry.matrix)) for entry in linear]
+        return curved + [
+            GradientTerm(entry.blocks, entry.matrix, eye(entry.matrix)) for entry in linear
+        ]
 
     def forces(self) -> Point:
         """Half the gradient in the factors."""

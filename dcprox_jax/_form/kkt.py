@@ -1,8 +1,8 @@
 """The KKT residual and the multipliers, for any problem in standard form.
 
 A gradient of 1e6 against a variable of 1e-6 is as far from optimal as 1 against 1. So each block is
-measured in the metric P = I + K/unit, where K adds up the sizes of the gradient's summands in that
-block, and `unit` is the change of objective that counts as large.
+measured in the metric P = I + K/s, where K adds up the sizes of the gradient's summands in that
+block, and s, the objective's scale, is the change of objective that counts as large.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jax import Array
 
 from .._linalg import adjoint, compose, eigh, eye, gram, matmul, row_whitener, squared_norm
 from .form import Expansion, Point
-from .sets import Slope
+from .sets import GradientTerm
 
 
 class Metric(NamedTuple):
@@ -25,7 +25,7 @@ class Metric(NamedTuple):
         return matmul(self.factor, adjoint(matmul(self.whitener, self.factor)))
 
 
-class Price(NamedTuple):
+class ScaledMultiplier(NamedTuple):
     """A block's multiplier in its own metric, and the spectrum of that."""
 
     metric: Metric
@@ -35,8 +35,8 @@ class Price(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    unit: Array
-    prices: tuple[tuple[Price, ...], ...]
+    objective_scale: Array
+    prices: tuple[tuple[ScaledMultiplier, ...], ...]
     stationarity: Array
     slope: Array  # the gradient in the factors, which is larger where a column is dying
     negativity: Array  # of the multipliers: a block that should grow from zero
@@ -46,7 +46,7 @@ class Assessment(NamedTuple):
         return jnp.hypot(self.stationarity, self.negativity)
 
 
-def unit_of(local: Expansion) -> Array:
+def objective_scale_of(local: Expansion) -> Array:
     """The weight of the convex terms, or the size of the gradient when the gains are weak."""
     zero = jnp.zeros_like(local.value)
     linear = sum((jnp.sqrt(squared_norm(entry.matrix)) for entry in local.form.linear), zero)
@@ -54,40 +54,46 @@ def unit_of(local: Expansion) -> Array:
     size = linear
     for term, inputs in zip(local.form.terms, local.whitened, strict=True):
         size += jnp.abs(term.weight) * sum(squared_norm(entry.matrix) for entry in inputs)
-    unit = jnp.where(convex > 0, jnp.minimum(convex, size), size)
-    return jnp.where(unit > jnp.finfo(unit.dtype).tiny ** 0.5, unit, 1)
+    objective_scale = jnp.where(convex > 0, jnp.minimum(convex, size), size)
+    return jnp.where(
+        objective_scale > jnp.finfo(objective_scale.dtype).tiny ** 0.5, objective_scale, 1
+    )
 
 
-def _metric(factor: Array, slopes: list[Slope], unit: Array) -> Metric:
+def _metric(factor: Array, slopes: list[GradientTerm], objective_scale: Array) -> Metric:
     if not slopes:
         return Metric(eye(factor), eye(factor))
-    roots = [jnp.sqrt(jnp.abs(slope.weight) / unit) * adjoint(slope.root) for slope in slopes]
+    roots = [
+        jnp.sqrt(jnp.abs(slope.weight) / objective_scale) * adjoint(slope.root) for slope in slopes
+    ]
     wide = jnp.hstack([eye(factor), *roots])
     return Metric(wide, row_whitener(wide)[0])
 
 
 def assess(local: Expansion) -> Assessment:
-    unit = unit_of(local)
+    objective_scale = objective_scale_of(local)
     prices = []
-    stationarity = slope = negativity = jnp.zeros_like(unit)
+    stationarity = slope = negativity = jnp.zeros_like(objective_scale)
     for group, (region, factors) in enumerate(zip(local.form.sets, local.point, strict=True)):
         slopes = local.slopes(group)
         metrics = [
-            _metric(factor, [s for s in slopes if s.is_curved and k in s.blocks], unit)
+            _metric(factor, [s for s in slopes if s.is_curved and k in s.blocks], objective_scale)
             for k, factor in enumerate(factors)
         ]
         for k, imbalance in region.imbalances(factors, slopes):
             weighted = matmul(adjoint(metrics[k].factor), factors[k])
-            scaled = matmul(imbalance, adjoint(metrics[k].whitener)) * (1 / unit)
+            scaled = matmul(imbalance, adjoint(metrics[k].whitener)) * (1 / objective_scale)
             stationarity += squared_norm(matmul(weighted, scaled))
             slope += squared_norm(scaled)
         matrices = region.prices(factors, slopes, [metric.whitener for metric in metrics])
-        pairs = zip(metrics, (matrix * (1 / unit) for matrix in matrices), strict=True)
-        prices.append(tuple(Price(metric, matrix, *eigh(matrix)) for metric, matrix in pairs))
+        pairs = zip(metrics, (matrix * (1 / objective_scale) for matrix in matrices), strict=True)
+        prices.append(
+            tuple(ScaledMultiplier(metric, matrix, *eigh(matrix)) for metric, matrix in pairs)
+        )
         negativity += sum(squared_norm(jnp.minimum(price.values, 0)) for price in prices[-1])
     size = max(len(factors[0]) for factors in local.point)
     norms = (jnp.sqrt(squares / size) for squares in (stationarity, slope, negativity))
-    return Assessment(unit, tuple(prices), *norms)
+    return Assessment(objective_scale, tuple(prices), *norms)
 
 
 def multipliers(local: Expansion) -> Point:
@@ -101,12 +107,14 @@ def multipliers(local: Expansion) -> Point:
 def complementary(point: Point, assessment: Assessment) -> tuple[Point, Point]:
     """Factors and multipliers with SU = 0 exactly: in each direction, the smaller one is zeroed."""
 
-    def settle(factor: Array, price: Price) -> tuple[Array, Array]:
+    def settle(factor: Array, price: ScaledMultiplier) -> tuple[Array, Array]:
         root = price.metric.root
         scaled = matmul(adjoint(root), factor)
         values, vectors = eigh(gram(scaled) - price.scaled)
         kept = matmul(adjoint(price.metric.whitener), compose(vectors, values > 0), scaled)
-        return kept, compose(matmul(root, vectors), assessment.unit * jnp.maximum(-values, 0))
+        return kept, compose(
+            matmul(root, vectors), assessment.objective_scale * jnp.maximum(-values, 0)
+        )
 
     pairs = [list(map(settle, *group)) for group in zip(point, assessment.prices, strict=True)]
     return (

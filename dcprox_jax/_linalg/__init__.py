@@ -9,11 +9,10 @@ from .basics import (
     hermitian,
     in_single_precision,
     inner,
-    is_split_across_devices,
     matmul,
+    namespace,
     select,
     squared_norm,
-    standard_settings,
     total,
 )
 from .factorisations import (
@@ -22,6 +21,7 @@ from .factorisations import (
     compose,
     eigh,
     full_qr,
+    is_definite,
     left_singular_vectors,
     lower_inverse,
     positive_factor,
@@ -30,7 +30,7 @@ from .factorisations import (
     whitener,
 )
 from .krylov import KrylovState, conjugate_gradient
-from .subspaces import Root, row_basis, semidefinite_root
+from .subspaces import Root, has_full_rank, row_basis, semidefinite_root
 
 __all__ = [
     "KrylovState",
@@ -46,20 +46,21 @@ __all__ = [
     "eye",
     "full_qr",
     "gram",
+    "has_full_rank",
     "hermitian",
     "in_single_precision",
     "inner",
-    "is_split_across_devices",
+    "is_definite",
     "left_singular_vectors",
     "lower_inverse",
     "matmul",
+    "namespace",
     "positive_factor",
     "row_basis",
     "row_whitener",
     "select",
     "semidefinite_root",
     "squared_norm",
-    "standard_settings",
     "thin_qr",
     "total",
     "whitener",

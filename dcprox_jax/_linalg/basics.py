@@ -1,14 +1,16 @@
-"""Products, norms and the JAX settings that the library traces under."""
+"""Products and norms."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-P = ParamSpec("P")
+from .._runtime import platform
+
 T = TypeVar("T")
 
 # Up to this many multiplications, a fused loop beats a batched BLAS call by as much as 14x.
@@ -16,28 +18,9 @@ _FUSED_PRODUCT_LIMIT = 512
 _LARGE = 48
 
 
-def standard_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with full-precision products, whatever the caller has configured.
-
-    JAX traces derivative and batching rules after the call has returned, so they need this too.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-        ):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def is_split_across_devices(tree: Any) -> bool:
-    """Whether a leaf may be sharded, which makes moving its rows costly."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
-    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+def namespace(a: Any) -> Any:
+    """NumPy for its own arrays, which lets a check run with no compiling; otherwise JAX."""
+    return np if isinstance(a, np.ndarray | np.generic) else jnp
 
 
 def epsilon(like: Array) -> float:
@@ -74,7 +57,7 @@ def _product(a: Array, b: Array) -> Array:
     if a.size * b.shape[1] <= _FUSED_PRODUCT_LIMIT and (len(b) <= 8 or jnp.iscomplexobj(a)):
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     if min(*a.shape, b.shape[1]) >= _LARGE:
-        return jax.lax.platform_dependent(a, b, cpu=_large_product_on_cpu, default=_library_product)
+        return platform.choose(a, b, cpu=_large_product_on_cpu, accelerator=_library_product)
     return _library_product(a, b)
 
 

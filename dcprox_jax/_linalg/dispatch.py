@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from .basics import standard_settings
+from .._runtime import platform
+from .._runtime.tracing import standard_settings
 
 Kernel = Callable[[Array], Any]
 
@@ -22,8 +23,8 @@ def _each(library: Kernel, stack: Array) -> Any:
         return jax.vmap(library)(stack)
     # A larger batch blocks one thread of XLA's pool while it waits for the others. Independent
     # calls can block them all, and then the program hangs. So a CPU takes one matrix at a time.
-    return jax.lax.platform_dependent(
-        stack, cpu=lambda stack: jax.lax.map(library, stack), default=jax.vmap(library)
+    return platform.choose(
+        stack, cpu=lambda stack: jax.lax.map(library, stack), accelerator=jax.vmap(library)
     )
 
 
@@ -55,8 +56,8 @@ def by_size(
             return _each(library, stack)
         if wins_on_cpu(batch, rows):
             return across_batch(stack)
-        return jax.lax.platform_dependent(
-            stack, cpu=lambda stack: _each(library, stack), default=across_batch
+        return platform.choose(
+            stack, cpu=lambda stack: _each(library, stack), accelerator=across_batch
         )
 
     stacked: Kernel = _batching_to(choose, lambda stack: stacked(stack))

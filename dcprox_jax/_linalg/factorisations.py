@@ -1,11 +1,15 @@
 """Eigendecompositions and inverse square roots, with a kernel chosen by size and platform."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._runtime.tracing import standard_settings
 from . import four, small
-from .basics import adjoint, eye, gram, hermitian, matmul, squared_norm, standard_settings
+from .basics import adjoint, eye, gram, hermitian, matmul, squared_norm
 from .dispatch import by_size
 
 Pair = tuple[Array, Array]
@@ -88,6 +92,16 @@ def positive_factor(a: Array) -> Array:
     """U such that UUᴴ is the positive part of A."""
     values, vectors = eigh(a)
     return vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+
+
+def is_definite(a: Any) -> Any:
+    """Whether each Hermitian matrix, in a NumPy or JAX array, has a Cholesky factor."""
+    if not isinstance(a, np.ndarray):
+        return jnp.isfinite(whitener(a)[1])
+    try:
+        return np.isfinite(np.linalg.cholesky(a)).all(axis=(-2, -1))
+    except np.linalg.LinAlgError:
+        return np.array([is_definite(matrix) for matrix in a]) if a.ndim > 2 else np.False_
 
 
 # The tangents below keep WAWᴴ = I but not the triangular shape of W, which nothing relies on.

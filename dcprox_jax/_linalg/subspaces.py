@@ -4,13 +4,15 @@ Missing directions become zero columns. Derivatives are those along which the ra
 and are finite at repeated eigenvalues.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, standard_settings
+from .._runtime.tracing import standard_settings
+from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, namespace
 from .dispatch import by_size
 from .factorisations import eigh, row_whitener, thin_qr
 
@@ -34,16 +36,29 @@ class Root(NamedTuple):
         return Root(matmul(self.forward, basis), matmul(adjoint(basis), self.inverse))
 
 
+def _equilibrated_spectrum(a: Any) -> tuple[Any, Any, Any, Any]:
+    """A scale for each row; the eigenpairs of A so scaled; and which lie above rounding."""
+    xp = namespace(a)
+    diagonal = xp.real(xp.linalg.diagonal(a))
+    # Equilibrate, so that a weak antenna is not mistaken for rounding. The floor keeps rounding
+    # in a row that should be zero from being blown up.
+    floor = epsilon(a) ** 0.25 * xp.max(diagonal, -1, keepdims=True) + jnp.finfo(a.dtype).tiny
+    scale = xp.sqrt(xp.maximum(diagonal, floor))
+    scaled = a * (1 / scale)[..., :, None] * (1 / scale)[..., None, :]
+    values, vectors = np.linalg.eigh(scaled) if xp is np else eigh(scaled)
+    rounding_error = 8 * a.shape[-1] ** 0.5 * epsilon(a) * xp.max(values, -1, keepdims=True)
+    return scale, values, vectors, values > rounding_error
+
+
+def has_full_rank(a: Any) -> Any:
+    """Whether `semidefinite_root` keeps every direction of A, a NumPy or JAX array."""
+    return _equilibrated_spectrum(a)[3].all(axis=-1)
+
+
 @jax.custom_jvp
 def semidefinite_root(a: Array) -> Root:
     """R with RRᴴ = A. Eigenvalues at rounding level, of either sign, count as zero."""
-    diagonal = jnp.real(jnp.diagonal(a))
-    # Equilibrate, so that a weak antenna is not mistaken for rounding. The floor keeps rounding
-    # in a row that should be zero from being blown up.
-    floor = epsilon(a) ** 0.25 * jnp.max(diagonal) + jnp.finfo(a.dtype).tiny
-    scale = jnp.sqrt(jnp.maximum(diagonal, floor))
-    values, vectors = eigh(a * (1 / scale)[:, None] * (1 / scale)[None, :])
-    kept = values > 8 * len(a) ** 0.5 * epsilon(a) * jnp.max(values)
+    scale, values, vectors, kept = _equilibrated_spectrum(a)
     roots = jnp.sqrt(jnp.where(kept, values, 1))
     forward = vectors * (scale[:, None] * jnp.where(kept, roots, 0)[None, :])
     inverse = adjoint(vectors * (jnp.where(kept, 1 / roots, 0)[None, :] / scale[:, None]))

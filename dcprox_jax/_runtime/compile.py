@@ -1,35 +1,59 @@
-"""`jit` with compiler settings that suit programs made of many small kernels."""
+"""Compiling with an effort that the work at hand repays."""
 
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
+from . import platform
+from .display import compiling_notice
 from .threads import lapack_on_half_the_cores
 
-_CPU_OPTIONS_IF_SMALL = {
-    # The older emitters compile fused products faster. The newer ones compile equal kernels once,
-    # which gains more on large matrices.
-    "xla_cpu_use_fusion_emitters": False,
-    # XLA's library of reductions is ten times slower than plain loops over short real axes.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-_SMALL = 16
-_THREADED = 64  # smaller factorisations use one thread anyway
+# Unoptimised code runs a batch five times slower. Optimising pays from about this much work, in
+# the units of `Workload.cost`, or when the same call keeps coming.
+_WORK_THAT_REPAYS = 2**19
+_CALLS_THAT_REPAY = 8
+# One instance this small spends its time between kernels, so optimising them gains nothing.
+_ENTRIES_THAT_NEVER_REPAY = 16
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+class Workload(NamedTuple):
+    """What one instance asks of the machine. It sets chunk sizes and the compiler's effort."""
+
+    size: int  # the side of the largest matrix that is factorised
+    entries: int  # of all the variables that are solved for at once
+    cost: float = 1  # the time for each entry, where a private-message solve is 1
 
 
-def is_outermost(tree: Any) -> bool:
-    """Whether a call with these arguments runs now, rather than inside a JAX transformation."""
-    return not is_traced((tree, jax.lax.iota(np.int32, 1)))
+@dataclasses.dataclass
+class Usage:
+    """How much a program has been asked to do. Counts, unlike clocks, make runs repeatable."""
+
+    work: float = 0
+    calls: dict[int, int] = dataclasses.field(default_factory=dict)  # by instances at once
+
+    def record(self, workload: Workload, instances: int, at_once: int) -> None:
+        self.work += instances * workload.entries * workload.cost
+        self.calls[at_once] = self.calls.get(at_once, 0) + 1
+
+    def is_repeated(self, at_once: int) -> bool:
+        return self.calls.get(at_once, 0) >= _CALLS_THAT_REPAY
+
+    def repays_optimising(self, workload: Workload, at_once: int) -> bool:
+        if not platform.has_quick_compiler():
+            return True
+        if at_once * workload.entries <= _ENTRIES_THAT_NEVER_REPAY:
+            return False
+        return self.work >= _WORK_THAT_REPAYS or self.is_repeated(at_once)
 
 
+@functools.cache
 def _is_known(option: str, value: Any) -> bool:
+    """XLA adds and removes options between releases."""
     try:
         jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -37,32 +61,31 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-@functools.cache
-def _options(small: bool) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu" or not small:
-        return None
-    return {key: value for key, value in _CPU_OPTIONS_IF_SMALL.items() if _is_known(key, value)}
+class Program:
+    """`jax.jit` of a function whose first argument is static, at more than one effort."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._build = functools.partial(jax.jit, function, static_argnums=0)
+        self._jitted: dict[Hashable, Callable[..., Any]] = {}
+        self._compiled: set[Hashable] = set()
+        self._compiling = threading.Lock()  # or each thread of a batch would trace it
+        # For use inside a transformation: JAX accepts compiler options only on the outermost call.
+        self.nested = self._build()
 
-def _matrix_size(tree: Any) -> int:
-    matrices = [leaf for leaf in jax.tree.leaves(tree) if np.ndim(leaf) >= 2]
-    return max((min(matrix.shape[-2:]) for matrix in matrices), default=0)
-
-
-def jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """Like `jax.jit`. JAX accepts compiler options only on the outermost call."""
-    build = functools.partial(jax.jit, function, static_argnames=static_argnames)
-    nested = build()
-    outermost = functools.cache(lambda small: build(compiler_options=_options(small)))
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if not is_outermost((args, kwargs)):
-            return nested(*args, **kwargs)
-        size = _matrix_size(args)
-        if size <= _THREADED or jax.default_backend() != "cpu":
-            return outermost(size <= _SMALL)(*args, **kwargs)
-        with lapack_on_half_the_cores():
-            return jax.block_until_ready(outermost(False)(*args, **kwargs))
-
-    return call
+    def __call__(
+        self, *args: Any, signature: Hashable, size: int, optimise: bool, quiet: bool
+    ) -> Any:
+        """Run now. `signature` tells apart the calls that compile separately."""
+        wanted = tuple(platform.compiler_options(size, optimise).items())
+        limited = platform.limits_lapack_threads(size)
+        with lapack_on_half_the_cores() if limited else contextlib.nullcontext():
+            if (signature, wanted) in self._compiled:
+                result = self._jitted[wanted](*args)
+            else:
+                with self._compiling, compiling_notice(quiet):
+                    if wanted not in self._jitted:
+                        known = {key: value for key, value in wanted if _is_known(key, value)}
+                        self._jitted[wanted] = self._build(compiler_options=known)
+                    result = self._jitted[wanted](*args)
+                    self._compiled.add((signature, wanted))
+            return jax.block_until_ready(result) if limited else result

@@ -12,17 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import is_split_across_devices, standard_settings
+from . import platform
+from .sharding import is_split_across_devices
+from .tracing import standard_settings
 
 State = TypeVar("State")
-
-_ACCELERATOR_TILE_FLOOR = 1024
-
-
-def _tile_size(batch: int, entries: int, cpu_tile: int) -> int:
-    if jax.default_backend() != "cpu":
-        return max(batch // 4, _ACCELERATOR_TILE_FLOOR)
-    return max(cpu_tile * 16 // max(entries, 16), 1)
 
 
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
@@ -117,7 +111,7 @@ def run(
     def _(batch: int, batched: Any, data: list[Any], state: list[Array]) -> Any:
         pairs = zip(state, batched[1], strict=True)
         shaped = [a if own else jnp.broadcast_to(a, (batch, *a.shape)) for a, own in pairs]
-        tile = _tile_size(batch, entries, cpu_tile)
+        tile = platform.tile_size(batch, entries, cpu_tile)
         if batch <= tile or is_split_across_devices((data, state)):
             axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
             return jax.vmap(plain, axes)(data, state), [True] * len(state)

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._form.problem import Problem
+from . import platform
 
-# Peak memory of a solve, in matrices of the size of each variable. Compiled programs need more
+# Peak memory of a solve, in copies of its variables. Compiled programs need more
 # than this, so only hopeless work is refused.
-_WORKING_MATRICES = 60
+_WORKING_COPIES = 60
 _ALIGNMENT = 64
 
 
@@ -23,7 +23,7 @@ def _host_bytes() -> float:
 
 
 def _device_bytes() -> float:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _host_bytes())
+    return (platform.default_device().memory_stats() or {}).get("bytes_limit", _host_bytes())
 
 
 def _require(needed: float, available: float, purpose: str, remedy: str) -> None:
@@ -34,9 +34,8 @@ def _require(needed: float, available: float, purpose: str, remedy: str) -> None
         )
 
 
-def require_room_to_solve(problem: Problem, at_once: int) -> None:
-    entries = sum(n * n for sizes in problem._sizes() for n in sizes)
-    needed = at_once * _WORKING_MATRICES * entries * problem._dtype.itemsize
+def require_room_to_solve(entries: int, dtype: np.dtype, at_once: int) -> None:
+    needed = at_once * _WORKING_COPIES * entries * dtype.itemsize
     if at_once == 1:
         _require(needed, _device_bytes(), "this instance", "use float32, or a larger machine")
     _require(needed, _device_bytes(), f"a chunk of {at_once:,} instances", "lower chunk_size")

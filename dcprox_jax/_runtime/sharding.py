@@ -9,6 +9,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 
+def is_split_across_devices(tree: Any) -> bool:
+    """Whether a leaf may be sharded, which makes moving its rows costly."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
 def with_automatic_sharding(function: Callable[..., Any], *args: Any) -> Any:
     """Call `function`, leaving explicit mesh axes to the compiler. A `vmap` keeps its own axis.
 

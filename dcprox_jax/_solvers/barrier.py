@@ -13,6 +13,7 @@ from jax import Array
 
 from .._form import kkt
 from .._form.form import Expansion, Form, Point, expand
+from .._form.problem import Problem
 from .._form.sets import ConstraintSet, Factors
 from .._linalg import (
     adjoint,
@@ -37,13 +38,14 @@ _NEAR_WEIGHT = 1e-3
 _CENTRED = 0.01  # the Newton decrement, relative to the weight. Off the path, steps crawl too
 
 
-def _unknowns(factor: Array) -> int:
+def _unknowns(factor: Array | np.ndarray) -> int:
     n = len(factor)
     return n * n if jnp.iscomplexobj(factor) else n * (n + 1) // 2
 
 
-def is_affordable(point: Point) -> bool:
-    return sum(map(_unknowns, jax.tree.leaves(point))) <= _MAX_UNKNOWNS
+def is_affordable(problem: Problem) -> bool:
+    sizes = [n for group in problem._sizes() for n in (*group, group[-1])]
+    return sum(_unknowns(np.empty((n, 0), problem._dtype)) for n in sizes) <= _MAX_UNKNOWNS
 
 
 def _hermitian_basis(like: Array) -> Array:
@@ -124,17 +126,17 @@ def _inward(region: ConstraintSet, factors: Factors, share: Array) -> Factors:
     return tuple(map(mix, factors, centre))
 
 
-def _entry(local: Expansion, unit: Array, afresh: Array) -> tuple[Point, Array]:
+def _entry(local: Expansion, objective_scale: Array, afresh: Array) -> tuple[Point, Array]:
     """The first point and weight: the centre if `afresh`, or else close to the given point."""
-    concave = steepness = unit
+    concave = steepness = objective_scale
     for term, inputs in zip(local.form.terms, local.whitened, strict=True):
         gain = sum(squared_norm(entry.matrix) for entry in inputs)
         concave += jnp.maximum(term.weight, 0) * jnp.minimum(gain, 1)
         steepness += jnp.abs(term.weight) * gain
     # A barrier that outweighs the concave terms has one minimum, which is easy to reach.
-    weight = jnp.where(afresh, concave, _NEAR_WEIGHT * unit)
+    weight = jnp.where(afresh, concave, _NEAR_WEIGHT * objective_scale)
     # At high gain a small shift is a long way. This one costs no more than the weight.
-    share = jnp.where(afresh, 1, jnp.maximum(weight / steepness, 16 * epsilon(unit)))
+    share = jnp.where(afresh, 1, jnp.maximum(weight / steepness, 16 * epsilon(objective_scale)))
     pairs = zip(local.form.sets, local.point, strict=True)
     return tuple(_inward(region, factors, share) for region, factors in pairs), weight
 
@@ -145,8 +147,8 @@ def barrier(
     """Follow the central path, `afresh` or from near `start`. Does nothing unless `wanted`."""
     form = task.form
     local = expand(form, start)
-    unit = kkt.unit_of(local)
-    last_weight = unit * jnp.maximum(1e-4 * task.tol, 8 * epsilon(unit))
+    objective_scale = kkt.objective_scale_of(local)
+    last_weight = objective_scale * jnp.maximum(1e-4 * task.tol, 8 * epsilon(objective_scale))
     until = jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps)
     structure = jax.tree.structure(start)
 
@@ -185,7 +187,7 @@ def barrier(
 
         def too_long(length: Array) -> Array:
             merit = expand(form, moved(length)).value - weight * jnp.sum(jnp.log1p(length * growth))
-            fine = merit <= here.value + here.noise - 1e-4 * length * decrease
+            fine = merit <= here.value + here.rounding_error - 1e-4 * length * decrease
             return ~fine & (length > 1e-6)
 
         longest = 0.98 / jnp.maximum(-jnp.min(growth), 0.98)
@@ -205,7 +207,7 @@ def barrier(
     def running(state: _State) -> Array:
         return wanted & ~state.arrived & (state.progress.steps < until)
 
-    inside, weight = _entry(local, unit, afresh)
+    inside, weight = _entry(local, objective_scale, afresh)
     duals = jax.tree.map(lambda u: weight * eye(u), start)
     state = _State(inside, duals, weight, jnp.bool_(False), progress)
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=8)

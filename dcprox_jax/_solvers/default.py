@@ -1,5 +1,6 @@
 """The default method: a problem's own fixed point first, then Newton's method where needed."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._form.form import Point, expand
+from .._form.problem import Problem
 from .._linalg import select
 from .._runtime import loop
 from . import alignment, barrier
 from .fixed_point import accelerate
-from .method import Outcome, Progress, Task
+from .method import Method, Outcome, Progress, Task
 from .newton import newton
 
 _NEWTON_STEPS_BEFORE_RESCUE = 40
@@ -26,41 +28,83 @@ class _Search(NamedTuple):
     progress: Progress
 
 
-def run_default(
-    task: Task, init: Point | None, starts: Array, progress: Progress
+@dataclasses.dataclass(frozen=True)
+class Default(Method):
+    """Few instances need more than a first attempt, and what is left out is not compiled."""
+
+    restarts: bool = True  # Newton's method after a fixed point, and from further starts
+    rescues: bool = True  # the barrier method, where Newton's crawls
+
+    def _minimise(
+        self, task: Task, init: Point | None, starts: Array, progress: Progress
+    ) -> tuple[Outcome, Progress]:
+        problem, form = task.problem, task.form
+        if init is not None:
+            best = task.judge(init)
+        elif problem._has_fixed_point:
+            point, progress = accelerate(task, problem._fixed_point(form), progress)
+            best = task.judge(point)
+        else:
+            best = Outcome.unseen(problem._start(form, jnp.int32(0)), task.tol)
+        if self.restarts:
+            rescues = self.rescues and _can_rescue(problem)
+            return _search(task, best, init is not None, starts, progress, rescues)
+        if init is None and problem._has_fixed_point:
+            return best, progress
+        unsolved = ~(best.residual <= task.tol)
+        found, progress = newton(task, best.point, progress, _until(task, progress), unsolved)
+        return best.or_better(found, task.tol), progress
+
+
+FIRST_ATTEMPT = Default(restarts=False, rescues=False)
+WITH_RESTARTS = Default(rescues=False)
+WITH_RESCUES = Default()
+
+
+def _can_rescue(problem: Problem) -> bool:
+    return not problem._has_fixed_point and barrier.is_affordable(problem)
+
+
+def stages_for(problem: Problem, restarts: bool) -> tuple[Default, ...]:
+    """Ever more thorough methods. `restarts` skips the one that makes a single attempt."""
+    if _can_rescue(problem):
+        return WITH_RESTARTS if restarts else FIRST_ATTEMPT, WITH_RESCUES
+    return (WITH_RESTARTS,) if restarts else (FIRST_ATTEMPT, WITH_RESTARTS)
+
+
+def _until(task: Task, progress: Progress) -> Array:
+    """The step at which Newton's method gives way to a rescue."""
+    if not _can_rescue(task.problem):
+        return jnp.int32(task.max_steps)
+    return jnp.minimum(progress.steps + _NEWTON_STEPS_BEFORE_RESCUE, task.max_steps)
+
+
+def _search(
+    task: Task, best: Outcome, is_given: bool, starts: Array, progress: Progress, rescues: bool
 ) -> tuple[Outcome, Progress]:
+    """Improve on `best`, which the caller gave or a fixed point found, by each start in turn."""
     problem, form = task.problem, task.form
-    fixed_point = problem._fixed_point(form)
-    if init is not None:
-        best = task.judge(init)
-    elif fixed_point is not None:
-        point, progress = accelerate(task, fixed_point, progress)
-        best = task.judge(point)
-    else:
-        best = Outcome.unseen(problem._start(form, jnp.int32(0)), task.tol)
-    can_rescue = fixed_point is None and barrier.is_affordable(best.point)
 
     def step(old: _Search) -> _Search:
         best, progress = old.best, old.progress
         # In a batch, finished instances ride along. They must not hold up the inner loops.
         wanted = running(old)
         is_first, rescue = old.tried == 0, old.tried - starts
-        # Or the compiler computes the start ahead of a loop that seldom runs.
+        # The barrier stops XLA hoisting `_start` out of this rarely entered loop.
         start = problem._start(*jax.lax.optimization_barrier((form, old.tried)))
-        if init is not None:
+        if is_given:
             start = select(is_first & jnp.isfinite(best.value), best.point, start)
-        elif fixed_point is not None:
+        elif problem._has_fixed_point:
             start = select(is_first & (best.value < expand(form, start).value), best.point, start)
-        until = jnp.int32(task.max_steps)
-        if can_rescue:
+        until = _until(task, progress)
+        if rescues:
             is_last = rescue == _RESCUES - 1
             on_path = wanted & (rescue >= 0) & ~is_last
             end, progress = barrier.barrier(task, best.point, progress, on_path, rescue == 0)
             start = select(on_path, end, select(is_last, best.point, start))
-            soon = jnp.minimum(until, progress.steps + _NEWTON_STEPS_BEFORE_RESCUE)
-            until = jnp.where(is_last, until, soon)
+            until = jnp.where(is_last, task.max_steps, _until(task, progress))
         # This pays off in a rescue, whose start is close to the solution.
-        bases = alignment.eigenbases(form, start) if can_rescue else {}
+        bases = alignment.eigenbases(form, start) if rescues else {}
         aligned = task._replace(form=alignment.rotate_form(form, bases))
         found, progress = newton(aligned, alignment.rotate(start, bases), progress, until, wanted)
         found = found._replace(point=alignment.unrotate(found.point, bases))
@@ -69,11 +113,11 @@ def run_default(
     def running(state: _Search) -> Array:
         unsolved = ~(state.best.residual <= task.tol)
         more = jnp.where(state.tried == 0, unsolved | (starts > 1), state.tried < starts)
-        more |= unsolved & can_rescue & (state.tried < starts + _RESCUES)
+        more |= unsolved & rescues & (state.tried < starts + _RESCUES)
         return more & (state.progress.steps < task.max_steps)
 
     state = _Search(best, jnp.int32(0), progress)
     # Few instances outlast a fixed point. Without one, Newton's loop needs many to regroup.
-    tile = 512 if fixed_point is None else 32
+    tile = 32 if problem._has_fixed_point else 512
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=tile)
     return state.best, state.progress

@@ -20,7 +20,7 @@ from .method import Progress, Task
 
 _TRIAL_STEPS = 8  # before the rate of convergence is judged
 _SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
-_FIRST_CAUTION = 2
+_FIRST_DAMPING_SCALE = 2
 _MAX_KRYLOV_STEPS = 100
 
 
@@ -35,8 +35,10 @@ class _Accepted(NamedTuple):
 
 class _State(NamedTuple):
     query: chex.ArrayTree
-    is_bold: Array  # whether the query goes beyond the last image, so that its merit may be worse
-    caution: Array  # the damping for each unit of error
+    is_extrapolated: (
+        Array  # whether the query goes beyond the last image, so that its merit may be worse
+    )
+    damping_scale: Array  # the damping for each unit of error
     last: _Accepted
     first_error: Array
     failed: Array
@@ -70,11 +72,15 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
     def step(old: _State) -> _State:
         sweep = fixed_point.apply(old.query)
         finite = jnp.isfinite(sweep.merit + sweep.error)
-        accepted = finite & (~old.is_bold | (sweep.merit <= old.last.merit + sweep.noise))
+        accepted = finite & (
+            ~old.is_extrapolated | (sweep.merit <= old.last.merit + sweep.rounding_error)
+        )
         found = _Accepted(sweep.image, sweep.merit, sweep.error, sweep.primal)
         last = select(accepted, found, old.last)
-        caution = old.caution * jnp.where(old.is_bold, jnp.where(accepted, 0.5, 8), 1)
-        is_bold = accepted & (last.error > target)
+        damping_scale = old.damping_scale * jnp.where(
+            old.is_extrapolated, jnp.where(accepted, 0.5, 8), 1
+        )
+        is_extrapolated = accepted & (last.error > target)
 
         def correct() -> tuple[Any, Array]:
             # Accuracy beyond the target is wasted.
@@ -82,18 +88,28 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
             change, steps = _correction(
                 sweep.jacobian(),
                 tree_sub(last.image, old.query),
-                jnp.clip(caution * jnp.minimum(last.error, 1), 1e-7, 4),
-                jnp.where(is_bold, reduction, 1),
+                jnp.clip(damping_scale * jnp.minimum(last.error, 1), 1e-7, 4),
+                jnp.where(is_extrapolated, reduction, 1),
             )
             return tree_add(last.image, change), steps
 
-        query, inner_steps = jax.lax.cond(is_bold, correct, lambda: (last.image, jnp.int32(0)))
+        query, inner_steps = jax.lax.cond(
+            is_extrapolated, correct, lambda: (last.image, jnp.int32(0))
+        )
         first_error = jnp.where(accepted & (old.progress.steps == 0), last.error, old.first_error)
         entry = None
         if progress.history is not None:
             entry = progress.entry(task, fixed_point.point(last.primal))
         counted = old.progress.advance(inner_steps, entry)
-        return _State(query, is_bold, caution, last, first_error, ~finite & ~old.is_bold, counted)
+        return _State(
+            query,
+            is_extrapolated,
+            damping_scale,
+            last,
+            first_error,
+            ~finite & ~old.is_extrapolated,
+            counted,
+        )
 
     def running(state: _State) -> Array:
         steps, error = state.progress.steps, state.last.error
@@ -105,7 +121,9 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
     shapes = jax.eval_shape(lambda: fixed_point.apply(start).primal)
     primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     never, no = jnp.full_like(task.tol, jnp.inf), jnp.bool_(False)
-    caution = jnp.full_like(task.tol, _FIRST_CAUTION)
-    state = _State(start, no, caution, _Accepted(start, never, never, primal), never, no, progress)
+    damping_scale = jnp.full_like(task.tol, _FIRST_DAMPING_SCALE)
+    state = _State(
+        start, no, damping_scale, _Accepted(start, never, never, primal), never, no, progress
+    )
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=256)
     return fixed_point.point(state.last.primal), state.progress

@@ -1,15 +1,23 @@
-"""What every method is given, and what it reports."""
+"""The interface of a method: what it is given, and what it reports."""
 
+import abc
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.results import History
 from .._form import kkt
 from .._form.form import Form, Point, expand
 from .._form.problem import Problem
 from .._linalg import select
+
+
+class History(NamedTuple):
+    """The state after each step, of length `max_steps`. Steps not taken hold NaN."""
+
+    value: Array
+    residual: Array
+    lower_bound: Array
 
 
 class Outcome(NamedTuple):
@@ -18,7 +26,7 @@ class Outcome(NamedTuple):
     point: Point
     value: Array  # without the form's offset
     residual: Array
-    unit: Array  # the change of value that counts as large
+    objective_scale: Array  # the change of value that counts as large
 
     @classmethod
     def unseen(cls, point: Point, like: Array) -> Self:
@@ -27,7 +35,9 @@ class Outcome(NamedTuple):
 
     def or_better(self, other: Self, tol: Array) -> Self:
         # Values closer than the tolerance belong to one minimum, and the residual decides.
-        tied = jnp.abs(other.value - self.value) <= tol * (other.unit + jnp.abs(other.value))
+        tied = jnp.abs(other.value - self.value) <= tol * (
+            other.objective_scale + jnp.abs(other.value)
+        )
         tied &= jnp.isfinite(self.value)
         better = jnp.where(tied, other.residual < self.residual, ~(other.value > self.value))
         return select(better & jnp.isfinite(other.value), other, self)
@@ -48,7 +58,7 @@ class Task(NamedTuple):
     def judge(self, point: Point) -> Outcome:
         local = expand(self.form, point)
         found = kkt.assess(local)
-        return Outcome(point, local.value, found.residual, found.unit)
+        return Outcome(point, local.value, found.residual, found.objective_scale)
 
 
 class Progress(NamedTuple):
@@ -73,6 +83,19 @@ class Progress(NamedTuple):
         if self.history is None:
             return None
         local = expand(task.form, point)
-        bound = task.problem._lower_bound(local) - local.noise
+        bound = task.problem._lower_bound(local) - local.rounding_error
         offset = task.form.offset
         return History(local.value + offset, kkt.assess(local).residual, bound + offset)
+
+
+class Method(abc.ABC):
+    """A way to minimise a `Form`. Instances are static arguments, so equal ones must hash alike."""
+
+    @abc.abstractmethod
+    def _minimise(
+        self, task: Task, init: Point | None, starts: Array, progress: Progress
+    ) -> tuple[Outcome, Progress]:
+        """The best point found from `init`, if any, and the problem's own starts: `starts` in all.
+
+        It is never differentiated. It must take no step if the start meets `task.tol`.
+        """

@@ -29,7 +29,7 @@ from .._linalg import (
 
 _MAX_KRYLOV_STEPS = 150
 _BACKTRACK = 0.3
-_LEAST_CAUTION, _MOST_CAUTION = 20.0, 1e12
+_LEAST_DAMPING_SCALE, _MOST_DAMPING_SCALE = 20.0, 1e12
 _LARGE = 24  # from this size on, products with the Hessian take most of the time
 _MOST_CURVATURE_IN_SINGLE = 1e3
 
@@ -50,18 +50,18 @@ class Move(NamedTuple):
 
 
 class Trust(NamedTuple):
-    """A trust region, whose metric is the Hessian's diagonal plus `caution` times the damping.
+    """A trust region, whose metric is the Hessian's diagonal plus a multiple of the damping.
 
     Turning an empty column is free in the model. But turns among three blocks do not commute, so
-    there a large one spoils the rest of the step. Other sets do better without caution.
+    there a large one spoils the rest of the step. Other sets do better with no scaling.
     """
 
     radius: Array  # zero until a move sets it
-    caution: Array
+    damping_scale: Array
 
     @classmethod
     def unset(cls, like: Array) -> Self:
-        return cls(jnp.zeros_like(like), jnp.full_like(like, _LEAST_CAUTION))
+        return cls(jnp.zeros_like(like), jnp.full_like(like, _LEAST_DAMPING_SCALE))
 
     def after(self, move: Move, quality: Array, overshot: Array) -> Self:
         """`quality` is the share of the promised gain that `move` delivered."""
@@ -69,8 +69,10 @@ class Trust(NamedTuple):
         radius = jnp.where(good, 2.5 * move.length, self.radius)
         radius = jnp.where(move.truncated, radius, 2 * self.radius)
         radius = jnp.where(poor | overshot, move.length * jnp.where(poor, 0.5, 0.2), radius)
-        caution = self.caution * jnp.where(poor, 4, jnp.where(good, 0.8, 1))
-        return type(self)(radius, jnp.clip(caution, _LEAST_CAUTION, _MOST_CAUTION))
+        damping_scale = self.damping_scale * jnp.where(poor, 4, jnp.where(good, 0.8, 1))
+        return type(self)(
+            radius, jnp.clip(damping_scale, _LEAST_DAMPING_SCALE, _MOST_DAMPING_SCALE)
+        )
 
 
 class _System(NamedTuple):
@@ -118,29 +120,37 @@ def newton_move(
     local: Expansion, assessment: kkt.Assessment, trust: Trust, tol: Array, last_error: Array
 ) -> tuple[Move, Array]:
     """The move, and the conjugate-gradient steps that it took."""
-    axes, prices, unit = Preconditioner.at(local), kkt.multipliers(local), assessment.unit
+    axes, prices, objective_scale = (
+        Preconditioner.at(local),
+        kkt.multipliers(local),
+        assessment.objective_scale,
+    )
     gradient = axes.rotate(local.gradient())
     relative = jax.tree.map(
-        lambda g, d: jnp.abs(g) / jnp.sqrt(1 + d / unit), gradient, axes.diagonal
+        lambda g, d: jnp.abs(g) / jnp.sqrt(1 + d / objective_scale), gradient, axes.diagonal
     )
-    damping = jnp.clip(tree_max(relative), epsilon(unit) * unit, unit)
-    caution = trust.caution if local.form.layered_sets else 1
-    diagonal = jax.tree.map(lambda d: d + caution * damping, axes.diagonal)
+    damping = jnp.clip(
+        tree_max(relative), epsilon(objective_scale) * objective_scale, objective_scale
+    )
+    damping_scale = trust.damping_scale if local.form.layered_sets else 1
+    diagonal = jax.tree.map(lambda d: d + damping_scale * damping, axes.diagonal)
 
     def length(step: Point) -> Array:
         return jnp.sqrt(inner(step, jax.tree.map(jnp.multiply, step, diagonal)))
 
     first_radius = 3 * length(jax.tree.map(jnp.divide, gradient, diagonal))
-    radius = jnp.where(trust.radius > 0, trust.radius, first_radius + jnp.sqrt(local.noise))
+    radius = jnp.where(
+        trust.radius > 0, trust.radius, first_radius + jnp.sqrt(local.rounding_error)
+    )
     is_large = max(len(factors[0]) for factors in local.point) >= _LARGE
     error = error_of(assessment)
     reduction = _useful_reduction(error, last_error, tol, is_large)
 
     system = _System(local, axes, prices, damping, diagonal, tree_scale(-1.0, gradient), radius)
-    if is_large and epsilon(unit) < 1e-10:
+    if is_large and epsilon(objective_scale) < 1e-10:
         # Single precision takes half the time, and serves while the gains are moderate.
-        gentle = tree_max(axes.diagonal) < _MOST_CURVATURE_IN_SINGLE * unit
-        gentle &= (unit > 1e-6) & (unit < 1e6)
+        gentle = tree_max(axes.diagonal) < _MOST_CURVATURE_IN_SINGLE * objective_scale
+        gentle &= (objective_scale > 1e-6) & (objective_scale < 1e6)
         rough = system.solve_in_single_precision(jnp.where(gentle, reduction, 1))
         found = select(gentle, rough, system.solve(jnp.where(gentle, 1, reduction)))
     else:
@@ -154,14 +164,14 @@ def newton_move(
 def escape_move(local: Expansion, assessment: kkt.Assessment) -> Move:
     """Grow the directions with a negative price. A zero column has no gradient to follow."""
 
-    def grow(factor: Array, price: kkt.Price) -> tuple[Array, Array]:
+    def grow(factor: Array, price: kkt.ScaledMultiplier) -> tuple[Array, Array]:
         sizes, columns = eigh(gram(adjoint(matmul(adjoint(price.metric.factor), factor))))
         smallest, cheapest = jnp.argsort(sizes), jnp.argsort(price.values)
         discount = jnp.maximum(-price.values[cheapest], 0)
         growth = jnp.clip(discount - sizes[smallest], 0, 1) / 4
         directions = matmul(adjoint(price.metric.whitener), price.vectors[:, cheapest])
         move = matmul(directions * jnp.sqrt(growth), adjoint(columns[:, smallest]))
-        return move, -assessment.unit * jnp.sum(growth * discount) / 2
+        return move, -assessment.objective_scale * jnp.sum(growth * discount) / 2
 
     pairs = [list(map(grow, *group)) for group in zip(local.point, assessment.prices, strict=True)]
     step = local.form.pullback(local.point, tuple(tuple(m for m, _ in group) for group in pairs))

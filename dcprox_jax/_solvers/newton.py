@@ -44,12 +44,14 @@ def newton(
         is_first = jnp.isposinf(old.current.value)
         gained = old.current.value - local.value
         promised = -2 * old.move.slope - old.move.curvature
-        quality = (gained + local.noise) / (promised + local.noise)
+        quality = (gained + local.rounding_error) / (promised + local.rounding_error)
         accepted = jnp.isfinite(residual) & (is_first | (quality > 0.01))
-        outcome = Outcome(old.candidate, local.value, assessment.residual, assessment.unit)
+        outcome = Outcome(
+            old.candidate, local.value, assessment.residual, assessment.objective_scale
+        )
         current, error = select(accepted, (outcome, residual), (old.current, old.error))
         # Once rounding hides the change of value, only the residual can show a step too long.
-        overshot = (jnp.abs(gained) < local.noise) & (residual > 4 * old.error)
+        overshot = (jnp.abs(gained) < local.rounding_error) & (residual > 4 * old.error)
         was_newton = old.move.length > 0
         trust = select(was_newton, old.trust.after(old.move, quality, overshot), old.trust)
 
@@ -66,10 +68,12 @@ def newton(
                 lambda: no_steps(escape_move(local, assessment)),
             ],
         )
-        improved = accepted & ((gained > local.noise) | (residual < 0.9 * old.best_residual))
+        improved = accepted & (
+            (gained > local.rounding_error) | (residual < 0.9 * old.best_residual)
+        )
         # A search for the right length ends by itself, so it is not idleness.
         searching = old.move.truncated & (trust.radius > old.trust.radius)
-        searching |= (gained < -100 * local.noise) & (promised > local.noise)
+        searching |= (gained < -100 * local.rounding_error) & (promised > local.rounding_error)
         counted = old.progress.advance(entry=old.progress.entry(task, current.point))
         counted = select(is_first, old.progress, counted)
         return _State(

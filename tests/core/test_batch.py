@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 import dcprox_jax as dc
-from dcprox_jax._core import batch
-from dcprox_jax._runtime import memory
+from dcprox_jax._runtime import display, memory
 from tests.instances import assert_trees_close, commuting, draw, member, stack, violation
 
 
@@ -131,7 +130,7 @@ def test_progress_shows_in_a_terminal_and_not_in_a_pipe(terminal, progress, show
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
     # Every run counts as long, so that the clock plays no part.
-    monkeypatch.setattr(batch, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(display, "_SECONDS_BEFORE_BAR", 0)
     solve(batch_of(7)[0], progress=progress)
     assert "7/7" in stream.getvalue() if shown else stream.getvalue() == ""
 

@@ -15,7 +15,7 @@ Scales = Sequence[Array | None]  # a matrix for each block, where None is the id
 CURVATURE_SHARE = 0.01
 
 
-class Slope(NamedTuple):
+class GradientTerm(NamedTuple):
     """One summand Aᴴ·weight·A of the objective's gradient in each of some blocks.
 
     A log-determinant has a scalar weight and A whitened by the matrix inside it. A linear term has
@@ -69,10 +69,10 @@ class ConstraintSet(Protocol):
     def total(self, blocks: Sequence[Array]) -> Array:
         """The linear function of the blocks Zₖ that the set holds fixed: a matrix or a vector."""
 
-    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Scales) -> Factors:
+    def prices(self, point: Factors, slopes: Sequence[GradientTerm], scales: Scales) -> Factors:
         """WₖSₖWₖᴴ, where Sₖ estimates the multiplier of Zₖ ⪰ 0 and Wₖ is `scales[k]`."""
 
-    def imbalances(self, point: Factors, slopes: Sequence[Slope]) -> list[tuple[int, Array]]:
+    def imbalances(self, point: Factors, slopes: Sequence[GradientTerm]) -> list[tuple[int, Array]]:
         """Pairs (k, M) such that UₖM = 0 at a stationary point."""
 
     def velocity(self, point: Factors, step: Factors) -> Factors:
@@ -84,5 +84,5 @@ class ConstraintSet(Protocol):
     def retract(self, point: Factors, step: Factors) -> Factors:
         """The feasible point that `step` leads to."""
 
-    def axes(self, point: Factors, slopes: Sequence[Slope]) -> tuple[Axes, ...]:
+    def axes(self, point: Factors, slopes: Sequence[GradientTerm]) -> tuple[Axes, ...]:
         """A preconditioner for each matrix of a step."""

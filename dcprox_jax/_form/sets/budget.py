@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import adjoint, eigh, eye, hermitian, matmul, positive_factor
-from .base import CURVATURE_SHARE, Axes, Factors, Scales, Slope
+from .base import CURVATURE_SHARE, Axes, Factors, GradientTerm, Scales
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Budget:
         pairs = zip(a, b, strict=True)
         return self._pool([jnp.sum(jnp.real(jnp.conj(x) * y), axis=1) for x, y in pairs])
 
-    def _priced(self, point: Factors, slopes: Sequence[Slope]) -> list[list[Slope]]:
+    def _priced(self, point: Factors, slopes: Sequence[GradientTerm]) -> list[list[GradientTerm]]:
         """For each block, the summands of its gradient and then its share of the multiplier."""
         own = [[slope for slope in slopes if k in slope.blocks] for k in range(len(point))]
         spent = []
@@ -35,7 +35,7 @@ class Budget:
             spent.append(sum(forces, jnp.zeros_like(factor)))
         multiplier = -self._overlap(point, spent)[:, None]
         return [
-            [*own[k], Slope((k,), multiplier * eye(factor), eye(factor))]
+            [*own[k], GradientTerm((k,), multiplier * eye(factor), eye(factor))]
             for k, factor in enumerate(point)
         ]
 
@@ -53,14 +53,14 @@ class Budget:
     def total(self, blocks: Sequence[Array]) -> Array:
         return self._pool([jnp.real(jnp.diagonal(z)) for z in blocks])
 
-    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Scales) -> Factors:
+    def prices(self, point: Factors, slopes: Sequence[GradientTerm], scales: Scales) -> Factors:
         matrices = [eye(u) if w is None else w for u, w in zip(point, scales, strict=True)]
         return tuple(
             hermitian(sum((s.between(adjoint(w), adjoint(w)) for s in own), jnp.zeros_like(w)))
             for own, w in zip(self._priced(point, slopes), matrices, strict=True)
         )
 
-    def imbalances(self, point: Factors, slopes: Sequence[Slope]) -> list[tuple[int, Array]]:
+    def imbalances(self, point: Factors, slopes: Sequence[GradientTerm]) -> list[tuple[int, Array]]:
         return [
             (k, sum((s.between(factor, eye(factor)) for s in own), jnp.zeros_like(factor)))
             for k, (factor, own) in enumerate(zip(point, self._priced(point, slopes), strict=True))
@@ -77,8 +77,8 @@ class Budget:
         moves = self.velocity(point, step)
         return self.normalise([u + du for u, du in zip(point, moves, strict=True)])
 
-    def axes(self, point: Factors, slopes: Sequence[Slope]) -> tuple[Axes, ...]:
-        def for_block(factor: Array, own: list[Slope]) -> Axes:
+    def axes(self, point: Factors, slopes: Sequence[GradientTerm]) -> tuple[Axes, ...]:
+        def for_block(factor: Array, own: list[GradientTerm]) -> Axes:
             curved = [slope for slope in own if slope.is_curved]
             stiff = [slope._replace(weight=jnp.abs(slope.weight)) for slope in curved]
             extra = [slope._replace(weight=CURVATURE_SHARE * slope.weight) for slope in stiff]

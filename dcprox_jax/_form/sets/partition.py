@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import adjoint, eigh, eye, gram, hermitian, matmul, positive_factor, row_whitener
-from .base import CURVATURE_SHARE, Axes, Factors, Scales, Slope
+from .base import CURVATURE_SHARE, Axes, Factors, GradientTerm, Scales
 
 _FEWEST_ROWS_FOR_BLOCKS = 128  # below this, one factorisation beats several
 
 
-def _contrast(slopes: Sequence[Slope], gaining: int, losing: int) -> list[Slope]:
+def _contrast(slopes: Sequence[GradientTerm], gaining: int, losing: int) -> list[GradientTerm]:
     """The summands of the gradient for moving mass from one block to another."""
     signs = [(gaining in slope.blocks) - (losing in slope.blocks) for slope in slopes]
     return [
@@ -27,7 +27,7 @@ def _contrast(slopes: Sequence[Slope], gaining: int, losing: int) -> list[Slope]
     ]
 
 
-def _side(factor: Array, slopes: Sequence[Slope]) -> tuple[Array, Array]:
+def _side(factor: Array, slopes: Sequence[GradientTerm]) -> tuple[Array, Array]:
     """A basis that diagonalises the cost of moving `factor`'s columns, and that cost."""
     cost = jnp.zeros_like(factor)
     for slope in slopes:
@@ -84,11 +84,11 @@ class Partition:
     def total(self, blocks: Sequence[Array]) -> Array:
         return sum(blocks[1:], blocks[0])
 
-    def prices(self, point: Factors, slopes: Sequence[Slope], scales: Scales) -> Factors:
+    def prices(self, point: Factors, slopes: Sequence[GradientTerm], scales: Scales) -> Factors:
         # At a solution Sⱼ = Σ Zₖ(Fⱼ − Fᵢ)Zₘ over k, m ≠ j, where i may be either k or m. Taking
         # the one nearer to j leaves out the terms that would only cancel.
         def price(j: int, scale: Array | None) -> Array:
-            def reach(slope: Slope, k: int) -> Array:
+            def reach(slope: GradientTerm, k: int) -> Array:
                 seen = point[k] if scale is None else matmul(scale, point[k])
                 return matmul(slope.root, point[k], adjoint(seen))
 
@@ -102,7 +102,7 @@ class Partition:
 
         return tuple(itertools.starmap(price, enumerate(scales)))
 
-    def imbalances(self, point: Factors, slopes: Sequence[Slope]) -> list[tuple[int, Array]]:
+    def imbalances(self, point: Factors, slopes: Sequence[GradientTerm]) -> list[tuple[int, Array]]:
         result = []
         for k, m in self.pairs:
             pieces = (slope.between(point[k], point[m]) for slope in _contrast(slopes, k, m))
@@ -134,7 +134,7 @@ class Partition:
         w, _ = row_whitener(adjoint(turn))
         return tuple(jnp.split(matmul(jnp.hstack(point), turn, adjoint(w)), self.count, axis=1))
 
-    def axes(self, point: Factors, slopes: Sequence[Slope]) -> tuple[Axes, ...]:
+    def axes(self, point: Factors, slopes: Sequence[GradientTerm]) -> tuple[Axes, ...]:
         def for_pair(k: int, m: int) -> Axes:
             into_k = _contrast(slopes, k, m)
             left, left_cost = _side(point[m], into_k)

@@ -102,7 +102,7 @@ def exact_dca(beta: Array, terms: Sequence[Term]) -> FixedPoint:
     maps = [[entry.matrix for entry in term.inputs] for term in terms]
     weights, bases = [term.weight for term in terms], [term.base for term in terms]
     sizes = [a.shape[1] for a in maps[0]]
-    unit = jnp.maximum(jnp.sum(beta), epsilon(beta))
+    objective_scale = jnp.maximum(jnp.sum(beta), epsilon(beta))
 
     def linearise(maps: Table, powers: list[Array]) -> tuple[Array, list[Array], Table]:
         found = [_whiten(base, row, powers) for base, row in zip(bases, maps, strict=True)]
@@ -118,8 +118,8 @@ def exact_dca(beta: Array, terms: Sequence[Term]) -> FixedPoint:
         return Sweep(
             list(map(_unturn, blocks, images)),
             value,
-            64 * epsilon(value) * (value + max(sizes) * unit),
-            jnp.sqrt(total(map(_Block.change, blocks, images)) / max(sizes)) / unit,
+            64 * epsilon(value) * (value + max(sizes) * objective_scale),
+            jnp.sqrt(total(map(_Block.change, blocks, images)) / max(sizes)) / objective_scale,
             [(block.powers, block.basis) for block in blocks],
             lambda: _jacobian(beta, weights, whitened, blocks),
         )

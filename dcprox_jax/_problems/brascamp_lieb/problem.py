@@ -11,11 +11,11 @@ from ..._form.arguments import (
     MATRIX,
     POSITIVE,
     SEMIDEFINITE,
-    Kind,
     at_least,
     convert,
     require_shape,
 )
+from ..._form.checked import Argument, Check
 from ..._form.form import Expansion, Form, Input, Point, Term
 from ..._form.problem import FixedPoint, Problem, Roots
 from ..._form.sets import Partition
@@ -24,14 +24,15 @@ from ..._linalg import (
     eigh,
     eye,
     gram,
+    has_full_rank,
     hermitian,
     matmul,
     semidefinite_root,
     squared_norm,
-    standard_settings,
     total,
     whitener,
 )
+from ..._runtime.tracing import standard_settings
 from .exact_dca import exact_dca
 
 
@@ -64,6 +65,7 @@ class BrascampLieb(Problem):
     alpha: Array
     beta: Array
     rho: Array
+    _has_fixed_point = True
 
     def __init__(self, maps: Any, caps: Any, alpha: Any, beta: Any, rho: Any) -> None:
         p, q = _length("maps", maps), _length("maps[0]", maps[0])
@@ -100,24 +102,25 @@ class BrascampLieb(Problem):
             value += self.alpha[j] * whitener(hermitian(seen) + self.rho * eye(seen))[1]
         return value
 
-    def _kinds(self) -> list[tuple[str, Kind]]:
+    def _arguments(self) -> list[Argument]:
         rows, columns = range(len(self.maps)), range(len(self.maps[0]))
         return [
-            *((f"maps[{i}][{j}]", MATRIX) for i in rows for j in columns),
-            *((f"caps[{i}]", SEMIDEFINITE) for i in rows),
-            ("alpha", at_least(0, ndim=1)),
-            ("beta", at_least(0, ndim=1)),
-            ("rho", POSITIVE),
+            *(Argument(f"maps[{i}][{j}]", MATRIX) for i in rows for j in columns),
+            *(Argument(f"caps[{i}]", SEMIDEFINITE) for i in rows),
+            Argument("alpha", at_least(0, ndim=1)),
+            Argument("beta", at_least(0, ndim=1)),
+            Argument("rho", POSITIVE),
         ]
 
-    @standard_settings
-    def _checks(self) -> list[tuple[str, Array]]:
-        checks = super()._checks()
-        for i, cap in enumerate(self.caps):
-            root = semidefinite_root(hermitian(cap)).forward
-            complaint = f"caps[{i}] is singular, so with beta[{i}] > 0 the objective is +inf"
-            checks.append((complaint, (self.beta[i] == 0) | jnp.all(jnp.any(root != 0, axis=0))))
-        return checks
+    def _joint_checks(self) -> list[Check]:
+        return [
+            Check(
+                f"{{}} is singular, so with beta[{i}] > 0 the objective is +inf",
+                [f"caps[{i}]"],
+                (self.beta[i] == 0) | has_full_rank((cap + cap.conj().mT) / 2),
+            )
+            for i, cap in enumerate(self.caps)
+        ]
 
     def _whiten(self) -> tuple[Form, Roots]:
         roots = [semidefinite_root(hermitian(cap)) for cap in self.caps]

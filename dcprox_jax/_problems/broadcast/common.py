@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._form.arguments import REAL, Kind, at_least
+from ..._form.arguments import REAL, at_least
+from ..._form.checked import Argument
 from ..._form.form import Expansion, Form, Point
 from ..._form.problem import Roots
 from ..._form.sets import Partition
-from ..._linalg import adjoint, standard_settings, thin_qr
+from ..._linalg import adjoint, thin_qr
+from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import Modes, modes_of
 from .receivers import Broadcast, channels_of
@@ -68,9 +70,9 @@ class CommonBroadcast(Broadcast):
         outer = self.alpha * self._logdet(1, x + y) - self.beta * self._logdet(2, x + y)
         return outer - self._logdet(1, x) + self.lam * self._logdet(2, x)
 
-    def _kinds(self) -> list[tuple[str, Kind]]:
-        weights = [("alpha", at_least(0)), ("beta", REAL), ("lam", at_least(1))]
-        return [*self._matrix_kinds(), *weights]
+    def _arguments(self) -> list[Argument]:
+        weights = {"alpha": at_least(0), "beta": REAL, "lam": at_least(1)}
+        return [*self._matrices(), *(Argument(*pair) for pair in weights.items())]
 
     def _whiten(self) -> tuple[Form, Roots]:
         first, second, root = self._receivers()
@@ -120,8 +122,8 @@ class CommonBroadcast(Broadcast):
         """Without Y ⪰ 0, X and X + Y each solve a private problem; the second is reversed."""
         h1, h2 = channels_of(local.form)
         slopes, (x, y, _) = local.slopes(0), local.point[0]
-        pressure = -slopes[0].between(x, x) - slopes[1].between(x, x)
-        inner = enhancement.lower_bound(h1, h2, self.lam, x, pressure)
+        cap_multiplier = -slopes[0].between(x, x) - slopes[1].between(x, x)
+        inner = enhancement.lower_bound(h1, h2, self.lam, x, cap_multiplier)
         paired = jnp.clip(self.beta, 0, self.alpha)
         divisor = jnp.where(paired > 0, paired, 1)
         lam = jnp.where(paired > 0, self.alpha / divisor, 1)
@@ -133,6 +135,9 @@ class CommonBroadcast(Broadcast):
 
     def _has_one_minimum(self) -> Array:
         return self.alpha > self.beta
+
+    def _expects_restarts(self) -> bool:
+        return bool(np.any(np.asarray(self.beta) >= np.asarray(self.alpha)))
 
     def _default_starts(self) -> Array:
         return jnp.where(self._has_one_minimum(), 1, _STARTS_WITH_SEVERAL_MINIMA)

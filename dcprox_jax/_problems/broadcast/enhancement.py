@@ -32,14 +32,14 @@ def uncapped_minimum(ratios: Array, lam: Array) -> Array:
     return jnp.sum(jnp.log(inverse) + excess * jnp.log1p((1 - inverse) / excess))
 
 
-def lower_bound(h1: Array, h2: Array, lam: Array, factor: Array, pressure: Array) -> Array:
-    """A bound on the minimum for any `pressure`. It is tight when Z = UUᴴ is optimal.
+def lower_bound(h1: Array, h2: Array, lam: Array, factor: Array, cap_multiplier: Array) -> Array:
+    """A bound on the minimum for any `cap_multiplier`. It is tight when Z = UUᴴ is optimal.
 
-    `factor` is U and `pressure` is −UᴴFU, with F the gradient at Z. The enhanced gain Q is built
-    as G₂ plus a Gram matrix, so rounding cannot make it infeasible.
+    `factor` is U and `cap_multiplier` is −UᴴFU, with F the gradient at Z. The enhanced gain Q is
+    built as G₂ plus a Gram matrix, so rounding cannot make it infeasible.
     """
     size = squared_norm(h1) + squared_norm(h2) + jnp.finfo(lam.dtype).tiny ** 0.5
-    push = matmul(factor, positive_factor(pressure / lam))
+    push = matmul(factor, positive_factor(cap_multiplier / lam))
     # An error in a direction that neither receiver hears would tilt the range of Q off that of G₁.
     faint = jnp.sqrt(epsilon(lam) ** 1.25 * size)
     unheard = faint * row_whitener(jnp.hstack([faint * eye(push), adjoint(h1), adjoint(h2)]))[0]

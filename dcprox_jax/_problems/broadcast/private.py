@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..._form.arguments import Kind, at_least
+from ..._form.arguments import at_least
+from ..._form.checked import Argument
 from ..._form.form import Expansion, Form, Point
 from ..._form.problem import FixedPoint, Roots
 from ..._form.sets import Partition
-from ..._linalg import standard_settings
+from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import modes_of
 from .receivers import Broadcast, channels_of
-from .sweeps import dual_sweeps
+from .sweeps import dual_sweeps, least_excess
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -42,6 +44,7 @@ class PrivateBroadcast(Broadcast):
     h2: Array | None
     cap: Array
     lam: Array
+    _has_fixed_point = True
 
     def __init__(self, sigma1: Any, sigma2: Any, cap: Any, lam: Any) -> None:
         self._accept({"sigma1": sigma1, "sigma2": sigma2}, cap, lam=lam)
@@ -61,8 +64,8 @@ class PrivateBroadcast(Broadcast):
         x = jnp.asarray(x)
         return -self._logdet(1, x) + self.lam * self._logdet(2, x)
 
-    def _kinds(self) -> list[tuple[str, Kind]]:
-        return [*self._matrix_kinds(), ("lam", at_least(1))]
+    def _arguments(self) -> list[Argument]:
+        return [*self._matrices(), Argument("lam", at_least(1))]
 
     def _whiten(self) -> tuple[Form, Roots]:
         first, second, root = self._receivers()
@@ -88,6 +91,9 @@ class PrivateBroadcast(Broadcast):
 
     def _fixed_point(self, form: Form) -> FixedPoint:
         return dual_sweeps(*channels_of(form), self.lam)
+
+    def _expects_restarts(self) -> bool:
+        return bool(np.any(np.asarray(self.lam) - 1 < least_excess(self.cap.shape[-1])))
 
     def _lower_bound(self, local: Expansion) -> Array:
         factor = local.point[0][0]

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._form.arguments import DEFINITE, MATRIX, SEMIDEFINITE, Kind, convert, require_shape
+from ..._form.arguments import DEFINITE, MATRIX, SEMIDEFINITE, convert, require_shape
+from ..._form.checked import Argument
 from ..._form.form import Form, Input, Term
 from ..._form.problem import Problem
 from ..._linalg import (
@@ -57,9 +58,9 @@ class Broadcast(Problem):
             require_shape(name, arrays[name], (rows, n), f"to match a {n}×{n} cap")
         self._store(**{"sigma1": None, "sigma2": None, "h1": None, "h2": None, **arrays})
 
-    def _matrix_kinds(self) -> list[tuple[str, Kind]]:
+    def _matrices(self) -> list[Argument]:
         name, kind = ("sigma", DEFINITE) if self.h1 is None else ("h", MATRIX)
-        return [(f"{name}1", kind), (f"{name}2", kind), ("cap", SEMIDEFINITE)]
+        return [*(Argument(f"{name}{k}", kind) for k in "12"), Argument("cap", SEMIDEFINITE)]
 
     def _logdet(self, receiver: int, x: Array) -> Array:
         sigma, h = (self.sigma1, self.h1) if receiver == 1 else (self.sigma2, self.h2)

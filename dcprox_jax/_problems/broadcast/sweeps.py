@@ -86,6 +86,11 @@ def _spread(h1: Array, h2: Array) -> Array:
     return matmul(root, vectors * jnp.sqrt(jnp.abs(values)))
 
 
+def least_excess(n: int) -> float:
+    """With λ closer to 1 than this, Newton's method from the solution at λ = 1 is faster."""
+    return 1e-6 if n <= 8 else 1e-4
+
+
 def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     """The state is the first receiver's enhanced noise."""
     eps = epsilon(lam)
@@ -101,7 +106,7 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     cap = gram(matmul(matmul(w, both), adjoint(both)))
     stretch = lam / jnp.maximum(lam - 1, eps)
     error_scale = stretch / jnp.sqrt(len(w)) / jnp.minimum(size, 1)
-    noise = 16 * eps * lam * (len(w) + jnp.real(jnp.trace(cap)))
+    rounding_error = 16 * eps * lam * (len(w) + jnp.real(jnp.trace(cap)))
 
     def apply(noise1: Array) -> Sweep:
         at_cap = _Pencil.of(noise1 + cap, second)
@@ -112,7 +117,9 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
         bound = lam * (at_zero.logdet - at_cap.logdet - jnp.sum(jnp.log(at_cap.kept)))
         bound += uncapped_minimum(at_zero.ratios, lam)
         error = error_scale * jnp.sqrt(squared_norm(image - noise1))
-        return Sweep(image, -bound, noise, error, primal, lambda: _jacobian(at_cap, at_zero, lam))
+        return Sweep(
+            image, -bound, rounding_error, error, primal, lambda: _jacobian(at_cap, at_zero, lam)
+        )
 
     def point(primal: Array) -> Point:
         return (Partition(2).repair([stretch * gram(matmul(adjoint(w), primal))]),)
@@ -122,6 +129,5 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     gain = eye(w) - jnp.diag(second) + gram(matmul(w, adjoint(weighted)))
     gain += gram(matmul(w, _spread(h1, weighted)))
     start = gram(adjoint(whitener(gain / 2)[0]))
-    # Closer to λ = 1 than this, Newton's method from that solution is faster.
-    least_excess = 1e-6 if len(w) <= 8 else 1e-4
-    return FixedPoint(start, apply, point, jnp.where(lam - 1 < least_excess, 0, _PATIENCE))
+    patience = jnp.where(lam - 1 < least_excess(len(w)), 0, _PATIENCE)
+    return FixedPoint(start, apply, point, patience)

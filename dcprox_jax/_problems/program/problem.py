@@ -18,9 +18,9 @@ from ..._form.arguments import (
     Kind,
     at_least,
     convert,
-    is_definite,
     require_shape,
 )
+from ..._form.checked import Argument, Check
 from ..._form.form import Form, Input, Point, Term
 from ..._form.problem import Problem, Roots
 from ..._form.sets import Budget, ConstraintSet, Partition
@@ -30,11 +30,12 @@ from ..._linalg import (
     eye,
     hermitian,
     inner,
+    is_definite,
     matmul,
     semidefinite_root,
-    standard_settings,
     whitener,
 )
+from ..._runtime.tracing import standard_settings
 from .declarations import (
     Constraint,
     DiagonalBudget,
@@ -46,6 +47,7 @@ from .declarations import (
 )
 
 _POWER, _POWERS = at_least(0), at_least(0, ndim=1)
+_LOWER = SEMIDEFINITE._replace(stand_in=jnp.zeros_like)
 
 
 class _Group(NamedTuple):
@@ -75,7 +77,7 @@ def _arguments(constraints: Sequence[Any], terms: Sequence[Any]) -> dict[str, tu
             found[f"constraints[{i}].upper"] = c.upper, SEMIDEFINITE
             found[f"constraints[{i}].lower"] = (
                 c.lower,
-                SEMIDEFINITE._replace(stand_in=jnp.zeros_like),
+                _LOWER,
             )
         elif isinstance(c, SharedCap):
             found[f"constraints[{i}].cap"] = c.cap, SEMIDEFINITE
@@ -127,18 +129,18 @@ def _size_of(label: str, name: str, sizes: dict[str, int]) -> int:
 
 
 def _complete_logdet(
-    label: str, names: tuple[str, ...], sizes: dict[str, int], arrays: dict[str, Array], dtype: Any
+    label: str, names: tuple[str, ...], sizes: dict[str, int], arrays: dict[str, Any], dtype: Any
 ) -> dict[str, Kind]:
     """Fill in the identities that a term leaves out, and check its shapes."""
     if not names:
         raise ValueError(f"{label}.maps is empty")
     maps = {f"{label}.maps[{name!r}]": _size_of(label, name, sizes) for name in names}
     for key, n in maps.items():
-        arrays.setdefault(key, jnp.eye(n, dtype=dtype))
+        arrays.setdefault(key, np.eye(n, dtype=dtype))
     rows = arrays[next(iter(maps))].shape[-2]
     for key, n in maps.items():
         require_shape(key, arrays[key], (rows, n), "to match its variable and the other maps")
-    arrays.setdefault(f"{label}.base", jnp.eye(rows, dtype=dtype))
+    arrays.setdefault(f"{label}.base", np.eye(rows, dtype=dtype))
     require_shape(f"{label}.base", arrays[f"{label}.base"], (rows, rows), "to match the maps")
     return {f"{label}.base": SEMIDEFINITE, **dict.fromkeys(maps, MATRIX)}
 
@@ -219,23 +221,25 @@ class LogDetProgram(Problem):
             for label, names in self.layout.logdets
         )
 
-    def _kinds(self) -> list[tuple[str, Kind]]:
-        return list(self.layout.kinds)
+    def _arguments(self) -> list[Argument]:
+        return [Argument(*pair) for pair in self.layout.kinds]
 
-    @standard_settings
-    def _checks(self) -> list[tuple[str, Array]]:
-        checks, groups = super()._checks(), self.layout.groups
+    def _joint_checks(self) -> list[Check]:
+        checks, groups = [], self.layout.groups
         for group in (g for g in groups if g.lower):
             upper, lower = self._array(group.limit), self._array(group.lower or "")
-            rounding = 16 * jnp.finfo(upper.dtype).eps * jnp.max(jnp.abs(upper)) * eye(upper)
-            complaint = f"{group.lower} must not exceed {group.limit}"
-            checks.append((complaint, SEMIDEFINITE.holds(hermitian(upper - lower) + rounding)))
-        top = {
-            k: self._ceiling(g, n) for g in groups for k, n in zip(g.names, g.sizes, strict=True)
-        }
+            rounding = 16 * jnp.finfo(upper.dtype).eps * abs(upper).max()
+            room = (upper - lower + (upper - lower).conj().T) / 2
+            holds = SEMIDEFINITE.holds(room + rounding * np.eye(len(upper), dtype=upper.dtype))
+            checks.append(Check(f"{{}} must not exceed {group.limit}", [group.lower or ""], holds))
+        limits = {k: self._array(g.limit) for g in groups for k in g.names}
         for label, names in self.layout.logdets:
-            complaint = f"the matrix inside {label} is singular at every feasible point"
-            checks.append((complaint, is_definite(self._inside(label, names, top))))
+            inside = self._array(f"{label}.base")
+            for name in names:
+                a, top = self._array(f"{label}.maps[{name!r}]"), limits[name]
+                inside = inside + (a @ top if top.ndim == 2 else a * top) @ a.conj().T
+            complaint = "the matrix inside {} is singular at every feasible point"
+            checks.append(Check(complaint, [label], is_definite((inside + inside.conj().T) / 2)))
         return checks
 
     def _roots(self, group: _Group) -> tuple[Root, ...]:

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.results import History
 from ..._linalg import select
-from ..method import Outcome, Progress
+from ..method import History, Outcome, Progress
 from .pdhg import Iterate, pdhg
 from .saddle import Linearisation, Model
 
@@ -37,7 +36,9 @@ class _State(NamedTuple):
 
     @property
     def outcome(self) -> Outcome:
-        return Outcome(self.point, self.local.value, self.local.residual, self.local.unit)
+        return Outcome(
+            self.point, self.local.value, self.local.residual, self.local.objective_scale
+        )
 
 
 def _only_if(condition: Array, step: Callable[[State], State], state: State) -> State:
@@ -62,10 +63,15 @@ def _descend(
         point = model.recover(iterate.primal, projected)
         local = model.linearise(point, iterate.dual)
         # An exact step always descends. If this one did not, solve the same subproblem further.
-        gained, noise = old.local.value - local.value, old.local.noise + local.noise
-        descended = (gained >= -noise) | (not model.is_feasible)
+        gained, rounding_error = (
+            old.local.value - local.value,
+            old.local.rounding_error + local.rounding_error,
+        )
+        descended = (gained >= -rounding_error) | (not model.is_feasible)
         descended &= jnp.isfinite(local.residual + local.value)
-        improved = descended & ((jnp.abs(gained) > noise) | (local.residual < old.best_residual))
+        improved = descended & (
+            (jnp.abs(gained) > rounding_error) | (local.residual < old.best_residual)
+        )
         accuracy = jnp.where(descended, 1.5 * old.accuracy, old.accuracy / 4)
         new = _State(
             *select(descended, (point, local), (old.point, old.local)),

@@ -71,9 +71,9 @@ class General(NamedTuple):
         projected = self._project(tree_add_scale(x, step, v))
         residual = _norm([tree_sub(x, moved), tree_sub(x, projected)]) / size
         g, h = (jnp.asarray(f(x, *self.args), size.dtype) for f in self.functions[:2])
-        noise = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
+        rounding_error = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
         error = residual * jnp.sqrt(size * _or_one(force))
-        return Linearisation(g - h, noise, residual, size * force, error, tangent)
+        return Linearisation(g - h, rounding_error, residual, size * force, error, tangent)
 
     def subproblem(self, tangent: Any, near: Any) -> Saddle:
         _, scale = self._natural_step(near, _norm(tangent))

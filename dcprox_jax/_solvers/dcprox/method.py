@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._form.form import Point
 from ..._linalg import select
-from ..method import Outcome, Progress, Task
+from ..method import Method, Outcome, Progress, Task
 from .dca import Settings, dca
 from .splitting import split
 
@@ -39,7 +39,7 @@ class EuclideanPDHG(_PDHG):
 
 
 @dataclasses.dataclass(frozen=True)
-class DCProx:
+class DCProx(Method):
     """The difference-of-convex algorithm, with each subproblem solved by PDHG.
 
     Each step replaces h in g − h by its tangent and minimises the result, so the value never rises.
@@ -60,7 +60,7 @@ class DCProx:
         if not isinstance(self.inner, _PDHG):
             raise TypeError(f"inner must be BregmanPDHG() or EuclideanPDHG(), got {self.inner!r}")
 
-    def _run(
+    def _minimise(
         self, task: Task, init: Point | None, starts: Array, progress: Progress
     ) -> tuple[Outcome, Progress]:
         def start(index: Any) -> Point:

@@ -33,9 +33,9 @@ class Linearisation(NamedTuple):
     """The objective g − h at a DCA iterate."""
 
     value: Array
-    noise: Array  # how far `value` can be trusted
+    rounding_error: Array  # how far `value` can be trusted
     residual: Array
-    unit: Array  # the change of value that counts as large
+    objective_scale: Array  # the change of value that counts as large
     error: Array  # `residual`, in the units of the subproblem's own error
     tangent: Any  # −∇h
 

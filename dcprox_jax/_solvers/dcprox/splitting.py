@@ -149,9 +149,18 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         local = expand(form, point)
         found = kkt.assess(local)
         size = max(len(factors[0]) for factors in point)
-        error = found.residual * jnp.sqrt(size * found.unit * jnp.minimum(found.unit, 1))
+        error = found.residual * jnp.sqrt(
+            size * found.objective_scale * jnp.minimum(found.objective_scale, 1)
+        )
         tangents = each(tangent, range(len(groups)), primal_of(point))
-        return Linearisation(local.value, local.noise, found.residual, found.unit, error, tangents)
+        return Linearisation(
+            local.value,
+            local.rounding_error,
+            found.residual,
+            found.objective_scale,
+            error,
+            tangents,
+        )
 
     def subproblem(tangent: Any, near: Any) -> Saddle:
         return Saddle(

@@ -1,0 +1,96 @@
+"""Solving one valid instance: whiten, minimise, and report in the caller's coordinates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._form import kkt
+from .._form.form import Expansion, Form, Point, expand
+from .._form.problem import Problem, Roots
+from .._linalg import Root, select
+from .._runtime.tracing import standard_settings
+from .._solvers.method import Method, Progress, Task
+from .implicit import minimum, solution_matrices
+from .results import Optimality, Solution, grade, status_of
+
+
+def optimality_of(
+    problem: Problem, local: Expansion, gap: Array, stationary: Array, tol: Array
+) -> Array:
+    scale = jnp.maximum(jnp.abs(local.value), kkt.objective_scale_of(local))
+    return grade(gap, scale, tol, stationary, problem._has_one_minimum())
+
+
+def whitened_point(problem: Problem, form: Form, roots: Roots, x: Any) -> Point:
+    """A feasible point near `x`, which is in the caller's coordinates."""
+    places = problem._pack([[f"{g} {k}" for k in range(len(r) - 1)] for g, r in enumerate(roots)])
+    found = dict(zip(jax.tree.leaves(places), jax.tree.leaves(problem._shift(x, -1)), strict=True))
+    return form.repair(
+        [[r.lower(found[f"{g} {k}"]) for k, r in enumerate(rs[:-1])] for g, rs in enumerate(roots)]
+    )
+
+
+def caller_multipliers(problem: Problem, roots: Roots, local: Expansion) -> Any:
+    pairs = zip(roots, kkt.multipliers(local), strict=True)
+    return problem._pack_multipliers(tuple(tuple(map(Root.lift_dual, *pair)) for pair in pairs))
+
+
+@standard_settings
+def with_derivatives(problem: Problem, x: Any) -> Any:
+    """`x`, known to be stationary, as a function of the problem's data."""
+    form, roots = problem._whiten()
+    point = whitened_point(*jax.lax.stop_gradient((problem, form, roots, x)))
+    return problem._shift(problem._pack(solution_matrices(form, roots, point)), 1)
+
+
+@standard_settings
+def solve_instance(
+    problem: Problem,
+    method: Method,
+    tol: Array,
+    max_steps: int,
+    init: Any = None,
+    starts: Array | int = 1,
+    history: bool = False,
+) -> Solution:
+    """For use while tracing. With `starts` zero, the problem says how many it needs."""
+    live = problem
+    live_form, live_roots = live._whiten()
+    problem, form, roots, init, tol = jax.lax.stop_gradient(
+        (live, live_form, live_roots, init, tol)
+    )
+    if init is None:
+        starts = jnp.where(starts > 0, starts, problem._default_starts())
+    else:
+        # A failed instance of an earlier batch has NaN for its solution.
+        init = whitened_point(problem, form, roots, jax.tree.map(jnp.nan_to_num, init))
+    is_wanted = tol < jnp.finfo(tol.dtype).max
+    starts = jnp.where(is_wanted, jnp.maximum(starts, 1), 1)
+    task, progress = Task(problem, form, tol, max_steps), Progress.begin(max_steps, tol, history)
+    outcome, progress = method._minimise(task, init, starts, progress)
+
+    local = expand(form, outcome.point)
+    finite = jnp.isfinite(local.value + form.offset) & jnp.isfinite(outcome.residual)
+    converged = outcome.residual <= tol
+    bound = jnp.minimum(problem._lower_bound(local), local.value) - local.rounding_error
+    point = jax.tree.map(lambda u: jnp.where(finite, u, 0), outcome.point)
+    live_form, live_roots = select(finite, (live_form, live_roots), (form, roots))
+
+    def or_nan(tree: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.where(finite, a, jnp.nan), tree)
+
+    optimality = optimality_of(problem, local, local.value - bound, converged, tol)
+    return Solution(
+        x=live._shift(problem._pack(solution_matrices(live_form, live_roots, point)), 1),
+        value=or_nan(minimum(live_form, point, local.value)),
+        status=status_of(converged, progress.steps >= max_steps, finite),
+        optimality=jnp.where(finite, optimality, int(Optimality.UNKNOWN)),
+        residual=or_nan(outcome.residual),
+        lower_bound=or_nan(bound + form.offset),
+        steps=progress.steps,
+        inner_steps=progress.inner_steps,
+        multipliers=or_nan(caller_multipliers(problem, roots, local)),
+        history=progress.history,
+    )

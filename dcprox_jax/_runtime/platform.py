@@ -1,0 +1,94 @@
+"""Every choice that depends on the platform. A test reaches the accelerator's by replacing `name`.
+
+The figures for CPUs are measured. Those for accelerators are reasoned: each kernel launch there
+costs as much as thousands of tiny factorisations, so chunks and tiles are far larger.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+# Matrix entries in a chunk, for each device. On a CPU a chunk should stay in a core's cache.
+_CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
+_ACCELERATOR_CHUNK_ENTRIES, _ACCELERATOR_TILE_FLOOR = 2**20, 1024
+_MOST_THREADS = 8
+# Matrix sizes: up to which a program is many small kernels, from which LAPACK uses several
+# threads, and from which one instance fills every core.
+_SMALL, _THREADED_BY_LAPACK, _FILLS_THE_CORES = 16, 65, 257
+
+_CPU_OPTIONS_IF_SMALL = {
+    # The older emitters compile fused products faster. The newer ones compile equal kernels once,
+    # which gains more on large matrices.
+    "xla_cpu_use_fusion_emitters": False,
+    # XLA's library of reductions is ten times slower than plain loops over short real axes.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_OPTIMISATION_LEVEL = "xla_backend_optimization_level"
+
+
+def default_device() -> jax.Device:
+    """Where new arrays go. Unlike `jax.default_backend`, this follows `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def name() -> str:
+    return default_device().platform
+
+
+def _is_cpu() -> bool:
+    return name() == "cpu"
+
+
+def choose(*operands: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
+    """Call one of two kernels. The choice waits for lowering, when the target is certain."""
+    return jax.lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+
+
+def has_quick_compiler() -> bool:
+    """Whether skipping optimisation is known to pay here, and the user has set no level."""
+    return _is_cpu() and _OPTIMISATION_LEVEL not in os.environ.get("XLA_FLAGS", "")
+
+
+def compiler_options(size: int, optimise: bool) -> dict[str, Any]:
+    """For matrices of this size. Unoptimised code compiles three times as fast."""
+    options: dict[str, Any] = dict(_CPU_OPTIONS_IF_SMALL) if _is_cpu() and size <= _SMALL else {}
+    return options if optimise else options | {_OPTIMISATION_LEVEL: 0}
+
+
+def limits_lapack_threads(size: int) -> bool:
+    return _is_cpu() and size >= _THREADED_BY_LAPACK
+
+
+def full_chunk(entries: int) -> int:
+    """The most instances that a device should solve at once, if each has this many entries."""
+    if _is_cpu():
+        return max(min(_CPU_CHUNK_ENTRIES // entries, _CPU_CHUNK_LIMIT), 1)
+    return max(_ACCELERATOR_CHUNK_ENTRIES // entries, 1)
+
+
+def pads_to_full_chunk() -> bool:
+    """Whether a full chunk is so quick that padding a small batch beats compiling for it."""
+    return _is_cpu()
+
+
+def chunks_in_flight(size: int) -> int:
+    """XLA runs small kernels on one core, so each core of a CPU takes a chunk."""
+    if size >= _FILLS_THE_CORES:
+        return 1
+    if not _is_cpu() or jax.local_device_count() > 1:
+        return 2  # one is computed while the next is gathered
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def tile_size(batch: int, entries: int, cpu_tile: int) -> int:
+    """Instances that a regrouping loop steps at once. `cpu_tile` is for 4×4 matrices."""
+    if _is_cpu():
+        return max(cpu_tile * 16 // max(entries, 16), 1)
+    return max(batch // 4, _ACCELERATOR_TILE_FLOOR)
