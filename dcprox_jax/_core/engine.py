@@ -32,6 +32,7 @@ from .results import Status
 R = TypeVar("R")
 
 _STRAGGLER_SHARE = 16  # a later stage gets few instances, so its chunks are this many times smaller
+_VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
 
 
 class _Call(NamedTuple):
@@ -85,8 +86,7 @@ _usage: dict[Hashable, Usage] = collections.defaultdict(Usage)
 
 def _is_unfinished(status: Any) -> np.ndarray:
     """Whether a later stage might do better."""
-    status = np.asarray(status)
-    return (status != Status.CONVERGED) & (status != Status.INVALID_INPUT)
+    return ~np.isin(np.asarray(status), _VERDICTS)
 
 
 def _run_one(

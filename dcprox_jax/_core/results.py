@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     SCALING_CONDITION = 5
     SUBSPACE_CONDITION = 6
     NOT_ATTAINED = 7
+    INFEASIBLE = 8
+    UNBOUNDED = 9
 
     @property
     def message(self) -> str:
@@ -44,6 +46,8 @@ _STATUS_MESSAGES = {
     "that see that subspace",
     Status.NOT_ATTAINED: "no maximiser was found, so the number is only a lower bound: the "
     "supremum may be infinite or not attained; raise max_steps",
+    Status.INFEASIBLE: "infeasible: no point meets every constraint; relax a limit",
+    Status.UNBOUNDED: "unbounded: the objective improves without end; add a limit that stops it",
 }
 
 
