@@ -123,6 +123,7 @@ class _Batch(NamedTuple):
     structure: Any
     leading: list[tuple[int, ...]]
     shape: tuple[int, ...]
+    dtype: np.dtype
     tol: Any
 
     def chunk(self, rows: Any, is_spare: Any) -> tuple[list[Any], list[Any], Any]:
@@ -157,8 +158,7 @@ def _fitted(count: int, full: int) -> int:
 def _run_traced(call: _Call, batch: _Batch, workload: Workload, chunk_size: int | None) -> Any:
     total, static = math.prod(batch.shape), (call, batch.structure, None)
     chunk = chunk_size or platform.full_chunk(workload.entries)
-    dtype = jnp.result_type(*{leaf.dtype for leaf in batch.leaves})
-    memory.require_room_to_solve(workload.entries, dtype, min(chunk, total))
+    memory.require_room_to_solve(workload.entries, batch.dtype, min(chunk, total))
     if total == 0:
         one = _CHUNK.nested.eval_shape(static, *batch.outline(1))
         return jax.tree.map(lambda a: np.zeros((0, *a.shape[1:]), a.dtype), one)
@@ -187,8 +187,7 @@ class _Stage:
         at_once = (
             full if platform.pads_to_full_chunk() and not usage.is_repeated(fitted) else fitted
         )
-        dtype = jnp.result_type(*{leaf.dtype for leaf in batch.leaves})
-        memory.require_room_to_solve(workload.entries, dtype, at_once)
+        memory.require_room_to_solve(workload.entries, batch.dtype, at_once)
         self.batch, self.chunk = batch, at_once * len(devices)
         self.static = call, batch.structure, mesh
         self.options: dict[str, Any] = {
@@ -266,7 +265,8 @@ def run(
     shape = arguments.batch_shape
     if not shape and not as_batch:
         return _run_one(calls, arguments, tol, workload, quiet=progress is False)
-    batch = _Batch(*jax.tree.flatten(arguments), arguments._leading_shapes(), shape, tol)
+    leaves, structure = jax.tree.flatten(arguments)
+    batch = _Batch(leaves, structure, arguments._leading_shapes(), shape, arguments._dtype, tol)
     total = math.prod(shape)
 
     def shaped(flat: Any) -> Any:

@@ -83,7 +83,8 @@ class Checked(abc.ABC):
 
     @property
     def _dtype(self) -> Any:
-        return jnp.result_type(*{leaf.dtype for leaf in jax.tree.leaves(self)})
+        dtypes = {leaf.dtype for leaf in jax.tree.leaves(self)}
+        return np.result_type(*(dtype for dtype in dtypes if dtype.kind in "fc"))
 
     def _leading_shapes(self) -> list[tuple[int, ...]]:
         return [leaf.shape[: leaf.ndim - argument.ndim] for argument, leaf in self._pairs()]
