@@ -5,7 +5,10 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from . import _commands, _startup
+import jax
+
+from .. import enable_compilation_cache
+from . import _commands, _values
 from ._parser import build_parser
 
 __all__ = ["main"]
@@ -19,14 +22,29 @@ def _cause(error: Exception) -> str:
     return str(error) or "out of memory"
 
 
+def _configure_jax(*, cache: bool) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        if cache:
+            enable_compilation_cache()
+    except (OSError, RuntimeError) as error:  # RuntimeError: there is no home directory
+        print(
+            f"dcprox: compiling without a cache ({error}); set JAX_COMPILATION_CACHE_DIR to a "
+            "writable directory",
+            file=sys.stderr,
+        )
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. This changes JAX's settings for the process."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no Greek letters
             stream.reconfigure(errors="backslashreplace")
-    options = build_parser().parse_args(argv)
+    words = _values.joined_to_negative_values(sys.argv[1:] if argv is None else argv)
+    options = build_parser().parse_args(words)
     try:
-        _startup.configure_jax(cache=options.cache)
+        _configure_jax(cache=options.cache)
         return _SUCCESS if _commands.run(options) else _SOME_FAILED
     except (ValueError, OSError, MemoryError) as error:
         print(f"dcprox: error: {_cause(error)}", file=sys.stderr)

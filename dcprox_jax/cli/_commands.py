@@ -10,11 +10,11 @@ import numpy as np
 import dcprox_jax as dc
 
 from ..files import save_result
+from ..files._arguments.inputs import Inputs
+from ..files._arguments.source import Source
 from ..files._atomic import check_output
-from ..files._inputs import Inputs, Source
 from ..files._results import WRITERS
-from . import _picture, _summary
-from ._mapping import map_batch
+from . import _picture, _summary, _understood
 
 Options = argparse.Namespace
 
@@ -25,9 +25,10 @@ def _say(options: Options, rows: _summary.Rows) -> None:
 
 
 def _announce(options: Options, inputs: Inputs) -> None:
-    _say(options, _summary.of_inputs(inputs))
-    if not options.quiet:
-        print("solving; the first run at a new size compiles first ...", file=sys.stderr)
+    snr = _understood.snr_db(inputs, is_swept=options.power_db is not None)
+    _say(options, _understood.rows(inputs, snr, is_inferred=not getattr(options, "problem", None)))
+    for warning in _understood.warnings(inputs, snr):
+        print(f"dcprox: warning: {warning}", file=sys.stderr)
 
 
 def _complaints(status: Any, inputs: Inputs, alone: Callable[[Inputs], Any]) -> list[str]:
@@ -44,20 +45,32 @@ def _complaints(status: Any, inputs: Inputs, alone: Callable[[Inputs], Any]) -> 
     return complaints
 
 
-def _finish(options: Options, result: Any, rows: _summary.Rows, complaints: list[str]) -> bool:
+def _varying_power(options: Options, inputs: Inputs) -> np.ndarray | None:
+    """The total powers to save with the result, if they are swept or differ by instance."""
+    if options.power_db is not None:
+        return options.power_db
+    power = inputs.batch.arrays.get("power", np.zeros(()))
+    return np.broadcast_to(power, inputs.batch.shape) if power.size > 1 else None
+
+
+def _finish(
+    options: Options, inputs: Inputs, result: Any, rows: _summary.Rows, complaints: list[str]
+) -> bool:
     if options.out is not None:
-        save_result(options.out, result, source=options.file)
+        save_result(options.out, result, source=options.file, power=_varying_power(options, inputs))
     if options.plot is not None:
         _picture.draw(options.plot, result)
     _say(options, rows)
+    if options.power_db is not None:
+        _say(options, _summary.of_sweep(result, options.power_db))
     _say(options, (("wrote", path) for path in (options.out, options.plot) if path is not None))
     for complaint in complaints:
         print(f"dcprox: {complaint}", file=sys.stderr)
     return bool(np.all(result.converged))
 
 
-def _wants_bar(options: Options) -> bool:
-    return not options.quiet and sys.stderr.isatty()
+def _batch_settings(options: Options) -> dict[str, Any]:
+    return {"chunk_size": options.chunk_size, "progress": not options.quiet and sys.stderr.isatty()}
 
 
 def _method(name: str) -> Any:
@@ -68,7 +81,7 @@ def _method(name: str) -> Any:
 
 def _solve(options: Options, source: Source) -> bool:
     given = {name: getattr(options, name) for name in ("lam", "alpha", "beta", "rho", "power")}
-    inputs = source.problem(options.problem, **given)
+    inputs = source.problem(options.problem, options.power_db, **given)
     method = _method(options.method)
     settings = {"method": method, "tol": options.tol, "max_steps": options.max_steps}
 
@@ -77,50 +90,47 @@ def _solve(options: Options, source: Source) -> bool:
 
     _announce(options, inputs)
     if inputs.batch.shape:
-        solution = dc.solve_batch(inputs.problem(), progress=_wants_bar(options), **settings)
+        solution = dc.solve_batch(inputs.problem(), **settings, **_batch_settings(options))
     else:
         solution = alone(inputs)
     complaints = _complaints(solution.status, inputs, alone)
-    return _finish(options, solution, _summary.of_solution(solution), complaints)
+    return _finish(options, inputs, solution, _summary.of_solution(solution), complaints)
 
 
 def _rates(
     options: Options,
-    inputs: Inputs,
+    source: Source,
     function: Callable[..., Any],
     summarise: Callable[[Any, bool], _summary.Rows],
     **extra: int,
 ) -> bool:
-    """Run a function of two channels and a limit."""
-    first, second, limit = sorted(inputs.batch.arrays, key=lambda name: (name[0] != "h", name))
+    """Run a function of two channels and their limits."""
+    given = {"power": options.power, "antenna_power": getattr(options, "antenna_power", None)}
+    limits = [limit.replace("-", "_") for limit in options.limit]
+    inputs = source.rates(options.command, limits, options.power_db, **given)
     is_complex = any(map(np.iscomplexobj, inputs.batch.arrays.values()))
     real = options.signal == "real" if options.signal else not is_complex
     settings = {"unit": options.unit, "tol": options.tol, "max_steps": options.max_steps, **extra}
 
-    def compute(arrays: dict[str, Any]) -> Any:
+    def compute(some: Inputs) -> Any:
+        arrays = dict(some.batch.arrays)
+        batching = _batch_settings(options) if some.batch.shape else {}
         return function(
-            arrays[first], arrays[second], **{limit: arrays[limit]}, real=real, **settings
+            arrays.pop("h1"), arrays.pop("h2"), **arrays, real=real, **settings, **batching
         )
 
     _announce(options, inputs)
-    if inputs.batch.shape:
-        result = map_batch(compute, inputs.batch, extra.get("points", 1), _wants_bar(options))
-    else:
-        result = compute(inputs.batch.arrays)
-    complaints = _complaints(result.status, inputs, lambda one: compute(one.batch.arrays))
-    return _finish(options, result, summarise(result, real), complaints)
+    result = compute(inputs)
+    complaints = _complaints(result.status, inputs, compute)
+    return _finish(options, inputs, result, summarise(result, real), complaints)
 
 
 def _region(options: Options, source: Source) -> bool:
-    inputs = source.channels("region", ("cap", "power"), options.limit, power=options.power)
-    return _rates(options, inputs, dc.capacity_region, _summary.of_region, points=options.points)
+    return _rates(options, source, dc.capacity_region, _summary.of_region, points=options.points)
 
 
 def _secrecy(options: Options, source: Source) -> bool:
-    given = {"power": options.power, "antenna_power": options.antenna_power}
-    limit = options.limit and options.limit.replace("-", "_")
-    inputs = source.channels("secrecy", ("cap", *given), limit, **given)
-    return _rates(options, inputs, dc.secrecy_capacity, _summary.of_secrecy)
+    return _rates(options, source, dc.secrecy_capacity, _summary.of_secrecy)
 
 
 def run(options: Options) -> bool:
@@ -134,6 +144,9 @@ def run(options: Options) -> bool:
         batch_axis=options.batch_axis,
         receivers=options.receivers,
         names=dict(options.var),
+        axes=options.axes,
+        noise=options.noise,
+        users=options.users,
         dtype=np.float32 if options.float32 else np.float64,
         max_bytes=options.max_gib * 2**30,
     )

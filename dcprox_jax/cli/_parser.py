@@ -1,19 +1,24 @@
 """The flags and their help."""
 
 import argparse
-import math
 from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..files._entry import MAX_BYTES
-from ..files._inputs import BATCH_AXES, PROBLEMS, RECEIVERS
+from ..files._arguments.roles import PROBLEMS, RECEIVERS
+from ..files._arguments.source import BATCH_AXES
+from ..files._limits import MAX_BYTES
+from . import _values
 
 _OVERVIEW = """\
 examples:
   dcprox solve channels.mat --lam 1.5 --out result.mat
   dcprox region channels.mat --power 10 --plot region.png
   dcprox secrecy wiretap.npz --power 10
+"""
+_CHANNELS = """
+A channel H is receive x transmit, in y = Hx + z. One array or cell array H may
+hold all the users. Names match in any letter case.
 """
 _EXIT_STATUS = """
 exit status:
@@ -27,47 +32,18 @@ Solve the problem, or the batch of problems, that the variables in FILE describe
   private         H1, H2 (or Sigma1, Sigma2), C, lambda
   common          the same, with alpha and beta
   brascamp-lieb   maps (a cell array, or map_i_j), caps (or cap_i), alpha, beta, rho
-
-A channel is receive x transmit, with unit noise. Names match in any letter case.
 """
 _REGION = """\
 Trace the capacity region of a two-receiver broadcast channel.
 
 FILE holds H1 and H2 (or Sigma1 and Sigma2), and a cap C or a total power P.
-A channel is receive x transmit, with unit noise. Names match in any letter case.
 """
 _SECRECY = """\
 Find the secrecy capacity of a wiretap channel, or of a batch of them.
 
 FILE holds Hb and He (or H1 for the receiver and H2 for the eavesdropper), and a
-cap C, a total power P or antenna_power. A channel is receive x transmit, with
-unit noise. Names match in any letter case.
+cap C, a total power P or antenna_power.
 """
-
-
-def _number(kind: Callable[[str], float], lowest: float = -math.inf) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            if math.isfinite(number := kind(text)) and number >= lowest:
-                return number
-        except (ValueError, OverflowError):
-            pass
-        wanted = "a whole number" if kind is int else "a finite number"
-        bound = f" of at least {lowest:g}" if math.isfinite(lowest) else ""
-        raise argparse.ArgumentTypeError(f"expected {wanted}{bound}, got {text!r}")
-
-    return parse
-
-
-def _numbers(lowest: float = -math.inf) -> Callable[[str], list[float]]:
-    return lambda text: [_number(float, lowest)(part) for part in text.split(",")]
-
-
-def _assignment(text: str) -> tuple[str, str]:
-    role, _, name = text.partition("=")
-    if not (role and name):
-        raise argparse.ArgumentTypeError(f"expected ROLE=NAME, such as h1=G1, got {text!r}")
-    return role.lower(), name
 
 
 def _command(commands: Any, name: str, summary: str, description: str) -> argparse.ArgumentParser:
@@ -75,55 +51,94 @@ def _command(commands: Any, name: str, summary: str, description: str) -> argpar
         name,
         help=summary,
         usage=f"dcprox {name} FILE [options]",
-        description=description,
+        description=description + _CHANNELS,
         epilog=_EXIT_STATUS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("file", metavar="FILE", help="a .npz, MATLAB .mat or JSON file")
+    parser.add_argument("file", metavar="FILE", help="a .npz, .npy, MATLAB .mat, HDF5 or JSON file")
     parser.add_argument("-o", "--out", help="write the result to this .npz, .mat or .csv file")
     return parser
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading FILE").add_argument
+    add(
+        "--axes",
+        metavar="NAMES",
+        help='the axes of the channels in order, such as "batch user rx tx carrier", "sionna" or '
+        '"deepmimo". reim is an axis of real and imaginary parts; '
+        "any other word is a batch axis",
+    )
+    add(
+        "--noise",
+        type=_values.numbers_and_names,
+        metavar="VARIANCE",
+        help="a number or a variable, or one for each user, such as 0.1,0.5; 1 applies none "
+        "(default: the file's sigma2, N0, noise, noise_var or noise_power, else 1)",
+    )
+    add("--users", type=_values.users, metavar="I,J", help="which users to take, counted from 1")
     add("--batch-axis", choices=BATCH_AXES, help="where the batch is (default: from the shapes)")
     add("--receivers", choices=list(RECEIVERS), help="which to use, if FILE holds both")
     add(
         "--var",
-        type=_assignment,
+        type=_values.assignment,
         action="append",
         default=[],
         metavar="ROLE=NAME",
-        help="the variable to use for an argument, such as h1=G1 or cap=S; may be repeated",
+        help="the variable to use for an argument, such as h1=G1, h=sim.H or h2=H{3}; "
+        "may be repeated",
     )
     add(
         "--max-gib",
-        type=_number(float, 0),
+        type=_values.number(float, 0),
         default=MAX_BYTES / 2**30,
         metavar="GIB",
         help="refuse data that is, or expands to, more than this (default: %(default)g)",
     )
     add = parser.add_argument_group("running").add_argument
-    add("--tol", type=_number(float, 0), help="the residual to reach (default: 1e-8 in float64)")
-    add("--max-steps", type=_number(int, 1), metavar="N", help="the limit on outer steps")
+    add(
+        "--tol",
+        type=_values.number(float, 0),
+        help="the residual to reach (default: 1e-8 in float64)",
+    )
+    add("--max-steps", type=_values.number(int, 1), metavar="N", help="the limit on outer steps")
+    add("--chunk-size", type=_values.number(int, 1), metavar="N", help="instances to solve at once")
     add("--float32", action="store_true", help="compute in single precision (default: float64)")
     add("--no-cache", dest="cache", action="store_false", help="do not keep compiled solvers")
-    add("-q", "--quiet", action="store_true", help="print only errors and failures")
+    add("-q", "--quiet", action="store_true", help="print only errors, warnings and failures")
+
+
+def _add_power(group: Any, meaning: str) -> None:
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--power", type=_values.numbers(0), metavar="P", help=f"{meaning}; linear, not dB")
+    add(
+        "--power-db",
+        type=_values.powers_in_db,
+        metavar="LEVELS",
+        help="solve at each of these powers P in dB, such as 0,10,20 or -10:5:30; they become the "
+        "first axis of the results",
+    )
 
 
 def _add_problem(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
+    group = parser.add_argument_group(
         "the problem",
         "A flag replaces the variable in FILE. A list such as 1.5,2,3 makes a batch, or\n"
         "gives the vectors alpha and beta of a Brascamp-Lieb problem.",
-    ).add_argument
+    )
+    _add_power(group, "use the cap C = (P/n) I")
+    add = group.add_argument
     add("--problem", choices=PROBLEMS, help="the kind (default: from the variables)")
-    add("--lam", "--lambda", type=_numbers(1), help="the second receiver's weight, at least 1")
-    add("--alpha", type=_numbers(0), help="a weight of the common or Brascamp-Lieb problem")
-    add("--beta", type=_numbers(), help="a weight of the common or Brascamp-Lieb problem")
-    add("--rho", type=_numbers(0), help="the Brascamp-Lieb regulariser, above 0")
-    add("--power", type=_numbers(0), metavar="P", help="use the cap C = (P/n) I; linear, not dB")
+    add(
+        "--lam",
+        "--lambda",
+        type=_values.numbers(1),
+        help="the second receiver's weight, at least 1",
+    )
+    add("--alpha", type=_values.numbers(0), help="a weight of the common or Brascamp-Lieb problem")
+    add("--beta", type=_values.numbers(), help="a weight of the common or Brascamp-Lieb problem")
+    add("--rho", type=_values.numbers(0), help="the Brascamp-Lieb regulariser, above 0")
     add(
         "--method",
         choices=("auto", "dcprox", "dcprox-euclidean"),
@@ -132,29 +147,42 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_channel(parser: argparse.ArgumentParser, *, per_antenna: bool) -> Callable[..., Any]:
-    group = parser.add_argument_group("the channel")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--power", type=_numbers(0), metavar="P", help="limit the total power; linear, not dB")
-    limits = ["cap", "power"]
-    if per_antenna:
-        limits.append("antenna-power")
-        add("--antenna-power", type=_numbers(0), metavar="P1,P2", help="limit each antenna")
-    add("--limit", choices=limits, help="which limit in FILE to use, if it holds several")
+def _add_rates(parser: argparse.ArgumentParser, *limits: str) -> Callable[..., Any]:
+    """The flags of a rate command, which takes a total power and `limits`."""
+    group = parser.add_argument_group(
+        "the limits", "Those given here hold together, and take the place of all those in FILE."
+    )
+    _add_power(group, "limit the total power")
     add = group.add_argument
+    for limit in (limit for limit in limits if limit != "cap"):
+        add(
+            f"--{limit}",
+            type=_values.numbers_or_name,
+            metavar="P1,P2",
+            help=f"limit each {limit.partition('-')[0]}: numbers, one for all, or a variable",
+        )
+    add(
+        "--limit",
+        choices=("power", *limits),
+        action="append",
+        default=[],
+        help="a limit in FILE to use, if it holds several; may be repeated",
+    )
+    add = parser.add_argument_group("the rates").add_argument
     add("--unit", choices=("bits", "nats"), default="bits", help="of rates (default: bits)")
     add(
         "--signal",
         choices=("real", "complex"),
         help="real signals halve the rate (default: complex if any matrix is)",
     )
+    add("--real", dest="signal", action="store_const", const="real", help="--signal real")
     return add
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dcprox",
-        description="Solve log-determinant DC programs from .npz, MATLAB and JSON files.",
+        description="Solve log-determinant DC programs from NumPy, MATLAB, HDF5 and JSON files.",
         epilog=_OVERVIEW + _EXIT_STATUS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -167,11 +195,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     region = _command(commands, "region", "trace a broadcast capacity region", _REGION)
     region.add_argument("--plot", metavar="PICTURE", help="draw it in this .png, .pdf or .svg file")
-    add = _add_channel(region, per_antenna=False)
-    add("--points", type=_number(int, 4), default=64, help="on the boundary (default: 64)")
+    add = _add_rates(region, "cap")
+    add("--points", type=_values.number(int, 4), default=64, help="on the boundary (default: 64)")
 
     secrecy = _command(commands, "secrecy", "find a secrecy capacity", _SECRECY)
-    _add_channel(secrecy, per_antenna=True)
+    _add_rates(secrecy, "cap", "antenna-power")
 
     for command in (solve, region, secrecy):
         _add_shared(command)

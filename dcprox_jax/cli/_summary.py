@@ -1,6 +1,5 @@
-"""What the commands print."""
+"""What the commands print of a result."""
 
-import math
 import os
 import sys
 from collections.abc import Iterator
@@ -8,20 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import Optimality, Solution, Status
-from ..files._inputs import PROBLEMS, Inputs
-from ..files._layout import by
-from ..files._variables import listing
+from .. import Optimality, Region, Solution, Status
+from ..files._wording import listing
 
 Rows = Iterator[tuple[str, str]]
 
-_TITLES = {
-    "private": "broadcast with private messages",
-    "common": "broadcast with a common message",
-    "brascamp-lieb": "Brascamp-Lieb",
-    "region": "capacity region",
-    "secrecy": "secrecy capacity",
-}
 # The library's messages name keywords, where a flag is wanted here.
 _REMEDIES = {
     Status.MAX_STEPS: "ran out of steps: raise --max-steps",
@@ -33,7 +23,7 @@ _REMEDIES = {
 def show(rows: Rows) -> None:
     for label, text in rows:
         try:
-            print(f"{label:<12}{text}", flush=True)
+            print(f"{label:<11} {text}", flush=True)
         except BrokenPipeError:  # a reader such as `head` has seen enough; the work goes on
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -50,21 +40,6 @@ def spread(values: Any, digits: int = 10) -> str:
 
 def position(index: Any) -> str:
     return str(int(index[0]) if len(index) == 1 else tuple(map(int, index)))
-
-
-def of_inputs(inputs: Inputs) -> Rows:
-    batch = inputs.batch
-    dtype = np.result_type(*batch.arrays.values())
-    sizes = listing(dict.fromkeys(map(by, batch.matrix_shapes())))
-    yield "problem", f"{_TITLES[inputs.kind]}; {dtype} matrices of size {sizes}"
-    if batch.shape:
-        grid = f" ({by(batch.shape)})" if len(batch.shape) > 1 else ""
-        yield "instances", f"{math.prod(batch.shape):,}{grid}"
-    yield "using", ", ".join(inputs.used)
-    if inputs.kind in PROBLEMS and "power" in batch.arrays:
-        yield "cap", "(P/n) I; for a limit on total power, see dcprox region"
-    if inputs.unused:
-        yield "ignoring", listing(inputs.unused)
 
 
 def _of_status(status: Any) -> Rows:
@@ -88,6 +63,18 @@ def _of_unit(unit: str, real: bool) -> Rows:
     yield "rates in", f"{unit} per channel use, for {signals}"
 
 
+def rate_of(result: Any) -> np.ndarray:
+    """The one number that stands for each instance. For a region it is the sum capacity."""
+    if isinstance(result, Region):
+        return np.asarray(result.rates).sum(axis=-1).max(axis=-1)
+    return np.asarray(result.value if isinstance(result, Solution) else result.rate)
+
+
+def of_sweep(result: Any, powers: np.ndarray) -> Rows:
+    for power, rates in zip(powers, rate_of(result), strict=True):
+        yield f"at {10 * np.log10(power):.6g} dB", spread(rates, 7)
+
+
 def of_solution(solution: Solution) -> Rows:
     yield from _of_status(solution.status)
     yield "value", spread(solution.value)
@@ -101,7 +88,7 @@ def of_region(region: Any, real: bool) -> Rows:
     yield from _of_unit(region.unit, real)
     yield "max R1", spread(rates[..., 0].max(axis=-1), 7)
     yield "max R2", spread(rates[..., 1].max(axis=-1), 7)
-    yield "max R1+R2", spread(rates.sum(axis=-1).max(axis=-1), 7)
+    yield "max R1+R2", spread(rate_of(region), 7)
 
 
 def of_secrecy(secrecy: Any, real: bool) -> Rows:

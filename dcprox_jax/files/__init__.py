@@ -1,10 +1,10 @@
-"""Problems from `.npz`, MATLAB and JSON files, and results to `.npz`, MATLAB and CSV files.
+"""Problems from NumPy, MATLAB, HDF5 and JSON files, and results to NumPy, MATLAB and CSV files.
 
 Nothing is ever unpickled, and only the variables that are needed are loaded. A file that cannot be
 used raises `ValueError` with the cause. The formats are described in docs/files.md.
 """
 
-from ._inputs import load_problem
+from ._problems import load_problem
 from ._results import load_result, save_result
 from ._variables import load_variables
 

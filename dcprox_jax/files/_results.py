@@ -5,9 +5,7 @@ other tuple is numbered; in `.mat` each is a cell array. The variable `contents`
 and the nesting, which MATLAB's format cannot.
 """
 
-import csv
 import dataclasses
-import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,13 +13,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import Status
 from ._atomic import check_output, replacing
-from ._entry import MAX_BYTES, TEXT, cell_array
+from ._formats.entry import TEXT, cell_array
+from ._limits import MAX_BYTES
+from ._table import write_table
 from ._variables import PathLike, Variables, open_variables
 
 FORMAT_VERSION = 1
-_PAIRS = {"rates": "rate", "weights": "weight"}  # with one entry for each receiver
+_DB_DIGITS = 10  # so that 3 dB comes back as 3, not as 2.999999999999999
 
 Tree = Any  # an array, or a tuple of trees
 
@@ -102,48 +101,37 @@ def _write_mat(stream: BinaryIO, fields: dict[str, Tree]) -> None:
         raise ValueError(f"cannot write a MATLAB file ({error}): use .npz") from None
 
 
-def _columns(fields: dict[str, Tree]) -> dict[str, np.ndarray]:
-    """A row for each instance or, for a region, for each point of each instance."""
-    batch = fields["status"].shape
-    rows = fields["rates"].shape[:-1] if "rates" in fields else batch
-    names = ["index"] if len(batch) == 1 else [f"index_{k}" for k in range(len(batch))]
-    columns = dict(zip([*names, "point"], np.indices(rows), strict=False))
-    extras = {
-        "converged": fields["converged"].astype(int),
-        "status_name": np.array([status.name for status in Status])[fields["status"], ...],
-        "format_version": np.array(FORMAT_VERSION),
-    }
-    for name, a in (fields | extras).items():
-        if name in _PAIRS:
-            columns |= {f"{_PAIRS[name]}{k + 1}": a[..., k] for k in range(2)}
-        elif not isinstance(a, tuple) and a.shape in ((), batch, rows):
-            padded = np.expand_dims(a, tuple(range(a.ndim, len(rows))))
-            columns[name] = np.broadcast_to(padded, rows)
-    return columns
-
-
 def _write_csv(stream: BinaryIO, fields: dict[str, Tree]) -> None:
-    columns = _columns(fields)
-    text = io.TextIOWrapper(stream, "ascii", newline="")
-    table = csv.writer(text)
-    table.writerow(columns)
-    table.writerows(zip(*(np.ravel(column).tolist() for column in columns.values()), strict=True))
-    text.detach()
+    write_table(stream, fields | {"format_version": np.array(FORMAT_VERSION)})
 
 
 WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
 
 
-def save_result(path: PathLike, result: Any, *, source: PathLike | None = None) -> None:
+def _power_fields(power: Any, batch: tuple[int, ...]) -> dict[str, Tree]:
+    power = np.asarray(power, float)
+    if power.shape != batch[: power.ndim]:
+        raise ValueError(f"power must match the first axes of the batch {batch}, got {power.shape}")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {"power": power, "power_db": np.asarray(np.round(10 * np.log10(power), _DB_DIGITS))}
+
+
+def save_result(
+    path: PathLike, result: Any, *, source: PathLike | None = None, power: Any = None
+) -> None:
     """Write a `Solution`, or another result, whole or not at all.
 
     Args:
         path: a name that ends in `.npz`, `.mat` or `.csv`. CSV holds a row for each instance, and
             no matrices. In `.mat`, matrices have the batch on their last axes.
-        result: what `solve`, `solve_batch`, `capacity_region` or `secrecy_capacity` returned.
+        result: what `solve`, `solve_batch` or a rate function returned.
         source: an input file that must not be replaced, under any name.
+        power: the total powers along the first axis, or axes, of the batch. They are saved as
+            `power` and `power_db`.
     """
     fields = _fields(result)
+    if power is not None:
+        fields |= _power_fields(power, fields["status"].shape)
     check_output(path, WRITERS, source)
     with replacing(path) as stream:
         WRITERS[Path(path).suffix.lower()](stream, fields)

@@ -1,59 +1,27 @@
-"""Opening a file of any supported format, which its first bytes decide."""
+"""The variables of a file of any format, with the fields of its structs under dotted names."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
-from . import _json, _mat5, _mat73, _npz
-from ._entry import (
-    MAX_BYTES,
-    NUMBERS,
-    Allowance,
-    Entry,
-    NotNumbers,
-    Refusal,
-    not_numbers,
-    too_large,
-)
+from ._formats import format_of
+from ._formats.entry import NUMBERS, STRUCT, Entry, NotNumbers, not_numbers
+from ._limits import MAX_BYTES, Allowance, Refusal, require_shallow
+from ._selection import select
+from ._wording import listing
 
 PathLike = str | os.PathLike[str]
 
-_JSON_EXPANSION = 8  # parsed JSON takes several times the memory of its text
-_MATLAB_VERSIONS = {b"\0\1IM": _mat5, b"\1\0MI": _mat5, b"\0\2IM": _mat73, b"\2\0MI": _mat73}
-_NAMES_LISTED = 12
-
-
-def listing(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f" and {len(names) - _NAMES_LISTED} more" if len(names) > _NAMES_LISTED else ""
-    return ", ".join(names[:_NAMES_LISTED]) + more or "no variables"
-
-
-def _reader(start: bytes, suffix: str) -> ModuleType:
-    if not start:
-        raise Refusal("the file is empty")
-    if start.startswith(b"PK"):
-        return _npz
-    if reader := _MATLAB_VERSIONS.get(start[124:]):
-        return reader
-    if start.startswith(b"\x93NUMPY"):
-        raise Refusal("a .npy file holds one unnamed array: save named ones with numpy.savez")
-    if suffix == ".json" or start.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"{"):
-        return _json
-    if suffix == ".mat":
-        raise Refusal(
-            "not a MATLAB file of v5 to v7.3, or a damaged one: save it again with -v7 (in Octave "
-            "too)"
-        )
-    raise Refusal("not a NumPy .npz, MATLAB .mat or JSON file, or a damaged one")
+_LEVELS_LISTED = 3  # fields further down are reached only by their full name
 
 
 @contextlib.contextmanager
-def _reading(place: str) -> Iterator[None]:
+def reading(place: str) -> Iterator[None]:
+    """Put `place` before a refusal, and turn a parser's failure into one."""
     try:
         yield
     except Refusal as error:
@@ -65,41 +33,79 @@ def _reading(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: the file is damaged or cut short ({detail})") from error
 
 
+def _fields(struct: Entry, allowance: Allowance) -> dict[str, Entry]:
+    inside = struct.open(allowance) if struct.open else {}
+    if isinstance(inside, dict):
+        return inside
+    first = _fields(inside.flat[0], allowance) if inside.size else {}
+    return {
+        name: Entry(NUMBERS, functools.partial(select, struct, f".{name}"))
+        for name, entry in first.items()
+        if entry.holds == NUMBERS
+    }
+
+
+def _with_fields(entries: dict[str, Entry], allowance: Allowance, levels: int) -> dict[str, Entry]:
+    found = dict(entries)
+    for name, entry in entries.items():
+        if levels and entry.holds == STRUCT:
+            try:
+                fields = _fields(entry, allowance)
+            except Exception:  # a struct that is too large or damaged matters only if it is named
+                continue
+            for field, inner in _with_fields(fields, allowance, levels - 1).items():
+                found.setdefault(f"{name}.{field}", inner)
+    return found
+
+
 class Variables:
     """The variables of an open file."""
 
     def __init__(
-        self, path: Path, entries: dict[str, Entry], is_matlab: bool, max_bytes: float
+        self, path: Path, entries: dict[str, Entry], is_matlab: bool, allowance: Allowance
     ) -> None:
-        self.path, self.is_matlab = path, is_matlab
-        self.holds = {name: entry.holds for name, entry in entries.items()}
-        self._entries, self._allowance = entries, Allowance(max_bytes)
+        self.path, self.is_matlab, self.allowance = path, is_matlab, allowance
+        self.top_level = list(entries)
+        # Structs that are only looked into must not use up the room for those that are loaded.
+        self._entries = _with_fields(entries, Allowance(allowance.limit), _LEVELS_LISTED)
+        self.holds = {name: entry.holds for name, entry in self._entries.items()}
 
-    def load(self, name: str, expected: str = NUMBERS) -> np.ndarray:
-        if name not in self.holds:
-            raise ValueError(f"{self.path} has no variable {name}; it holds {listing(self.holds)}")
-        with _reading(f"{self.path}, variable {name}"):
-            if self.holds[name] != expected:
-                raise not_numbers(self.holds[name])
-            return self._entries[name].load(self._allowance)
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """What to show a user: a struct's fields stand for the struct."""
+        parents = {name.rpartition(".")[0] for name in self.holds}
+        return [n for n, holds in self.holds.items() if holds != STRUCT or n not in parents]
+
+    def split(self, expression: str) -> tuple[str, str]:
+        """The listed variable that an expression such as sim.H{1} starts with, and the rest."""
+        for text in (expression, expression.strip().lstrip("/").replace("/", ".")):
+            for end in range(len(text), 0, -1):
+                if text[:end] in self.holds and text[end : end + 1] in ".{([ ":
+                    return text[:end], text[end:]
+        raise ValueError(f"{self.path}: no variable {expression}; it holds {listing(self.names)}")
+
+    def load(self, expression: str, expected: str = NUMBERS) -> np.ndarray:
+        name, path = self.split(expression)
+        with reading(f"{self.path}, variable {expression}"):
+            holds = self.holds[name]
+            if holds != expected and not (path and holds == STRUCT):
+                raise not_numbers(holds)
+            value = select(self._entries[name], path, self.allowance)
+            require_shallow(value.ndim)
+            return value
 
 
 @contextlib.contextmanager
 def open_variables(path: PathLike, max_bytes: float = MAX_BYTES) -> Iterator[Variables]:
-    path = Path(path)
+    path, allowance = Path(path), Allowance(max_bytes)
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
     with path.open("rb") as stream, contextlib.ExitStack() as stack:
-        with _reading(str(path)):
-            size = os.fstat(stream.fileno()).st_size
-            if size > max_bytes:
-                raise too_large("the file takes", size, max_bytes)
-            reader = _reader(stream.read(_mat5.HEADER_BYTES), path.suffix.lower())
-            if reader is _json and size * _JSON_EXPANSION > max_bytes:
-                raise too_large("the JSON would take about", size * _JSON_EXPANSION, max_bytes)
-            stream.seek(0)
-            entries = stack.enter_context(reader.entries(stream))
-        yield Variables(path, entries, reader in (_mat5, _mat73), max_bytes)
+        with reading(str(path)):
+            allowance.require(os.fstat(stream.fileno()).st_size, "the file takes")
+            kind = format_of(stream, path.suffix.lower())
+            entries = stack.enter_context(kind.entries(stream, allowance))
+        yield Variables(path, entries, kind.is_matlab, allowance)
 
 
 def load_variables(
@@ -110,8 +116,9 @@ def load_variables(
     Sparse matrices become dense. Cell arrays and ragged lists become object arrays of arrays.
 
     Args:
-        path: a `.npz`, MATLAB (v5 to v7.3) or JSON file.
-        names: the variables to read. The default is all but text, structs and objects.
+        path: a `.npz`, `.npy`, MATLAB (v5 to v7.3), HDF5 or JSON file.
+        names: the variables to read, which may have fields and indices, as in "sim.H{1}". The
+            default is all but text, structs and objects.
         max_bytes: the limit on the file, and on the variables once expanded to double precision.
     """
     with open_variables(path, max_bytes) as variables:
@@ -119,7 +126,7 @@ def load_variables(
             wanted = [names] if isinstance(names, str) else names
             return {name: variables.load(name) for name in wanted}
         found = {}
-        for name in variables.holds:
+        for name in variables.top_level:
             with contextlib.suppress(NotNumbers):
                 found[name] = variables.load(name)
         return found

@@ -11,37 +11,15 @@ import scipy.io
 
 import dcprox_jax as dc
 from dcprox_jax import files
-from dcprox_jax.cli import _mapping, main
+from dcprox_jax.cli import main
 
 # Two parallel channels: X is diagonal, with entries (σ₂ − λσ₁)/(λ − 1) clipped to [0, 4].
 PARALLEL = {"Sigma1": np.diag([1, 2]), "Sigma2": np.diag([3, 1]), "C": 4 * np.eye(2), "lambda": 2}
-CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 
 
 @pytest.fixture(autouse=True)
-def _isolated(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+def _input(isolated):
     scipy.io.savemat("in.mat", PARALLEL)
-    before = {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
-    yield
-    for name, value in before.items():
-        jax.config.update(name, value)
-
-
-@pytest.fixture
-def dcprox(capsys):
-    """Run a command, and give its exit status, standard output and standard error."""
-
-    def run(command):
-        try:
-            status = main([*command.split(), "--no-cache"])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_solve_writes_the_answer(dcprox):
@@ -80,20 +58,6 @@ def test_a_batch_reports_the_instances_that_failed(dcprox, tmp_path):
     status, _, err = dcprox("solve in.mat")
     assert status == 2
     assert "no instance is valid; in the first, lam must be" in err
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """Stop at the solver, and record what it was given."""
-    seen = []
-
-    def stop(*args, **kwargs):
-        seen.append((args, kwargs))
-        raise KeyboardInterrupt
-
-    for name in ("solve", "solve_batch", "capacity_region", "secrecy_capacity"):
-        monkeypatch.setattr(dc, name, stop)
-    return seen
 
 
 def test_settings_reach_the_solver(dcprox, calls):
@@ -172,11 +136,10 @@ def test_a_plot_without_matplotlib_is_refused_before_solving(dcprox, calls, monk
     assert "pip install matplotlib" in err
 
 
-def test_secrecy_of_a_batch_in_several_chunks(dcprox, monkeypatch):
-    monkeypatch.setattr(_mapping, "_CHUNK_ENTRIES", 2)
+def test_secrecy_of_a_batch_in_several_chunks(dcprox):
     gains = np.array([0.5, 2, 3])
     scipy.io.savemat("in.mat", {"Hb": gains.reshape(1, 1, 3), "He": 1, "C": 3})
-    assert dcprox("secrecy in.mat --unit nats --out out.mat")[0] == 0
+    assert dcprox("secrecy in.mat --unit nats --chunk-size 2 --out out.mat")[0] == 0
     saved = files.load_result("out.mat")
     np.testing.assert_allclose(saved["rate"], np.log([1, 13 / 4, 7]) / 2, atol=1e-8)
     assert saved["unit"] == "nats"
@@ -196,7 +159,7 @@ def test_the_cache_directory_is_chosen_or_given_up(tmp_path, monkeypatch, capsys
     monkeypatch.setattr(sys, "platform", "linux")
     for variable, expected in (
         ("", str(tmp_path / "cache" / "dcprox_jax")),
-        ("mine", "mine"),
+        ("mine", str(tmp_path / "mine")),
         ("in.mat/below_a_file", None),
     ):
         monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", variable)

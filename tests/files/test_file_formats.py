@@ -5,6 +5,7 @@ import os
 import struct
 import sys
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -14,6 +15,8 @@ from dcprox_jax import files
 from tests.files.samples import (
     CAP,
     FORMATS,
+    H1,
+    H2,
     MATLAB,
     PRIVATE,
     as_json,
@@ -83,6 +86,40 @@ def test_bad_json(tmp_path, text, complaint):
     (tmp_path / "input.json").write_text(text)
     with pytest.raises(ValueError, match=complaint):
         files.load_problem(tmp_path / "input.json")
+
+
+@pytest.mark.parametrize(
+    "text", ["(1-2.5j)", "1-2.5j", "1 - 2.5i", "1.0 - 2.5im", "1e0-25e-1I", "1+-2.5i", "1-2.5*i"]
+)
+def test_json_strings_may_be_complex_numbers(tmp_path, text):
+    path = write(tmp_path, "json", {"h": [["3", text], ["-4i", 5]], "site": "j", "run": "7"})
+    assert_same(files.load_variables(path), {"h": np.array([[3, 1 - 2.5j], [-4j, 5]])})
+
+
+def test_a_npy_file_holds_the_channels(tmp_path):
+    h = channel(2, 2, 3)
+    np.save(tmp_path / "input.npy", np.asfortranarray(h))
+    problem = files.load_problem(tmp_path / "input.npy", lam=1.5, power=3)
+    assert_same(problem, private(h[0], h[1], np.eye(3)))
+
+
+@pytest.mark.parametrize("names", ["real,imag", "re,im", "r,i"])
+@pytest.mark.parametrize("user_block", [0, 512])
+def test_plain_hdf5_has_complex_records_and_attributes(tmp_path, names, user_block):
+    with h5py.File(tmp_path / "input.h5", "w", userblock_size=user_block) as file:
+        file["H1"] = np.rec.fromarrays([2 * H1.real, 2 * H1.imag], names=names)
+        file["H2"], file["C"] = 2 * H2, CAP
+        file.attrs.update({"lambda": 1.5, "site": "indoors"})
+        file["H1"].attrs["noise_var"] = 4
+        file["loop"] = file
+    assert_same(files.load_problem(tmp_path / "input.h5"), private())
+
+
+def test_octaves_own_hdf5_is_not_read_transposed(tmp_path):
+    with h5py.File(tmp_path / "input.mat", "w") as file:
+        file.create_group("H1").attrs["OCTAVE_NEW_FORMAT"] = 1
+    with pytest.raises(ValueError, match="save it again with -v7"):
+        files.load_problem(tmp_path / "input.mat")
 
 
 class Trap:

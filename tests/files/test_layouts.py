@@ -39,12 +39,30 @@ def test_weights_pair_with_the_batch_in_any_orientation(load, shape):
 def test_dropped_trailing_axes_line_up_as_in_matlab(load):
     h1, h2 = channel(5, 5, 3, 2), channel(5, 1, 2)
     variables = PRIVATE | {"H1": batch_last(h1), "H2": batch_last(h2)}
-    assert_same(load("v7", variables), private(h1, h2[:, None]))
+    with pytest.warns(UserWarning, match="H1 is 3×2×5×5, and was read as 3×2"):
+        assert_same(load("v7", variables), private(h1, h2[:, None]))
 
 
 def test_a_cell_array_is_a_batch(load):
     h1 = channel(2, 2, 2)
     assert_same(load("v7", PRIVATE | {"H1": cell([list(h1)])}), private(h1))
+
+
+@pytest.mark.parametrize("move", [np.asarray, batch_last])
+def test_a_cell_array_of_batches_adds_an_axis(load, move):
+    h1 = channel(4, 5, 3, 2)
+    with pytest.warns(UserWarning, match="H1 is a 1×4 cell array of .* read as 3×2"):
+        problem = load("v7", PRIVATE | {"H1": cell([list(map(move, h1))])})
+    assert_same(problem, private(h1))
+
+
+def test_a_layout_that_only_the_number_of_powers_favours_is_a_guess(read):
+    h = batch_last(channel(50, 2, 2))
+    [warning] = read("region", {"H1": h, "H2": h}, given={"power": [1, 10]}).warnings
+    assert (
+        'read as 2×50 (receive × transmit); to be sure, name its axes, as in --axes "rx tx'
+        in warning
+    )
 
 
 @pytest.mark.parametrize("kind", ["npz", "v7"])
@@ -68,7 +86,8 @@ def test_without_a_cap_only_the_formats_own_layout_is_trusted(load):
 def test_a_bare_vector_is_a_row_or_a_column_as_the_others_require(load):
     assert_same(load("json", PRIVATE | {"H2": H2[0]}), private())
     variables = {"H1": [1, 2], "H2": 3, "C": 4, "lam": 1.5}
-    assert_same(load("json", variables), private([[1], [2]], [[3]], [[4]]))
+    with pytest.warns(UserWarning, match="read as 2×1"):
+        assert_same(load("json", variables), private([[1], [2]], [[3]], [[4]]))
     with pytest.raises(ValueError, match="row or a column"):
         load("json", {"H1": [1, 2], "H2": [3, 4]}, lam=2, power=1)
 

@@ -11,22 +11,20 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ._entry import NUMBERS, TEXT, Allowance, Entry, not_numbers
+from .._limits import Allowance, require_shallow
+from .entry import NUMBERS, STRUCT, TEXT, Entry, cell_array, not_numbers, struct_array, struct_entry
 
 HEADER_BYTES = 128
 _PEEK_BYTES = 4096  # enough for a variable's class, shape and name
-_MATRIX, _COMPRESSED = 14, 15
+_INT8, _MATRIX, _COMPRESSED = 1, 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
-_HOLDS = dict.fromkeys([_CELL, *range(_SPARSE, 16)], NUMBERS) | {
-    _STRUCT: "a struct (save its fields with save -struct)",
-    _CHAR: TEXT,
-}
+_HOLDS = dict.fromkeys([_CELL, *range(_SPARSE, 16)], NUMBERS) | {_STRUCT: STRUCT, _CHAR: TEXT}
 _COMPLEX_FLAG = 0x800
 
 Elements = Iterator[tuple[int, memoryview]]
@@ -63,13 +61,14 @@ def _header(parts: Elements, order: str) -> _Header:
     return _Header(name, matlab_class, bool(flags & _COMPLEX_FLAG), tuple(shape))
 
 
-def _inspect(matrix: memoryview, order: str, allowance: Allowance, in_cell: bool = False) -> None:
+def _inspect(matrix: memoryview, order: str, allowance: Allowance, depth: int = 0) -> None:
     """Charge for a matrix, and check that it is what its header says."""
+    require_shallow(depth)
     if not matrix:
         return allowance.spend(())
     parts = _elements(matrix, order)
     header = _header(parts, order)
-    if in_cell and header.holds != NUMBERS:
+    if depth and header.holds != NUMBERS:
         raise not_numbers(f"a cell with {header.holds}")
     allowance.spend(header.shape, header.is_complex)
     is_cell, count = header.matlab_class == _CELL, 0
@@ -78,7 +77,7 @@ def _inspect(matrix: memoryview, order: str, allowance: Allowance, in_cell: bool
         if code not in ({_MATRIX} if is_cell else _DATA_TYPES):
             raise ValueError(f"unknown type code {code}")
         if is_cell:
-            _inspect(data, order, allowance, in_cell=True)
+            _inspect(data, order, allowance, depth + 1)
     arrays = 1 + header.is_complex + 2 * (header.matlab_class == _SPARSE)
     if count != (math.prod(header.shape) if is_cell else arrays):
         raise ValueError("part of a matrix is missing")
@@ -97,10 +96,62 @@ def _dense(value: np.ndarray) -> np.ndarray:
     return value
 
 
-class _Variable(NamedTuple):
-    stream: BinaryIO
+def _tagged(code: int, order: str, *pieces: bytes | memoryview) -> list[bytes | memoryview]:
+    size = sum(map(len, pieces))
+    return [struct.pack(order + "II", code, size), *pieces, bytes(-size % 8)]
+
+
+class _Matrix(NamedTuple):
+    """A variable, a field or a cell. `fetch` gives its bytes, without the tag."""
+
     file_header: bytes
     order: str
+    fetch: Callable[[Allowance], memoryview]
+
+    def load(self, allowance: Allowance) -> np.ndarray:
+        import scipy.io
+
+        matrix = self.fetch(allowance)
+        _inspect(matrix, self.order, allowance)
+        if not matrix:
+            return np.zeros((0, 0))
+        # Fields and cells have no name, and SciPy decodes only what has one.
+        parts = list(_elements(matrix, self.order))
+        parts[2] = _INT8, memoryview(b"value")
+        pieces = [piece for code, data in parts for piece in _tagged(code, self.order, data)]
+        file = b"".join([self.file_header, *_tagged(_MATRIX, self.order, *pieces)])
+        return _dense(scipy.io.loadmat(io.BytesIO(file))["value"])
+
+    def open(self, allowance: Allowance) -> Any:
+        matrix = self.fetch(allowance)
+        allowance.spend((len(matrix) // 8,))  # the entries keep these bytes alive
+        parts = _elements(matrix, self.order)
+        header = _header(parts, self.order)
+        allowance.spend(header.shape)
+        if header.matlab_class == _CELL:
+            cells = cell_array([self._inner(data) for _, data in parts])
+            return cells.reshape(header.shape, order="F")
+        (width,) = struct.unpack(self.order + "I", next(parts)[1])
+        text = bytes(next(parts)[1]).decode("latin1")
+        names = [text[k : k + width].partition("\0")[0] for k in range(0, len(text), width or 1)]
+        count = math.prod(header.shape) if names else 1
+        records = [{name: self._inner(next(parts)[1]) for name in names} for _ in range(count)]
+        return struct_array(records, header.shape)
+
+    def _inner(self, data: memoryview) -> Entry:
+        inner = self._replace(fetch=lambda _: data)
+        if not data:  # how MATLAB stores []
+            return Entry(NUMBERS, inner.load)
+        return inner.entry(_header(_elements(data, self.order), self.order))
+
+    def entry(self, header: _Header) -> Entry:
+        if header.matlab_class == _STRUCT:
+            return struct_entry(self.open)
+        return Entry(header.holds, self.load, self.open if header.matlab_class == _CELL else None)
+
+
+class _Variable(NamedTuple):
+    stream: BinaryIO
     start: int
     stored: int
     compressed: bool
@@ -118,17 +169,13 @@ class _Variable(NamedTuple):
             raise ValueError("the compressed data has the wrong length")
         return data
 
-    def load(self, name: str, size: int, allowance: Allowance) -> np.ndarray:
-        import scipy.io
-
+    def fetch(self, size: int, allowance: Allowance) -> memoryview:
         allowance.require(size)
-        data = self.read(8 + size, whole=True)
-        _inspect(memoryview(data)[8 : 8 + size], self.order, allowance)
-        return _dense(scipy.io.loadmat(io.BytesIO(self.file_header + data))[name])
+        return memoryview(self.read(8 + size, whole=True))[8 : 8 + size]
 
 
 @contextlib.contextmanager
-def entries(stream: BinaryIO) -> Iterator[dict[str, Entry]]:
+def entries(stream: BinaryIO, allowance: Allowance) -> Iterator[dict[str, Entry]]:
     file_header = stream.read(HEADER_BYTES)
     order = "<" if file_header.endswith(b"IM") else ">"
     found, start, end = {}, HEADER_BYTES, stream.seek(0, io.SEEK_END)
@@ -137,12 +184,12 @@ def entries(stream: BinaryIO) -> Iterator[dict[str, Entry]]:
         code, stored = struct.unpack(order + "II", stream.read(8))
         if code not in (_MATRIX, _COMPRESSED) or start + 8 + stored > end:
             raise ValueError(f"no whole variable at byte {start}")
-        variable = _Variable(stream, file_header, order, start, stored, code == _COMPRESSED)
+        variable = _Variable(stream, start, stored, code == _COMPRESSED)
         peek = memoryview(variable.read(_PEEK_BYTES, whole=False))
         _, size = struct.unpack_from(order + "II", peek)
         header = _header(_elements(peek[8:], order), order)
         if header.name:  # MATLAB keeps the innards of objects in a variable with no name
-            load = functools.partial(variable.load, header.name, size)
-            found[header.name] = Entry(header.holds, load)
+            matrix = _Matrix(file_header, order, functools.partial(variable.fetch, size))
+            found[header.name] = matrix.entry(header)
         start += 8 + stored
     yield found

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ._layout import Misfit, Slot, is_vector
-from ._names import Found
+from .._formats.entry import is_vector
+from .catalogue import Found
+from .layout import Misfit, Slot
 
 
 def _items(label: str, a: np.ndarray, last: bool) -> list[np.ndarray]:

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._names import Found
+from .._formats.entry import is_vector
+from .._limits import MAX_DEPTH
+from .._wording import by
+from .catalogue import Found
 
 Axes = tuple[str | int, ...]  # a size, or the name of a size that several arguments share
 
@@ -15,9 +18,19 @@ class Misfit(ValueError):
     """The shapes do not make a problem in the layout that was tried."""
 
 
+class _CountsDiffer(Misfit):
+    """The matrices fit, but the numbers of instances do not."""
+
+    def __init__(self, counts: Mapping[str, str]) -> None:
+        super().__init__(f"the numbers of instances differ: {', '.join(counts.values())}")
+        self.has_powers = "power" in counts
+
+
 class Slot(NamedTuple):
     found: Found
     axes: Axes  # those of one instance
+    is_placed: bool = False  # its batch axes are known to come first
+    is_repeatable: bool = False  # one number serves for every entry of a vector
 
 
 class Batch(NamedTuple):
@@ -27,6 +40,7 @@ class Batch(NamedTuple):
     ranks: dict[str, int]  # how many axes one instance has
     shape: tuple[int, ...]
     was_last: bool
+    is_unusual: bool = False  # only the lengths of other arguments ruled out the format's habit
 
     def take(self, rows: int | np.ndarray) -> "Batch":
         """One instance or several, by their places in the flattened batch."""
@@ -38,12 +52,13 @@ class Batch(NamedTuple):
         arrays = {name: pick(a, self.ranks[name]) for name, a in self.arrays.items()}
         return self._replace(arrays=arrays, shape=np.shape(rows))
 
+    def swept(self, name: str, values: np.ndarray) -> "Batch":
+        """The batch at each value of a scalar, which becomes its first axis."""
+        arrays = self.arrays | {name: values.reshape(-1, *(1,) * len(self.shape))}
+        return self._replace(arrays=arrays, shape=(values.size, *self.shape))
+
     def matrix_shapes(self) -> list[tuple[int, ...]]:
-        return [a.shape[-2:] for name, a in self.arrays.items() if self.ranks[name] == 2]
-
-
-def by(shape: tuple[int, ...]) -> str:
-    return "×".join(map(str, shape))
+        return [a.shape[-2:] for name, a in self.arrays.items() if self.ranks[name] >= 2]
 
 
 def _describe(found: Found) -> str:
@@ -55,16 +70,14 @@ def _describe(found: Found) -> str:
     return f"{found.label} is {by(shape)}"
 
 
-def is_vector(a: np.ndarray) -> bool:
-    return a.ndim <= 2 and a.size == max(a.shape, default=1)
-
-
-def _stack(found: Found) -> np.ndarray:
-    """A cell array of matrices as a batch."""
+def stacked(found: Found) -> np.ndarray:
+    """A cell array as one array, with the axes of the cells first."""
     cells, first = found.value, found.value.flat[0]
-    if any(c.dtype == object or c.ndim != 2 or c.shape != first.shape for c in cells.flat):
+    if any(c.dtype == object or c.shape != first.shape for c in cells.flat):
         raise Misfit(f"{found.label} is ragged: its rows, or its matrices, differ in size")
     batch = np.squeeze(cells).shape if is_vector(cells) else cells.shape
+    if len(batch) + first.ndim > MAX_DEPTH:
+        raise Misfit(f"{found.label} has more axes than the limit of {MAX_DEPTH}")
     return np.stack(list(cells.flat)).reshape(batch + first.shape)
 
 
@@ -72,12 +85,17 @@ def _batch_first(slot: Slot, last: bool, sizes: Mapping[str | int, int]) -> np.n
     a, rank = slot.found.value, len(slot.axes)
     if a.size == 0:
         raise Misfit(f"{slot.found.label} is empty")
+    if slot.is_placed:
+        return a
     if a.dtype == object:
         if rank < 2:
             raise Misfit(f"{slot.found.label} must be an array of numbers, not a cell array")
-        return _stack(slot.found)
+        inner, a = a.flat[0].ndim, stacked(slot.found)
+        if inner < 2:
+            raise Misfit(f"{slot.found.label} must hold matrices: give each two axes")
+        return np.moveaxis(a, (-inner, 1 - inner), (-2, -1)) if last else a
     if a.size == 1 and a.ndim <= 2:
-        return a.reshape((1,) * rank)
+        return np.full(sizes[slot.axes[0]] if slot.is_repeatable else (1,) * rank, a.ravel()[0])
     if rank == 1 and is_vector(a) and (a.ndim == 1 or sizes.get(slot.axes[0]) != 1):
         return a.ravel()
     if rank == 2 and a.ndim == 1:
@@ -99,7 +117,7 @@ def _arrange(slots: Mapping[str, Slot], last: bool, is_matlab: bool) -> Batch:
     arrays, ranks = {}, {name: len(slot.axes) for name, slot in slots.items()}
     # Full matrices go first, since they decide whether a bare vector is a row or a column.
     for name in sorted(slots, key=lambda name: (-ranks[name], slots[name].found.value.ndim == 1)):
-        found, axes = slots[name]
+        found, axes = slots[name][:2]
         sizes |= {axis: axis for axis in axes if isinstance(axis, int)}
         a = arrays[name] = _batch_first(slots[name], last, sizes)
         core = a.shape[a.ndim - len(axes) :]
@@ -112,6 +130,7 @@ def _arrange(slots: Mapping[str, Slot], last: bool, is_matlab: bool) -> Batch:
                 raise Misfit(f"{sources[axis]} and {_describe(found)}, so they differ in {axis}")
             sources.setdefault(axis, _describe(found))
 
+    arrays = {name: arrays[name] for name in slots}
     if last or is_matlab:
         batch_rank = max(a.ndim - ranks[name] for name, a in arrays.items() if ranks[name])
         arrays |= {n: _matlab_weight(a, batch_rank) for n, a in arrays.items() if not ranks[n]}
@@ -126,8 +145,8 @@ def _arrange(slots: Mapping[str, Slot], last: bool, is_matlab: bool) -> Batch:
     try:
         return Batch(arrays, ranks, np.broadcast_shapes(*leading.values()), last)
     except ValueError:
-        listed = ", ".join(f"{slots[n].found.label} has {by(s)}" for n, s in leading.items() if s)
-        raise Misfit(f"the numbers of instances differ: {listed}") from None
+        counts = {n: f"{slots[n].found.label} has {by(s)}" for n, s in leading.items() if s}
+        raise _CountsDiffer(counts) from None
 
 
 def _same_data(one: Batch, other: Batch) -> bool:
@@ -146,25 +165,34 @@ def _reading(batch: Batch) -> str:
     return f"--batch-axis {side} for {count} of size {by(batch.matrix_shapes()[0])}"
 
 
+def _none_fits(misfits: Mapping[bool, Misfit]) -> Misfit:
+    causes = {str(misfit): "last" if last else "first" for last, misfit in misfits.items()}
+    sides = [f"with the batch {side}, {cause}" for cause, side in causes.items()]
+    text = "; ".join(sides if len(sides) > 1 else causes)
+    if any(isinstance(misfit, _CountsDiffer) and misfit.has_powers for misfit in misfits.values()):
+        text += "; to solve every instance at each power, give --power-db"
+    return Misfit(text)
+
+
 def arrange(
     slots: Callable[[bool], Mapping[str, Slot]], batch_axis: str | None, is_matlab: bool
 ) -> Batch:
     """The one layout in which the shapes fit. `slots` is told whether the batch is last."""
-    if batch_axis is not None:
-        return _arrange(slots(batch_axis == "last"), batch_axis == "last", is_matlab)
-    fits, causes = [], {}
-    for last in (is_matlab, not is_matlab):
+    fits, misfits = [], {}
+    for last in (is_matlab, not is_matlab) if batch_axis is None else (batch_axis == "last",):
         try:
             fits.append(_arrange(slots(last), last, is_matlab))
         except Misfit as misfit:
-            causes[str(misfit)] = f"with the batch {'last' if last else 'first'}, {misfit}"
+            misfits[last] = misfit
     if not fits:
-        raise Misfit("; ".join(causes.values() if len(causes) > 1 else causes))
+        raise _none_fits(misfits)
     usual = fits[0]
-    if len(fits) == 1 or _same_data(*fits):
-        return usual
-    # The format's own habit is trusted when it also gives more instances than antennas.
-    if math.prod(usual.shape) > max(map(max, usual.matrix_shapes())):
+    # A layout is trusted when it gives more instances than antennas.
+    is_likely = math.prod(usual.shape) > max(map(max, usual.matrix_shapes()))
+    if len(fits) == 1:
+        habit = misfits.get(is_matlab)
+        return usual._replace(is_unusual=isinstance(habit, _CountsDiffer) and not is_likely)
+    if is_likely or _same_data(*fits):
         return usual
     raise Misfit(
         "the batch could be on the first axis or the last: give "

@@ -1,0 +1,241 @@
+"""Each user's channel, whether a file holds them apart, in a cell array or in one array."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._formats.entry import is_vector
+from .._selection import is_squeezed
+from .._wording import by, listing
+from . import axes, guesses
+from .axes import Names
+from .catalogue import Catalogue, Found, fold
+from .layout import Batch, Misfit
+
+_WIRETAP_NUMBERS = {"hb": 1, "hbob": 1, "he": 2, "heve": 2}
+
+
+class Channels(NamedTuple):
+    users: list[Found]
+    numbers: list[int]  # by which the file knows them, and names their noise
+    everyone: list[int]  # the numbers of all the users in the file
+    names: Names | None = None  # if known, the arrays have been put in the library's order
+    carriers: int | None = None
+    sources: Mapping[str, Found] = {}  # the variables that they came from, by role
+
+
+def _is_list(a: np.ndarray) -> bool:
+    return a.dtype == object and a.size > 0 and is_vector(a)
+
+
+def _cells(found: Found) -> list[Found]:
+    return [Found(f"{found.label}{{{k + 1}}}", a) for k, a in enumerate(found.value.flat)]
+
+
+def _number_in(label: str) -> int | None:
+    """The user that a name such as H2, He, G{2}, H(:,:,2) or H[1] stands for."""
+    name = label.partition("+")[0]
+    if index := re.search(r"([({[])[:., ]*(\d+)[:., ]*[)}\]](?:\.\w+)*$", name):
+        return int(index[2]) + (index[1] == "[")
+    if numbered := re.fullmatch(r"[a-z](\d{1,3})(?:re|real|r)?", fold(name)):
+        return int(numbered[1])
+    return _WIRETAP_NUMBERS.get(fold(name))
+
+
+@dataclasses.dataclass(frozen=True)
+class ChannelReader:
+    """Reads channels for a command.
+
+    Attributes:
+        names: from --axes.
+        picked: from --users.
+        link: "downlink" or "uplink".
+        many: whether the command takes any number of users. Such a command shares power over the
+            carriers, and refuses an array where the two-receiver commands guess and warn.
+        is_pair: whether exactly two users are wanted.
+    """
+
+    file: Catalogue
+    names: Names | None
+    picked: Sequence[int] | None
+    link: str = "downlink"
+    many: bool = False
+    is_pair: bool = True
+
+    @property
+    def _is_matlab(self) -> bool:
+        return self.file.variables.is_matlab
+
+    def _likely(self, found: Found, all_users: bool) -> str:
+        return guesses.likely_axes(found, all_users, self.link, self._is_matlab)
+
+    def _unclear(self, found: Found, all_users: bool) -> Misfit:
+        return Misfit(
+            f"{guesses.describe(found)}, which can be read in several ways: name its axes, as in "
+            f"{self._likely(found, all_users)}"
+        )
+
+    def _warn_of_guess(self, found: Found, reading: str, all_users: bool) -> None:
+        self.file.warnings.append(
+            f"{guesses.describe(found)}, and was read as {reading}; to be sure, name its axes, as "
+            f"in {self._likely(found, all_users)}"
+        )
+
+    def check_guesses(self, channels: Channels, batch: Batch) -> None:
+        """Warn once if it was a guess which axes of the channels are antennas."""
+        for found, matrix in zip(channels.users, batch.matrix_shapes(), strict=False):
+            a, in_parts = found.value, guesses.may_hold_parts(found.value)
+            ndim = len(axes.cell_axes(a)) + a.flat[0].ndim if a.dtype == object else a.ndim
+            is_odd = guesses.is_odd_matrix(matrix, self.link) or is_squeezed(found.label)
+            is_guess = ndim > 3 or in_parts or is_odd or (ndim == 3 and batch.is_unusual)
+            if is_guess and channels.names is None:
+                reading = f"{'real ' * in_parts}{by(matrix)} (receive × transmit)"
+                return self._warn_of_guess(found, reading, all_users=False)
+
+    def _place(self, found: Found, names: Names) -> tuple[np.ndarray, int | None]:
+        core = ("carrier", "rx", "tx") if self.many and "carrier" in names else ("rx", "tx")
+        return axes.place(found, names, core, self._is_matlab)
+
+    def _place_apart(self, users: list[Found], names: Names) -> tuple[list[Found], int | None]:
+        ndim = max(user.value.ndim for user in users)
+        if "user" in names and (len(names) == ndim + 1 or "..." in names):
+            names = axes.without(names, "user")
+        elif "user" in names and self.many:
+            raise Misfit(
+                f"{users[0].label} is one user's channel, so it has no axis user: call that axis "
+                "batch, or take all the users from one variable with --var h=NAME"
+            )
+        names = tuple("batch" if name == "user" else name for name in names)
+        antennas = tuple(name for name in names if name in ("rx", "tx"))
+        placed, carriers = [], None
+        for user in users:
+            is_shared = user.value.ndim == len(antennas) < ndim and not self.many
+            a, count = self._place(user, antennas if is_shared else names)
+            placed.append(Found(user.label, a[0]))
+            carriers = carriers or count
+        return placed, carriers
+
+    def _names_of_matrices(self, users: list[Found]) -> Names:
+        """With no --axes, the many-user commands take only plain matrices or vectors."""
+        if all(user.value.ndim == 1 and user.value.dtype != object for user in users):
+            return ("rx",) if self.link == "uplink" else ("tx",)
+        for user in users:
+            a = user.value
+            if a.dtype == object or a.ndim != 2 or guesses.is_odd_matrix(a.shape, self.link):
+                raise self._unclear(user, all_users=False)
+        return "rx", "tx"
+
+    def _apart(self, users: list[Found], numbers: list[int], everyone: list[int]) -> Channels:
+        names = self.names or (self._names_of_matrices(users) if self.many else None)
+        if names is None:
+            return Channels(users, numbers, everyone)
+        placed, carriers = self._place_apart(users, names)
+        return Channels(placed, numbers, everyone, names, carriers)
+
+    def _pick(self, everyone: list[int], where: str, hint: str = "") -> list[int]:
+        if self.picked is None:
+            if not self.is_pair or len(everyone) == 2:
+                return everyone
+            if len(everyone) < 2:
+                raise Misfit(f"{where} holds one user, and two are needed{hint}")
+            raise Misfit(
+                f"{where} holds {len(everyone)} users: pick two, as in --users 1,2, or serve them "
+                f"all with dcprox downlink{hint}"
+            )
+        if self.is_pair and len(self.picked) != 2:
+            raise Misfit(f"--users must pick two users, not {len(self.picked)}")
+        if absent := set(self.picked) - set(everyone):
+            raise Misfit(
+                f"--users: there is no user {min(absent)}; those of {where} are numbered "
+                f"{listing(map(str, everyone))}"
+            )
+        if len(set(self.picked)) < len(self.picked):
+            self.file.warnings.append("--users picks the same user twice")
+        return list(self.picked)
+
+    def variables(self, roles: Sequence[str]) -> Channels:
+        """Two receivers, each in a variable of its own."""
+        users = [self.file.take(role) for role in roles]
+        if users[0].label == users[1].label:
+            self.file.warnings.append(f"{users[0].label} is given for both receivers")
+        first, second = (_number_in(user.label) for user in users)
+        numbers = [1, 2] if first is None or second is None or first == second else [first, second]
+        known = [*numbers, *self.file.user_numbers()]
+        everyone = list(range(min(1, *known), max(known) + 1))
+        sources = dict(zip(roles, users, strict=True))
+        return self._apart(users, numbers, everyone)._replace(sources=sources)
+
+    def numbered(self) -> Channels:
+        """Users H1, H2 and so on."""
+        everyone = self.file.user_numbers()
+        if self.picked is None and everyone != list(range(min(everyone[0], 1), everyone[-1] + 1)):
+            raise Misfit(
+                f"the channels {listing(f'H{k}' for k in everyone)} are not numbered 1, 2, 3 and "
+                "so on: pick the users with --users"
+            )
+        numbers = self._pick(everyone, "the file")
+        sources = {f"h{k}": self.file.take(f"h{k}") for k in numbers}
+        users = [sources[f"h{k}"] for k in numbers]
+        return self._apart(users, numbers, everyone)._replace(sources=sources)
+
+    def _lists_users(self, a: np.ndarray) -> bool:
+        """Whether a cell array has a user in each cell, rather than an instance."""
+        if not _is_list(a) or self.names is None or "..." in self.names:
+            return _is_list(a)
+        first = a.flat[0]
+        return len(axes.without(self.names, "user")) in (first.ndim, np.squeeze(first).ndim)
+
+    def _guessed_names(self, found: Found) -> Names:
+        """The format's habit, where that is the only sound reading or a warning may do."""
+        a = found.value
+        if a.size == 1 and a.dtype != object:
+            raise Misfit(f"{found.label} is one number: name the channels with --var h=NAME")
+        if a.dtype == object or a.ndim not in ((3,) if self.many else (3, 4)):
+            raise self._unclear(found, all_users=True)
+        usual, other = (guesses.habit(a.ndim, m) for m in (self._is_matlab, not self._is_matlab))
+        names = tuple(usual.split())
+        sizes = dict(zip(names, a.shape, strict=True))
+        oddness = [guesses.oddness(layout, a.shape, self.link) for layout in (usual, other)]
+        # MATLAB's habit is not the library's order, so it counts only if that order is unlikely.
+        is_contested = oddness[0] + self._is_matlab > oddness[1]
+        is_suspect = (
+            sizes["user"] > guesses.MOST_USERS
+            or guesses.may_hold_parts(a)
+            or guesses.is_odd_matrix((sizes["rx"], sizes["tx"]), self.link)
+        )
+        if self.many and (is_suspect or (is_contested and self._is_matlab)):
+            raise self._unclear(found, all_users=True)
+        if is_suspect or is_contested or a.ndim > 3:
+            self._warn_of_guess(found, f'"{usual}"', all_users=True)
+        return names
+
+    def together(self, found: Found) -> Channels:
+        """All the users in one array or cell array."""
+        if self._lists_users(found.value):
+            cells = _cells(found)
+            everyone = list(range(1, len(cells) + 1))
+            numbers = self._pick(everyone, found.label)
+            inner = dataclasses.replace(self, names=self.names and axes.without(self.names, "user"))
+            channels = inner._apart([cells[k - 1] for k in numbers], numbers, everyone)
+            return channels._replace(sources={"h": found})
+        names = self.names or self._guessed_names(found)
+        a, carriers = self._place(found, names)
+        everyone = list(range(1, len(a) + 1))
+        hint = f"; if it was misread, name its axes, as in {self._likely(found, True)}"
+        numbers = self._pick(everyone, found.label, "" if self.names else hint)
+        users = [Found(f"user {k} of {found.label}", a[k - 1]) for k in numbers]
+        return Channels(users, numbers, everyone, names, carriers, {"h": found})
+
+    def protected(self, found: Found, like: Channels) -> Channels:
+        """Protected receivers, laid out like the users. One of them needs no axis of its own."""
+        a, names = found.value, like.names
+        reader = dataclasses.replace(self, names=names, picked=None, is_pair=False)
+        named = axes.without(names or (), "...")
+        if _is_list(a) or ("user" in named and a.ndim >= len(named)):
+            return reader.together(found)
+        if self.names is None and a.ndim == 3 and all(u.value.ndim == 2 for u in like.users):
+            return dataclasses.replace(reader, names=None).together(found)
+        return reader._apart([found], [1], [1])

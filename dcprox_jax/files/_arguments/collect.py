@@ -1,0 +1,115 @@
+"""Gathering the channels, the noise and the other arguments into one batch."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._wording import by
+from . import noise
+from .catalogue import Catalogue, Found
+from .channels import ChannelReader, Channels
+from .hermitian import is_covariance, whitener, without_single_rounding
+from .layout import Axes, Batch, Misfit, Slot, arrange
+
+_TX = "the number of transmit antennas (a channel is receive × transmit)"
+_RX = "the number of receive antennas (a channel is receive × transmit)"
+_CARRIERS = "the number of carriers"
+
+
+def _channel_slots(reader: ChannelReader, prefix: str, channels: Channels) -> dict[str, Slot]:
+    carriers = (_CARRIERS,) if reader.many and channels.carriers else ()
+    slots = {}
+    for k, found in enumerate(channels.users, 1):
+        own = _TX if prefix == "sigma" else f"the antennas of {prefix}{k}"
+        antennas = (_RX, own) if reader.link == "uplink" else (own, _TX)
+        slots[f"{prefix}{k}"] = Slot(found, carriers + antennas, channels.names is not None)
+    return slots
+
+
+def slots(
+    reader: ChannelReader, prefix: str, channels: Channels, others: Mapping[str, Found]
+) -> dict[str, Slot]:
+    """Every argument but the noise, with the axes that one instance of it has."""
+    result = _channel_slots(reader, prefix, channels)
+    users = (len(result),)
+    vectors: dict[str, Axes] = {"antenna_power": (_TX,), "user_power": users, "weights": users}
+    if "g" in others:
+        protected = reader.protected(others["g"], channels)
+        result |= _channel_slots(reader, "g", protected)
+        vectors["g_limit"] = (len(protected.users),)
+    for role, found in others.items():
+        if role in vectors:
+            result[role] = Slot(found, vectors[role], is_repeatable=True)
+        elif role != "g":
+            result[role] = Slot(found, (_TX, _TX) if role == "cap" else ())
+    return result
+
+
+def arranged(file: Catalogue, slots: Mapping[str, Slot], batch_axis: str | None) -> Batch:
+    batch = arrange(lambda _: slots, batch_axis, file.variables.is_matlab)
+    file.variables.allowance.require_instances(batch.shape)
+    return batch
+
+
+def check_power(file: Catalogue, found: Found, batch: Batch, users: int) -> None:
+    """P is as often a precoder, or a power for each user or antenna."""
+    label, a = found
+    remedy = "name the total power with --var power=NAME, or give --power"
+    if np.iscomplexobj(a):
+        raise Misfit(f"{label} is complex, so it is not a power: {remedy}")
+    if "power" in file.given or a.size == 1:
+        return
+    if np.squeeze(a).ndim > 1:
+        file.warnings.append(
+            f"{label} is a {by(a.shape)} matrix, and each of its entries was taken as the total "
+            f"power of an instance; if it is a precoder or a covariance, {remedy}"
+        )
+    elif batch.shape == (a.size,) and a.size in (users, batch.matrix_shapes()[0][1]):
+        file.warnings.append(
+            f"each of the {a.size} entries of {label} was taken as the total power of an instance; "
+            "if they are for antennas or users, name it with --var antenna_power=NAME or "
+            "--var user_power=NAME"
+        )
+
+
+def with_unit_noise(
+    file: Catalogue, slots: Mapping[str, Slot], each: Sequence[Found], batch_axis: str | None
+) -> Batch:
+    """The batch with each user's noise folded into its channel."""
+    added = {}
+    for k, found in enumerate(each, 1):
+        noise.require_valid(found)
+        rows = slots[f"h{k}"].axes[-2]
+        added[f"noise{k}"] = Slot(found, (rows, rows) if is_covariance(found.value) else ())
+    batch = arranged(file, {**slots, **added}, batch_axis)
+    arrays = dict(batch.arrays)
+    for k, (name, slot) in enumerate(added.items(), 1):
+        value = arrays.pop(name)
+        if batch.ranks[f"h{k}"] == 3 and not slot.axes:
+            value = value[..., None]
+        room = file.variables.allowance
+        arrays[f"h{k}"] = noise.whitened(arrays[f"h{k}"], value, bool(slot.axes), room)
+    return batch._replace(arrays=arrays)
+
+
+def cast(batch: Batch, real: np.dtype) -> Batch:
+    def convert(name: str, a: np.ndarray) -> np.ndarray:
+        result = np.asarray(a, np.result_type(real, 1j) if np.iscomplexobj(a) else real)
+        widened = a.dtype.kind in "fc" and np.finfo(a.dtype).bits == 32 < np.finfo(real).bits
+        is_hermitian = name.startswith(("cap", "sigma"))
+        return without_single_rounding(result) if widened and is_hermitian else result
+
+    return batch._replace(arrays={name: convert(name, a) for name, a in batch.arrays.items()})
+
+
+def covariances_as_channels(batch: Batch) -> Batch:
+    """Noise of covariance Σ is the channel Σ^(−1/2) with unit noise."""
+    arrays, ranks = {}, {}
+    for name, a in batch.arrays.items():
+        if name.startswith("sigma"):
+            a = whitener(a)
+            if not np.isfinite(a).all(axis=(-2, -1)).any():
+                raise ValueError(f"{name} must be finite, Hermitian and positive definite")
+        renamed = name.replace("sigma", "h")
+        arrays[renamed], ranks[renamed] = a, batch.ranks[name]
+    return batch._replace(arrays=arrays, ranks=ranks)

@@ -1,0 +1,153 @@
+"""Deciding from a file's variables which problem, which receivers and which limits are meant."""
+
+from collections.abc import Sequence
+
+from .._formats.entry import NUMBERS
+from .._limits import Refusal
+from .._wording import flag, listing
+from . import noise
+from .catalogue import Catalogue
+
+PROBLEMS = ("private", "common", "brascamp-lieb")
+RECEIVERS = {"channels": ("h1", "h2"), "covariances": ("sigma1", "sigma2")}
+WIRETAP, ALL_USERS = ("h_bob", "h_eve"), ("h",)
+
+_CHANNELS, _COVARIANCES = RECEIVERS.values()
+_OTHER_ROLES = ("cap", "power", "antenna_power", "lam", "alpha", "beta", "rho")
+_NAME_THEM = "--var h1=NAME --var h2=NAME"
+
+
+def _sigmas_are_numbers(file: Catalogue) -> bool:
+    names = [name for role in _COVARIANCES for name in file.candidates(role)]
+    numeric = [name for scope in file.scopes() for name in scope]
+    return noise.are_variances(file, [name for name in names if name in numeric])
+
+
+def _may_be_a_channel(file: Catalogue, name: str) -> bool:
+    try:
+        return file.peek(name).size > 1
+    except Refusal:
+        return False
+
+
+def _check_scalar_covariances(file: Catalogue) -> None:
+    """Numbers called sigma1 and sigma2 are a 1×1 problem, or the noise of channels in the file."""
+    sigmas = [name for role in _COVARIANCES for name in file.candidates(role)]
+    known = {*sigmas, *(name for role in _OTHER_ROLES for name in file.candidates(role))}
+    holds = file.variables.holds
+    others = [name for name in holds if holds[name] == NUMBERS and name not in known]
+    remedy = (
+        f"name the channels with {_NAME_THEM} and their noise with --noise {','.join(sigmas)}, or "
+        "give --receivers covariances for the 1×1 problem"
+    )
+    if arrays := [name for name in others if _may_be_a_channel(file, name)]:
+        raise file.complaint(
+            f"{' and '.join(sigmas)} are numbers, and there are no H1 and H2, but there is "
+            f"{listing(arrays)}: {remedy}"
+        )
+    if others:
+        file.warnings.append(
+            f"{' and '.join(sigmas)} make a 1×1 problem that leaves out {listing(others)}; {remedy}"
+        )
+
+
+def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
+    """The roles of the two receivers, or the one role that holds all the users."""
+    if file.is_explicit("h"):
+        return ALL_USERS
+    if choice == "covariances":
+        return _COVARIANCES
+    if choice == "channels":
+        is_apart = any(map(file.has, _CHANNELS)) or not file.has_anywhere("h")
+        return _CHANNELS if is_apart else ALL_USERS
+    explicit = [pair for pair in RECEIVERS.values() if any(map(file.is_explicit, pair))]
+    whole = [pair for pair in RECEIVERS.values() if all(map(file.has, pair))]
+    if len(explicit) == 1:
+        return explicit[0]
+    if explicit or (len(whole) > 1 and not _sigmas_are_numbers(file)):
+        raise file.complaint(
+            "it holds both channels (H1, H2) and noise covariances (Sigma1, Sigma2): "
+            "choose with --receivers channels or --receivers covariances"
+        )
+    if whole == [_COVARIANCES]:
+        if not _sigmas_are_numbers(file):
+            return _COVARIANCES
+        if not file.has("h"):
+            _check_scalar_covariances(file)
+            return _COVARIANCES
+    if _CHANNELS in whole:
+        return _CHANNELS
+    if file.has_anywhere("h"):
+        return ALL_USERS
+    if any(map(file.has, _CHANNELS)):
+        return _CHANNELS
+    if any(map(file.has, _COVARIANCES)) and not _sigmas_are_numbers(file):
+        return _COVARIANCES
+    raise file.complaint(
+        "no channels (H, or H1 and H2) or noise covariances (Sigma1, Sigma2); it holds "
+        f"{listing(file.variables.names)}: name them with --var h=NAME, or {_NAME_THEM}"
+    )
+
+
+def wiretap(file: Catalogue, choice: str | None) -> tuple[str, ...]:
+    """Bob and Eve by name if the file has them so, else as receivers 1 and 2."""
+    numbered = (*_CHANNELS, *_COVARIANCES, *ALL_USERS)
+    if choice or any(map(file.is_explicit, numbered)):
+        return receivers(file, choice)
+    if any(map(file.has, WIRETAP)) or not any(map(file.has, (*_CHANNELS, "sigma1", "h"))):
+        return WIRETAP
+    return receivers(file, choice)
+
+
+def many_users(file: Catalogue) -> tuple[str, ...]:
+    """The one role that holds all the users, or none if they are H1, H2 and so on."""
+    numbered = [f"h{k}" for k in file.user_numbers()]
+    if file.is_explicit("h") or not numbered:
+        return ALL_USERS
+    if file.has("h") and not any(map(file.is_explicit, numbered)):
+        whole, first = file.candidates("h")[0], file.candidates(numbered[0])[0]
+        raise file.complaint(
+            f"both {whole} and the numbered channels could be the users: choose with "
+            f"--var h={whole} or --var {numbered[0]}={first}"
+        )
+    return ()
+
+
+def problem_kind(file: Catalogue) -> str:
+    has_receivers = any(all(map(file.has, pair)) for pair in RECEIVERS.values())
+    if file.has("maps") and has_receivers and file.has("rho"):
+        raise file.complaint(
+            "it holds both a broadcast and a Brascamp–Lieb problem: choose with --problem"
+        )
+    has_part = any(map(file.has, (*_CHANNELS, *_COVARIANCES, *ALL_USERS)))
+    if file.has("maps") and not has_receivers and (file.has("rho") or not has_part):
+        return "brascamp-lieb"
+    if (has_receivers or file.has("h")) and file.has("alpha") != file.has("beta"):
+        present, absent = ("alpha", "beta") if file.has("alpha") else ("beta", "alpha")
+        raise file.complaint(
+            f"there is {present} but no {absent}: give --{absent} for the common-message problem, "
+            f"or --problem private to ignore {present}"
+        )
+    return "common" if file.has("alpha") else "private"
+
+
+def limits(file: Catalogue, usual: Sequence[str], optional: Sequence[str] = ()) -> list[str]:
+    """The limits that flags give, or else those in the file. Limits on power hold together.
+
+    An `optional` limit in the file is used only if there is no usual one.
+    """
+    every = (*usual, *optional)
+    tests = ((file.is_explicit, every), (file.has, usual), (file.has_anywhere, usual))
+    for test, allowed in (*tests, (file.has_anywhere, optional)):
+        if present := [limit for limit in allowed if test(limit)]:
+            break
+    else:
+        role = "cap" if "cap" in usual else "power"
+        raise file.missing(role, "give --power or --power-db for a limit on total power")
+    if "cap" in present and len(present) > 1:
+        options = " or ".join(f"--limit {flag(limit)[2:]}" for limit in present)
+        raise file.complaint(f"there are {' and '.join(present)}: choose with {options}")
+    for limit in set(every) - {*present, "cap", "power"}:
+        for name in file.candidates(limit):
+            file.warnings.append(f"{name} is not used; to keep it, add --var {limit}={name}")
+    return present

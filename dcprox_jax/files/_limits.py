@@ -1,0 +1,98 @@
+"""The limits on what a file may expand to, each checked before the memory is taken."""
+
+import contextlib
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+MAX_BYTES = 2 * 2**30
+MAX_DEPTH = 16  # axes of an array, or levels of nested lists, cells and structs
+
+_BYTES_PER_ITEM = 128  # so that countless empty matrices, or broadcast instances, are not free
+_COPIES = 2  # converting an array holds the old one and the new
+_RAISE_IT = "raise the limit with --max-gib (max_bytes in Python)"
+_CGROUP_MEMBERSHIP, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+class Refusal(ValueError):
+    """A reader's own complaint, as opposed to a parser's failure on a damaged file."""
+
+
+def _container_limits() -> Iterator[int]:
+    """The memory limit of this process's control group, and of each group above it."""
+    for line in _CGROUP_MEMBERSHIP.read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 2 has one hierarchy, and so names no controller.
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # not mounted here, or "max"
+                yield int((_CGROUP_ROOT / mount / folder / name).read_text())
+
+
+def available_memory() -> float:
+    """The least of the machine's memory, a container's limit and what `ulimit -v` leaves."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if sys.platform == "linux":
+        import resource
+
+        with contextlib.suppress(ValueError, OSError):
+            limits.extend(_container_limits())
+            if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+                pages = int(Path("/proc/self/statm").read_text().split()[0])
+                limits.append(max(addresses - pages * resource.getpagesize(), 0))
+    return min(limits)
+
+
+def _in_units(size: float) -> str:
+    power = min(int(math.log2(max(size, 1))) // 10, 3)
+    return f"{size / 1024**power:,.4g} {('bytes', 'KiB', 'MiB', 'GiB')[power]}"
+
+
+def require_shallow(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise Refusal(f"its axes or nested lists go deeper than the limit of {MAX_DEPTH}")
+
+
+class Allowance:
+    """Counts memory before it is allocated, since a small file can expand without bound."""
+
+    def __init__(self, max_bytes: float) -> None:
+        memory = available_memory()
+        self.limit, self.spent = min(max_bytes, memory / _COPIES), 0.0
+        self._remedy = _RAISE_IT
+        if self.limit < max_bytes:
+            self._remedy = f"allow this process more memory than its {_in_units(memory)}"
+
+    def require(
+        self, size: float, what: str = "the data would expand to at least", share: float = 1
+    ) -> None:
+        """Refuse unless `size` more bytes fit in `share` of the limit."""
+        if self.spent + size > share * self.limit:
+            raise Refusal(
+                f"{what} {_in_units(self.spent + size)}, over the limit of "
+                f"{_in_units(share * self.limit)}: split the batch into several files, or "
+                f"{self._remedy}"
+            )
+
+    def spend(self, shape: Iterable[int], is_complex: bool = False) -> None:
+        """Charge for a dense array in double precision, whatever it is stored as."""
+        size = _BYTES_PER_ITEM + abs(math.prod(map(int, shape))) * (16 if is_complex else 8)
+        self.require(size)
+        self.spent += size
+
+    def require_instances(self, shape: tuple[int, ...]) -> None:
+        """Small arrays can broadcast to a batch that would run for weeks."""
+        require_shallow(len(shape))
+        if (count := math.prod(shape)) * _BYTES_PER_ITEM > self.limit:
+            raise Refusal(
+                f"the batch axes broadcast to {count:,} instances ({'×'.join(map(str, shape))}), "
+                f"over the limit of {int(self.limit / _BYTES_PER_ITEM):,}: check the shapes, or "
+                f"{self._remedy}"
+            )

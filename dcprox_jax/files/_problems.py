@@ -1,0 +1,61 @@
+"""Reading a problem from Python."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._arguments.inputs import Problem
+from ._arguments.source import Source
+from ._limits import MAX_BYTES
+from ._variables import PathLike
+
+
+def load_problem(
+    path: PathLike,
+    *,
+    problem: str | None = None,
+    batch_axis: str | None = None,
+    receivers: str | None = None,
+    names: Mapping[str, str] | None = None,
+    axes: str | None = None,
+    noise: Any = None,
+    users: Sequence[int] | None = None,
+    lam: Any = None,
+    alpha: Any = None,
+    beta: Any = None,
+    rho: Any = None,
+    power: Any = None,
+    dtype: Any = np.float64,
+    max_bytes: float = MAX_BYTES,
+) -> Problem:
+    """Read the problem, or the batch of problems, that a file's variables describe.
+
+    Messages name command-line flags. Each is the keyword of the same name, and `--var` is `names`.
+    Where the file's meaning had to be guessed, there is a `UserWarning`.
+
+    Args:
+        path: a `.npz`, `.npy`, MATLAB (v5 to v7.3), HDF5 or JSON file.
+        problem: "private", "common" or "brascamp-lieb". The default follows the variables.
+        batch_axis: "first" or "last". The default follows the shapes.
+        receivers: "channels" or "covariances", for a file that holds both.
+        names: the variable to use for an argument, such as `{"h1": "sim.G{1}"}`.
+        axes: the axes of the channels in order, such as "rx tx user batch".
+        noise: the noise variance, as a number or a variable's name, or a list with one for each
+            receiver. By default a variable such as `sigma2` or `N0` gives it, and 1 applies none.
+            The problem's channels are scaled to unit noise.
+        users: which two of many, counted from 1.
+        lam, alpha, beta, rho: weights to use in place of the file's.
+        power: P, to use the cap (P/n) I in place of the file's.
+        dtype: float64 or float32, whatever the file stores. Complex data stays complex.
+        max_bytes: the limit on the file, and on the variables once expanded to double precision.
+
+    Raises:
+        ValueError: if the file is damaged, too large, incomplete or ambiguous.
+    """
+    source = Source(path, batch_axis, receivers, names, axes, noise, users, dtype, max_bytes)
+    inputs = source.problem(problem, lam=lam, alpha=alpha, beta=beta, rho=rho, power=power)
+    for warning in inputs.warnings:
+        warnings.warn(f"{path}: {warning}", stacklevel=2)
+    return inputs.problem()
