@@ -21,7 +21,7 @@ from .._form.arguments import (
     require_shape,
 )
 from .._form.checked import Arguments
-from .._linalg import adjoint, eye, hermitian, matmul, row_basis, whitener
+from .._linalg import adjoint, eye, hermitian, matmul, padded_stack, row_basis, whitener
 
 _PER_NAT = {"bits": 1 / math.log(2), "nats": 1.0}
 _KINDS = {
@@ -120,9 +120,7 @@ def white_channels(arguments: Arguments, *suffixes: str) -> Array:
             h = matmul(whitener(hermitian(noise))[0], h) if noise.ndim else h / jnp.sqrt(noise)
         return matmul(adjoint(row_basis(adjoint(h))), h) if len(h) > h.shape[1] else h
 
-    channels = list(map(whiten, suffixes))
-    rows = max(map(len, channels))
-    return jnp.stack([jnp.pad(h, ((0, rows - len(h)), (0, 0))) for h in channels])
+    return padded_stack(list(map(whiten, suffixes)))
 
 
 def heard_space(channels: Array) -> Array:

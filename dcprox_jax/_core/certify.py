@@ -20,10 +20,12 @@ from .solve import Request, as_variables, require_problem, solve, workload_of
 
 
 def _violation(matrix: Array, scale: Array) -> Array:
-    """How far `matrix` is from positive semidefinite, as a share of `scale` in each direction."""
+    """How far a stack is from positive semidefinite, as a share of `scale` in each direction."""
     # A cap of zero has no scale, and allows nothing but zero.
-    largest = jnp.max(jnp.abs(scale))
-    largest = jnp.where(largest > 0, largest, jnp.max(jnp.abs(matrix)))
+    largest = jnp.max(jnp.abs(scale), axis=(-2, -1), keepdims=True)
+    largest = jnp.where(
+        largest > 0, largest, jnp.max(jnp.abs(matrix), axis=(-2, -1), keepdims=True)
+    )
     # Without a floor, rounding in the null space of a singular cap would count as infinite.
     floor = jnp.where(largest > 0, epsilon(scale) ** 0.4 * largest, 1)
     w, _ = whitener(hermitian(scale) + floor * eye(scale))
@@ -43,7 +45,7 @@ def _judge(request: Request, tol: Array, _: None) -> Certificate:
     residual = jnp.where(jnp.isposinf(local.value) | jnp.isposinf(value), jnp.inf, residual)
     optimality = optimality_of(problem, local, value - lower_bound, residual <= 100 * tol, tol)
     optimality = jnp.where(feasible & jnp.isfinite(residual), optimality, int(Optimality.UNKNOWN))
-    multipliers = caller_multipliers(problem, roots, local)
+    multipliers = problem._pack_multipliers(caller_multipliers(roots, local))
     return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
 
 

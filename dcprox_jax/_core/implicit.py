@@ -9,9 +9,10 @@ from jax import Array
 from optax.tree_utils import tree_add, tree_add_scale, tree_scale, tree_sub
 
 from .._form import kkt
-from .._form.form import Expansion, Form, Point, expand
+from .._form.form import Expansion, Form, expand
 from .._form.preconditioner import Preconditioner
 from .._form.problem import Roots
+from .._form.sets import Point
 from .._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul
 from .._runtime.tracing import standard_settings
 
@@ -23,7 +24,9 @@ def _conjugate(tree: Point) -> Point:
 
 
 @standard_settings
-def _solve_hessian(local: Expansion, prices: Point, objective_scale: Array, target: Point) -> Point:
+def _solve_hessian(
+    local: Expansion, multipliers: Point, objective_scale: Array, target: Point
+) -> Point:
     """H⁺ target, or NaN if the equations were not solved."""
     axes, eps = Preconditioner.at(local), epsilon(objective_scale)
     # The Hessian is singular along changes of the factors that leave the matrices alone.
@@ -31,7 +34,7 @@ def _solve_hessian(local: Expansion, prices: Point, objective_scale: Array, targ
     diagonal = jax.tree.map(lambda d: d + eps**0.5 * objective_scale, axes.diagonal)
 
     def hessian(step: Point) -> Point:
-        return axes.rotate(local.hessian_product(prices, axes.unrotate(step)))
+        return axes.rotate(local.hessian_product(multipliers, axes.unrotate(step)))
 
     def size(force: Point) -> Array:
         return jnp.sqrt(inner(force, jax.tree.map(jnp.divide, force, diagonal)))
@@ -53,7 +56,7 @@ def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
     # A column of size 1e-4 that should be zero would look like a free direction. Settle it first.
     fixed_form, fixed_point = jax.lax.stop_gradient((form, found))
     assessment = kkt.assess(expand(fixed_form, fixed_point))
-    settled, prices = kkt.complementary(fixed_point, assessment)
+    settled, multipliers = kkt.complementary(fixed_point, assessment)
     fixed = expand(fixed_form, settled)
     moving = tree_add(_minimiser(form, found), tree_sub(settled, fixed_point))
 
@@ -63,7 +66,7 @@ def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
         return local.hessian_product(kkt.multipliers(local), step)
 
     def solve(_: Any, target: Point) -> Point:
-        return _solve_hessian(fixed, prices, assessment.objective_scale, target)
+        return _solve_hessian(fixed, multipliers, assessment.objective_scale, target)
 
     _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangent,))
     step = jax.lax.custom_linear_solve(
@@ -72,7 +75,7 @@ def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
         solve,
         transpose_solve=lambda _, target: _conjugate(solve(None, _conjugate(target))),
     )
-    return moving, form.velocity(moving, step)
+    return moving, form.apply("velocity", moving, step)
 
 
 @jax.custom_jvp
@@ -87,17 +90,15 @@ def _minimiser_jvp(primals: tuple[Form, Point], tangents: Any) -> tuple[Point, P
     return _minimiser(*primals), _motion(*primals, tangents[0])[1]
 
 
-def _lifted(roots: Roots, point: Point) -> Point:
-    return tuple(
-        tuple(hermitian(gram(matmul(r.forward, u))) for r, u in zip(rs, us[:-1], strict=False))
-        for rs, us in zip(roots, point, strict=True)
-    )
+def _lifted(form: Form, roots: Roots, point: Point) -> Point:
+    pairs = zip(roots, form.variables(point), strict=False)
+    return tuple(hermitian(gram(matmul(root.forward, factors))) for root, factors in pairs)
 
 
 @jax.custom_jvp
 def solution_matrices(form: Form, roots: Roots, point: Point) -> Point:
     """The caller's variables at a stationary point, as a function of the data."""
-    return _lifted(roots, point)
+    return _lifted(form, roots, point)
 
 
 @solution_matrices.defjvp
@@ -107,7 +108,7 @@ def _matrices_jvp(primals: tuple[Form, Roots, Point], tangents: Any) -> tuple[Po
     # conjugate gradients would spend most of their steps there.
     form, roots, found = primals
     settled, velocity = _motion(form, found, tangents[0])
-    _, change = jax.jvp(_lifted, (roots, settled), (tangents[1], velocity))
+    _, change = jax.jvp(functools.partial(_lifted, form), (roots, settled), (tangents[1], velocity))
     return solution_matrices(*primals), change
 
 

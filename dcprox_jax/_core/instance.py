@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._form import kkt
-from .._form.form import Expansion, Form, Point, expand
+from .._form.form import Expansion, Form, expand
 from .._form.problem import Problem, Roots
+from .._form.sets import Point
 from .._linalg import Root, select
 from .._runtime.tracing import standard_settings
 from .._solvers.method import Method, Progress, Task
@@ -25,16 +26,13 @@ def optimality_of(
 
 def whitened_point(problem: Problem, form: Form, roots: Roots, x: Any) -> Point:
     """A feasible point near `x`, which is in the caller's coordinates."""
-    places = problem._pack([[f"{g} {k}" for k in range(len(r) - 1)] for g, r in enumerate(roots)])
-    found = dict(zip(jax.tree.leaves(places), jax.tree.leaves(problem._shift(x, -1)), strict=True))
-    return form.repair(
-        [[r.lower(found[f"{g} {k}"]) for k, r in enumerate(rs[:-1])] for g, rs in enumerate(roots)]
+    return form.apply(
+        "repair", list(map(Root.lower, roots, problem._shift(problem._unpack(x), -1)))
     )
 
 
-def caller_multipliers(problem: Problem, roots: Roots, local: Expansion) -> Any:
-    pairs = zip(roots, kkt.multipliers(local), strict=True)
-    return problem._pack_multipliers(tuple(tuple(map(Root.lift_dual, *pair)) for pair in pairs))
+def caller_multipliers(roots: Roots, local: Expansion) -> Point:
+    return tuple(map(Root.lift_dual, roots, kkt.multipliers(local)))
 
 
 @standard_settings
@@ -42,7 +40,7 @@ def with_derivatives(problem: Problem, x: Any) -> Any:
     """`x`, known to be stationary, as a function of the problem's data."""
     form, roots = problem._whiten()
     point = whitened_point(*jax.lax.stop_gradient((problem, form, roots, x)))
-    return problem._shift(problem._pack(solution_matrices(form, roots, point)), 1)
+    return problem._pack(problem._shift(solution_matrices(form, roots, point), 1))
 
 
 @standard_settings
@@ -83,7 +81,7 @@ def solve_instance(
 
     optimality = optimality_of(problem, local, local.value - bound, converged, tol)
     return Solution(
-        x=live._shift(problem._pack(solution_matrices(live_form, live_roots, point)), 1),
+        x=problem._pack(live._shift(solution_matrices(live_form, live_roots, point), 1)),
         value=or_nan(minimum(live_form, point, local.value)),
         status=status_of(converged, progress.steps >= max_steps, finite),
         optimality=jnp.where(finite, optimality, int(Optimality.UNKNOWN)),
@@ -91,6 +89,6 @@ def solve_instance(
         lower_bound=or_nan(bound + form.offset),
         steps=progress.steps,
         inner_steps=progress.inner_steps,
-        multipliers=or_nan(caller_multipliers(problem, roots, local)),
+        multipliers=problem._pack_multipliers(or_nan(caller_multipliers(roots, local))),
         history=progress.history,
     )

@@ -52,7 +52,7 @@ def require_problem(problem: Any) -> None:
 
 
 def workload_of(problem: Problem, method: Method | None = None) -> Workload:
-    sizes = [n for group in problem._sizes() for n in group]
+    sizes = problem._sizes()
     cost = _DCPROX_COST if method is not None else 1 if problem._has_fixed_point else NEWTON_COST
     return Workload(max(sizes), sum(n * n for n in sizes), cost)
 
@@ -60,7 +60,7 @@ def workload_of(problem: Problem, method: Method | None = None) -> Workload:
 def as_variables(problem: Problem, name: str, x: Any) -> Any:
     """`x` as arrays with the structure, sizes and dtype of this problem's `Solution.x`."""
     x = x.x if isinstance(x, Solution) else x
-    layout, dtype = problem._pack(problem._sizes()), problem._dtype
+    layout, dtype = jax.tree.map(lambda place: place.size, problem._places()), problem._dtype
     expected = jax.tree.leaves(layout)
     if isinstance(layout, dict):
         if not isinstance(x, Mapping) or set(x) != set(layout):

@@ -2,76 +2,91 @@
 
     minimise  offset + Σ weight · logdet(BBᴴ + Σ A Z Aᴴ) + Σ ⟨L, Z⟩
 
-over a product of constraint sets that hold no data. Each Z is a sum of blocks of one set.
+over a product of constraint sets that hold no data. Alike blocks Z are stacked in one array, and so
+are alike terms, so a program grows with the number of distinct shapes and not of terms.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import adjoint, epsilon, eye, gram, inner, matmul, row_whitener, squared_norm
-from .sets import ConstraintSet, Factors, GradientTerm, Partition
-
-Point = tuple[Factors, ...]  # the factors of each set; steps and forces have the same nesting
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Input:
-    """A matrix applied to the sum of some blocks of one set. Only a `Partition` sums several."""
-
-    matrix: Array
-    group: int = dataclasses.field(metadata={"static": True})
-    blocks: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-
-    def factors(self, point: Point) -> list[Array]:
-        return [point[self.group][k] for k in self.blocks]
-
-    def moving(self, point: Point) -> list[tuple[int, int]]:
-        """The fewest blocks, with signs, whose changes add up to the change of this sum."""
-        slack = len(point[self.group]) - 1
-        return [(slack, -1)] if 1 < len(self.blocks) == slack else [(k, 1) for k in self.blocks]
+from .._linalg import (
+    add_up,
+    adjoint,
+    beside,
+    epsilon,
+    in_a_row,
+    inner,
+    matmul,
+    row_whitener,
+    squared_norm,
+    take,
+    total,
+)
+from .gradient import GradientTerm
+from .sets import ConstraintSet, Point
+from .wiring import Maps
 
 
-class Term(NamedTuple):
-    weight: Array
-    base: Array
-    inputs: tuple[Input, ...]
+class Terms(NamedTuple):
+    """Log-determinants of one size."""
+
+    weight: Array  # (terms,)
+    base: Array  # B, of shape (terms, rows, rows), or one for all
+    maps: tuple[Maps, ...]  # A, for each stack of blocks that they use
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Form:
+    """Each set owns the next stacks of a point. A `Budget` comes last."""
+
     sets: tuple[ConstraintSet, ...] = dataclasses.field(metadata={"static": True})
-    terms: tuple[Term, ...]
+    terms: tuple[Terms, ...]
     offset: Array
-    linear: tuple[Input, ...] = ()
+    linear: tuple[Maps, ...] = ()  # L, as the maps of one term
 
     @property
-    def layered_sets(self) -> list[int]:
-        """The indices of the sets that split one cap between two variables or more."""
-        return [i for i, s in enumerate(self.sets) if isinstance(s, Partition) and s.count > 2]
+    def shapes(self) -> list[tuple[int, int, int]]:
+        """Each stack's number of sets, of blocks in a set, and of rows in a block."""
+        return [shape for region in self.sets for shape in region.shapes]
 
-    def repair(self, variables: Sequence[Sequence[Array]]) -> Point:
-        return tuple(s.repair(z) for s, z in zip(self.sets, variables, strict=True))
+    @property
+    def size(self) -> int:
+        return max(n for _, _, n in self.shapes)
 
-    def velocity(self, point: Point, step: Point) -> Point:
-        return tuple(s.velocity(u, d) for s, u, d in zip(self.sets, point, step, strict=True))
+    @property
+    def layered_stacks(self) -> list[int]:
+        """The stacks whose sets split one cap between two variables or more."""
+        return [stack for stack, (_, blocks, _) in enumerate(self.shapes) if blocks > 2]
 
-    def pullback(self, point: Point, forces: Point) -> Point:
-        return tuple(s.pullback(u, g) for s, u, g in zip(self.sets, point, forces, strict=True))
+    def by_set(self, *per_stack: Sequence[Any]) -> Iterator[Any]:
+        """Each set, followed by its part of each sequence."""
+        ends = itertools.accumulate((len(region.shapes) for region in self.sets), initial=0)
+        for region, (start, stop) in zip(self.sets, itertools.pairwise(ends), strict=True):
+            yield region, *(tuple(items[start:stop]) for items in per_stack)
 
-    def retract(self, point: Point, step: Point) -> Point:
-        return tuple(s.retract(u, d) for s, u, d in zip(self.sets, point, step, strict=True))
+    def apply(self, method: str, *per_stack: Sequence[Any]) -> tuple[Any, ...]:
+        """Call a method of `ConstraintSet` on every set, and join the results."""
+        calls = (getattr(region, method)(*parts) for region, *parts in self.by_set(*per_stack))
+        return tuple(itertools.chain.from_iterable(calls))
+
+    def variables(self, point: Point) -> Point:
+        """The stacks without their slacks."""
+        return tuple(a for region, part in self.by_set(point) for a in region.split(part)[0])
 
 
-def variables_of(point: Point) -> Point:
-    """The matrices Z of each set, without the slack."""
-    return tuple(tuple(map(gram, factors[:-1])) for factors in point)
+def seen_factors(maps: Maps, point: Point) -> Array:
+    """AU for each map and each block that it covers: (terms, maps · blocks, rows, columns)."""
+    stack = point[maps.wiring.stack]
+    factors = take(stack.reshape(-1, *stack.shape[2:]), maps.wiring.covered)
+    images = matmul(maps.matrices[:, :, None], factors)
+    return images.reshape(len(images), -1, *images.shape[3:])
 
 
 class Expansion(NamedTuple):
@@ -80,65 +95,81 @@ class Expansion(NamedTuple):
     form: Form
     point: Point
     value: Array  # without the offset
-    rounding_error: Array  # the rounding error to expect in `value`
-    whitened: tuple[tuple[Input, ...], ...]  # each term's maps, where its matrix is I
+    rounding_error: Array  # to expect in `value`
+    whitened: tuple[tuple[Maps, ...], ...]  # each stack of terms' maps, where its matrix is I
+    images: tuple[tuple[Array, ...], ...]  # those times their blocks' factors, with signs
 
-    def slopes(self, group: int) -> list[GradientTerm]:
-        curved = [
-            GradientTerm(entry.blocks, term.weight, entry.matrix)
-            for term, inputs in zip(self.form.terms, self.whitened, strict=True)
-            for entry in inputs
-            if entry.group == group
-        ]
-        linear = [entry for entry in self.form.linear if entry.group == group]
-        return curved + [
-            GradientTerm(entry.blocks, entry.matrix, eye(entry.matrix)) for entry in linear
-        ]
+    def gains(self) -> Iterator[tuple[Array, Array]]:
+        """The weights of each stack of terms, and the size of their gradients at weight one."""
+        for terms, maps in zip(self.form.terms, self.whitened, strict=True):
+            yield terms.weight, _gain(maps)
 
-    def forces(self) -> Point:
-        """Half the gradient in the factors."""
-        result = [[jnp.zeros_like(factor) for factor in factors] for factors in self.point]
-        for group, factors in enumerate(self.point):
-            for slope in self.slopes(group):
-                for k in slope.blocks:
-                    image = slope.weigh(matmul(slope.root, factors[k]))
-                    result[group][k] += matmul(adjoint(slope.root), image)
-        return tuple(map(tuple, result))
+    def gradient_terms(self) -> tuple[list[GradientTerm], ...]:
+        """The summands of the gradient in each stack."""
+        found: tuple[list[GradientTerm], ...] = tuple([] for _ in self.point)
+        for terms, whitened in zip(self.form.terms, self.whitened, strict=True):
+            for maps in whitened:
+                found[maps.wiring.stack].append(GradientTerm.of_logdet(terms.weight, maps))
+        for maps in self.form.linear:
+            found[maps.wiring.stack].append(GradientTerm.of_linear(maps))
+        return found
 
     def gradient(self) -> Point:
         """Half the gradient in a step."""
-        return self.form.pullback(self.point, self.forces())
+        forces = list(map(jnp.zeros_like, self.point))
+        for terms, whitened, images in zip(
+            self.form.terms, self.whitened, self.images, strict=True
+        ):
+            for maps, image in zip(whitened, images, strict=True):
+                force = matmul(adjoint(maps.matrices), terms.weight[:, None, None, None] * image)
+                forces[maps.wiring.stack] += maps.wiring.collect(force)
+        for maps in self.form.linear:
+            force = matmul(maps.matrices, maps.wiring.read(self.point[maps.wiring.stack]))
+            forces[maps.wiring.stack] += maps.wiring.collect(force)
+        return self.form.apply("pullback", self.point, forces)
 
-    def hessian_product(self, prices: Point, step: Point) -> Point:
-        """Half the Hessian of the Lagrangian, whose multipliers are `prices`, times a step."""
-        moves = self.form.velocity(self.point, step)
-        result = [list(map(matmul, s, du)) for s, du in zip(prices, moves, strict=True)]
-        for term, inputs in zip(self.form.terms, self.whitened, strict=True):
-            places = [(e.matrix, e.group, *place) for e in inputs for place in e.moving(self.point)]
-            images = [sign * matmul(a, self.point[g][k]) for a, g, k, sign in places]
-            pieces = [
-                matmul(a, moves[g][k], adjoint(image))
-                for (a, g, k, _), image in zip(places, images, strict=True)
-            ]
-            half = sum(pieces[1:], pieces[0])
-            change = term.weight * (half + adjoint(half))
-            for (a, g, k, _), image in zip(places, images, strict=True):
-                result[g][k] -= matmul(adjoint(a), matmul(change, image))
-        return self.form.pullback(self.point, tuple(map(tuple, result)))
+    def hessian_product(self, multipliers: Point, step: Point) -> Point:
+        """Half the Hessian of the Lagrangian, times a step."""
+        moves = self.form.apply("velocity", self.point, step)
+        forces = list(map(matmul, multipliers, moves))
+        for terms, whitened, images in zip(
+            self.form.terms, self.whitened, self.images, strict=True
+        ):
+            pairs = list(zip(whitened, images, strict=True))
+            half = total(
+                add_up(matmul(a.matrices, a.wiring.read(moves[a.wiring.stack]), adjoint(image)), 1)
+                for a, image in pairs
+            )
+            change = (terms.weight[:, None, None] * (half + adjoint(half)))[:, None]
+            for maps, image in pairs:
+                force = matmul(adjoint(maps.matrices), matmul(change, image))
+                forces[maps.wiring.stack] -= maps.wiring.collect(force)
+        return self.form.apply("pullback", self.point, forces)
+
+
+def _gain(whitened: Sequence[Maps]) -> Array:
+    return total(squared_norm(maps.matrices, (1, 2, 3)) for maps in whitened)
+
+
+def _signed_image(maps: Maps, point: Point) -> Array:
+    image = matmul(maps.matrices, maps.wiring.read(point[maps.wiring.stack]))
+    is_negative = maps.wiring.signs[..., None, None] < 0
+    return jnp.where(is_negative, -image, image) if is_negative.any() else image
 
 
 def expand(form: Form, point: Point) -> Expansion:
     value = size = jnp.zeros_like(form.offset)
     whitened = []
-    for term in form.terms:
-        images = [matmul(entry.matrix, u) for entry in term.inputs for u in entry.factors(point)]
-        w, logdet = row_whitener(jnp.hstack([term.base, *images]))
-        inputs = tuple(dataclasses.replace(e, matrix=matmul(w, e.matrix)) for e in term.inputs)
-        whitened.append(inputs)
-        value += term.weight * logdet
-        gain = jnp.sqrt(sum(squared_norm(entry.matrix) for entry in inputs))
-        size += jnp.abs(term.weight) * (len(w) + jnp.abs(logdet) + gain)
-    for entry in form.linear:
-        value += sum(inner(u, matmul(entry.matrix, u)) for u in entry.factors(point))
-        size += jnp.sum(jnp.abs(entry.matrix))
-    return Expansion(form, point, value, 4 * epsilon(value) * size, tuple(whitened))
+    for terms in form.terms:
+        seen = [in_a_row(seen_factors(maps, point)) for maps in terms.maps]
+        w, logdet = row_whitener(beside([terms.base, *seen]))
+        whitened.append(tuple(a.replaced(matmul(w[:, None], a.matrices)) for a in terms.maps))
+        value += jnp.sum(terms.weight * logdet)
+        summands = w.shape[-1] + jnp.abs(logdet) + jnp.sqrt(_gain(whitened[-1]))
+        size += jnp.sum(jnp.abs(terms.weight) * summands)
+    for maps in form.linear:
+        factors = maps.wiring.read(point[maps.wiring.stack])
+        value += inner(factors, matmul(maps.matrices, factors))
+        size += jnp.sum(jnp.abs(maps.matrices))
+    images = tuple(tuple(_signed_image(a, point) for a in maps) for maps in whitened)
+    return Expansion(form, point, value, 4 * epsilon(value) * size, tuple(whitened), images)

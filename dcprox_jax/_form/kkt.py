@@ -5,14 +5,29 @@ measured in the metric P = I + K/s, where K adds up the sizes of the gradient's 
 block, and s, the objective's scale, is the change of objective that counts as large.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import adjoint, compose, eigh, eye, gram, matmul, row_whitener, squared_norm
-from .form import Expansion, Point
-from .sets import GradientTerm
+from .._linalg import (
+    adjoint,
+    beside,
+    compose,
+    eigh,
+    eye,
+    gram,
+    in_a_row,
+    matmul,
+    row_whitener,
+    squared_norm,
+    take,
+    total,
+)
+from .form import Expansion
+from .gradient import GradientTerm
+from .sets import Point
 
 
 class Metric(NamedTuple):
@@ -26,7 +41,7 @@ class Metric(NamedTuple):
 
 
 class ScaledMultiplier(NamedTuple):
-    """A block's multiplier in its own metric, and the spectrum of that."""
+    """A stack's multipliers in their own metrics, and the spectra of those."""
 
     metric: Metric
     scaled: Array
@@ -36,7 +51,7 @@ class ScaledMultiplier(NamedTuple):
 
 class Assessment(NamedTuple):
     objective_scale: Array
-    prices: tuple[tuple[ScaledMultiplier, ...], ...]
+    multipliers: tuple[ScaledMultiplier, ...]
     stationarity: Array
     slope: Array  # the gradient in the factors, which is larger where a column is dying
     negativity: Array  # of the multipliers: a block that should grow from zero
@@ -48,76 +63,68 @@ class Assessment(NamedTuple):
 
 def objective_scale_of(local: Expansion) -> Array:
     """The weight of the convex terms, or the size of the gradient when the gains are weak."""
-    zero = jnp.zeros_like(local.value)
-    linear = sum((jnp.sqrt(squared_norm(entry.matrix)) for entry in local.form.linear), zero)
-    convex = sum((jnp.maximum(-term.weight, 0) for term in local.form.terms), linear)
-    size = linear
-    for term, inputs in zip(local.form.terms, local.whitened, strict=True):
-        size += jnp.abs(term.weight) * sum(squared_norm(entry.matrix) for entry in inputs)
-    objective_scale = jnp.where(convex > 0, jnp.minimum(convex, size), size)
-    return jnp.where(
-        objective_scale > jnp.finfo(objective_scale.dtype).tiny ** 0.5, objective_scale, 1
-    )
+    convex = size = jnp.zeros_like(local.value)
+    for maps in local.form.linear:
+        convex = size = size + jnp.sum(jnp.sqrt(squared_norm(maps.matrices, (2, 3))))
+    for weight, gain in local.gains():
+        convex += jnp.sum(jnp.maximum(-weight, 0))
+        size += jnp.sum(jnp.abs(weight) * gain)
+    scale = jnp.where(convex > 0, jnp.minimum(convex, size), size)
+    return jnp.where(scale > jnp.finfo(scale.dtype).tiny ** 0.5, scale, 1)
 
 
-def _metric(factor: Array, slopes: list[GradientTerm], objective_scale: Array) -> Metric:
-    if not slopes:
-        return Metric(eye(factor), eye(factor))
+def _metric(factors: Array, terms: Sequence[GradientTerm], scale: Array) -> Metric:
+    identity = jnp.broadcast_to(eye(factors), factors.shape)
     roots = [
-        jnp.sqrt(jnp.abs(slope.weight) / objective_scale) * adjoint(slope.root) for slope in slopes
+        in_a_row(
+            jnp.sqrt(jnp.abs(t.weights(t.covers)) / scale)[..., None, None] * adjoint(t.matrix)
+        )
+        for t in terms
+        if t.is_curved
     ]
-    wide = jnp.hstack([eye(factor), *roots])
-    return Metric(wide, row_whitener(wide)[0])
+    if not roots:
+        return Metric(identity, identity)
+    wide = beside([identity, *roots])
+    if factors.shape[1] == 1:
+        return Metric(wide, row_whitener(wide)[0])
+    # No term covers the last of several blocks, which is the slack.
+    return Metric(wide, jnp.concatenate([row_whitener(wide[:, :-1])[0], identity[:, -1:]], axis=1))
 
 
 def assess(local: Expansion) -> Assessment:
-    objective_scale = objective_scale_of(local)
-    prices = []
-    stationarity = slope = negativity = jnp.zeros_like(objective_scale)
-    for group, (region, factors) in enumerate(zip(local.form.sets, local.point, strict=True)):
-        slopes = local.slopes(group)
-        metrics = [
-            _metric(factor, [s for s in slopes if s.is_curved and k in s.blocks], objective_scale)
-            for k, factor in enumerate(factors)
-        ]
-        for k, imbalance in region.imbalances(factors, slopes):
-            weighted = matmul(adjoint(metrics[k].factor), factors[k])
-            scaled = matmul(imbalance, adjoint(metrics[k].whitener)) * (1 / objective_scale)
-            stationarity += squared_norm(matmul(weighted, scaled))
-            slope += squared_norm(scaled)
-        matrices = region.prices(factors, slopes, [metric.whitener for metric in metrics])
-        pairs = zip(metrics, (matrix * (1 / objective_scale) for matrix in matrices), strict=True)
-        prices.append(
-            tuple(ScaledMultiplier(metric, matrix, *eigh(matrix)) for metric, matrix in pairs)
-        )
-        negativity += sum(squared_norm(jnp.minimum(price.values, 0)) for price in prices[-1])
-    size = max(len(factors[0]) for factors in local.point)
-    norms = (jnp.sqrt(squares / size) for squares in (stationarity, slope, negativity))
-    return Assessment(objective_scale, tuple(prices), *norms)
+    form, point, gradient = local.form, local.point, local.gradient_terms()
+    scale = objective_scale_of(local)
+    metrics = [_metric(*pair, scale) for pair in zip(point, gradient, strict=True)]
+    stationarity = slope = jnp.zeros_like(scale)
+    imbalances = form.apply("imbalances", point, gradient)
+    for factors, metric, (blocks, imbalance) in zip(point, metrics, imbalances, strict=True):
+        weighted = matmul(adjoint(take(metric.factor, blocks, 1)), take(factors, blocks, 1))
+        scaled = matmul(imbalance, adjoint(take(metric.whitener, blocks, 1))) * (1 / scale)
+        stationarity += squared_norm(matmul(weighted, scaled))
+        slope += squared_norm(scaled)
+    matrices = form.apply("multipliers", point, gradient, [metric.whitener for metric in metrics])
+    pairs = zip(metrics, (matrix * (1 / scale) for matrix in matrices), strict=True)
+    found = tuple(ScaledMultiplier(metric, matrix, *eigh(matrix)) for metric, matrix in pairs)
+    negativity = total(squared_norm(jnp.minimum(multiplier.values, 0)) for multiplier in found)
+    norms = (jnp.sqrt(squares / form.size) for squares in (stationarity, slope, negativity))
+    return Assessment(scale, found, *norms)
 
 
 def multipliers(local: Expansion) -> Point:
     """The multiplier of each block's constraint Z ⪰ 0. The slack's is that of the cap or budget."""
-    return tuple(
-        region.prices(factors, local.slopes(group), [None] * len(factors))
-        for group, (region, factors) in enumerate(zip(local.form.sets, local.point, strict=True))
-    )
+    return local.form.apply("multipliers", local.point, local.gradient_terms())
 
 
 def complementary(point: Point, assessment: Assessment) -> tuple[Point, Point]:
     """Factors and multipliers with SU = 0 exactly: in each direction, the smaller one is zeroed."""
 
-    def settle(factor: Array, price: ScaledMultiplier) -> tuple[Array, Array]:
-        root = price.metric.root
-        scaled = matmul(adjoint(root), factor)
-        values, vectors = eigh(gram(scaled) - price.scaled)
-        kept = matmul(adjoint(price.metric.whitener), compose(vectors, values > 0), scaled)
-        return kept, compose(
-            matmul(root, vectors), assessment.objective_scale * jnp.maximum(-values, 0)
-        )
+    def settle(factors: Array, multiplier: ScaledMultiplier) -> tuple[Array, Array]:
+        root = multiplier.metric.root
+        scaled = matmul(adjoint(root), factors)
+        values, vectors = eigh(gram(scaled) - multiplier.scaled)
+        kept = matmul(adjoint(multiplier.metric.whitener), compose(vectors, values > 0), scaled)
+        sizes = assessment.objective_scale * jnp.maximum(-values, 0)
+        return kept, compose(matmul(root, vectors), sizes)
 
-    pairs = [list(map(settle, *group)) for group in zip(point, assessment.prices, strict=True)]
-    return (
-        tuple(tuple(factor for factor, _ in group) for group in pairs),
-        tuple(tuple(price for _, price in group) for group in pairs),
-    )
+    factors, matrices = zip(*map(settle, point, assessment.multipliers), strict=True)
+    return factors, matrices

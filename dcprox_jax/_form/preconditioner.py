@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import jax
 
 from .._linalg import adjoint, matmul
-from .form import Expansion, Point
+from .form import Expansion
+from .sets import Point
 
 
 class Preconditioner(NamedTuple):
@@ -15,11 +16,9 @@ class Preconditioner(NamedTuple):
 
     @classmethod
     def at(cls, local: Expansion) -> Self:
-        axes = [
-            region.axes(local.point[group], local.slopes(group))
-            for group, region in enumerate(local.form.sets)
-        ]
-        return cls(*(tuple(tuple(a[i] for a in group) for group in axes) for i in range(3)))
+        return cls(
+            *zip(*local.form.apply("axes", local.point, local.gradient_terms()), strict=True)
+        )
 
     def rotate(self, step: Point) -> Point:
         return jax.tree.map(lambda a, x, b: matmul(adjoint(a), x, b), self.left, step, self.right)

@@ -1,7 +1,8 @@
 """What a problem tells the methods. A new problem subclasses `Problem` and edits no method."""
 
 import abc
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import chex
@@ -9,11 +10,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import Root
+from .._linalg import Root, grouped
 from .checked import Checked
-from .form import Expansion, Form, Point
+from .form import Expansion, Form
+from .sets import Point
 
-Roots = tuple[tuple[Root, ...], ...]  # for each block of each set, from whitened coordinates back
+Roots = tuple[Root, ...]  # for each stack, from whitened coordinates back to the caller's
+
+
+@dataclasses.dataclass(frozen=True, order=True)
+class Place:
+    """Where one of the caller's variables is among the stacks, and its size."""
+
+    stack: int
+    index: int
+    block: int
+    size: int
+
+    def within(self, stacks: Point) -> Array:
+        return stacks[self.stack][self.index, self.block]
 
 
 class Jacobian(NamedTuple):
@@ -76,26 +91,38 @@ class Problem(Checked):
 
     @abc.abstractmethod
     def _slacks(self, x: Any) -> list[tuple[Array, Array]]:
-        """Matrices that are positive semidefinite when `x` is feasible, each with its scale."""
+        """Matrices that are positive semidefinite when `x` is feasible, and their scales."""
 
     @abc.abstractmethod
-    def _sizes(self) -> list[list[int]]:
-        """The size of each variable of each set."""
+    def _places(self) -> Any:
+        """A `Place` for each variable, arranged as `Solution.x`."""
 
     @abc.abstractmethod
-    def _pack(self, variables: Sequence[Sequence[Any]]) -> Any:
-        """Arrange the variables of each set as `Solution.x`."""
-
-    @abc.abstractmethod
-    def _start(self, form: Form, index: Array) -> Point:
-        """The starting point with this number. The first is the best guess."""
-
-    def _shift(self, x: Any, sign: int) -> Any:
-        """Add or subtract the point at which the whitened variables are zero."""
-        return x
-
     def _pack_multipliers(self, multipliers: Point) -> Any:
-        return multipliers[0] if len(multipliers) == 1 else multipliers
+        """Arrange the stacks as `Solution.multipliers`."""
+
+    @abc.abstractmethod
+    def _start(self, form: Form, index: Array | None) -> Point:
+        """The starting point with this number. None is number 0, the best guess, and no more."""
+
+    def _sizes(self) -> list[int]:
+        return [place.size for place in jax.tree.leaves(self._places())]
+
+    def _pack(self, variables: Point) -> Any:
+        return jax.tree.map(lambda place: place.within(variables), self._places())
+
+    def _unpack(self, x: Any) -> Point:
+        pairs = zip(jax.tree.leaves(self._places()), jax.tree.leaves(x), strict=True)
+        stacks = grouped(sorted(pairs, key=lambda pair: pair[0]), lambda pair: pair[0].stack)
+        return tuple(
+            jnp.stack([a for _, a in stack]).reshape(last.index + 1, -1, last.size, last.size)
+            for stack in stacks
+            for last, _ in stack[-1:]
+        )
+
+    def _shift(self, variables: Point, sign: int) -> Point:
+        """Add or subtract the point at which the whitened variables are zero."""
+        return variables
 
     def _fixed_point(self, form: Form) -> FixedPoint:
         raise NotImplementedError

@@ -1,8 +1,9 @@
-"""Linear algebra on single matrices. Batches come from `vmap`, which may swap the kernel."""
+"""Linear algebra on matrices and stacks of them. A `vmap` may swap the kernel."""
 
 from .basics import (
     adjoint,
     congruence,
+    diagonal_matrix,
     epsilon,
     eye,
     gram,
@@ -14,6 +15,7 @@ from .basics import (
     select,
     squared_norm,
     total,
+    trace,
 )
 from .factorisations import (
     cholesky,
@@ -30,38 +32,60 @@ from .factorisations import (
     whitener,
 )
 from .krylov import KrylovState, conjugate_gradient
+from .stacks import (
+    NOTHING,
+    add_up,
+    beside,
+    cut_row,
+    grouped,
+    in_a_row,
+    inverse_table,
+    padded_stack,
+    take,
+)
 from .subspaces import Root, has_full_rank, row_basis, semidefinite_root
 
 __all__ = [
+    "NOTHING",
     "KrylovState",
     "Root",
+    "add_up",
     "adjoint",
+    "beside",
     "cholesky",
     "clip_slopes",
     "compose",
     "congruence",
     "conjugate_gradient",
+    "cut_row",
+    "diagonal_matrix",
     "eigh",
     "epsilon",
     "eye",
     "full_qr",
     "gram",
+    "grouped",
     "has_full_rank",
     "hermitian",
+    "in_a_row",
     "in_single_precision",
     "inner",
+    "inverse_table",
     "is_definite",
     "left_singular_vectors",
     "lower_inverse",
     "matmul",
     "namespace",
+    "padded_stack",
     "positive_factor",
     "row_basis",
     "row_whitener",
     "select",
     "semidefinite_root",
     "squared_norm",
+    "take",
     "thin_qr",
     "total",
+    "trace",
     "whitener",
 ]

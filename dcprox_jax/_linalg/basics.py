@@ -28,12 +28,22 @@ def epsilon(like: Array) -> float:
 
 
 def eye(like: Array, axis: int = 0) -> Array:
-    """The identity with the dtype of `like` and the size of one of its axes."""
-    return jnp.eye(like.shape[axis], dtype=like.dtype)
+    """The identity with the dtype of `like` and the size of its rows, or with 1 its columns."""
+    return jnp.eye(like.shape[axis - 2], dtype=like.dtype)
+
+
+def diagonal_matrix(values: Any) -> Any:
+    xp = namespace(values)
+    return xp.where(xp.eye(values.shape[-1], dtype=bool), values[..., None], 0)
 
 
 def adjoint(a: Array) -> Array:
-    return jax.lax.transpose(jnp.conj(a), (1, 0))
+    return a.conj().mT
+
+
+def trace(a: Array) -> Array:
+    """The real part of the trace."""
+    return jnp.sum(jnp.real(jnp.linalg.diagonal(a)), axis=-1)
 
 
 def hermitian(a: Array) -> Array:
@@ -48,15 +58,20 @@ def _large_product_on_cpu(a: Array, b: Array) -> Array:
     """XLA's fast kernel, 3x ahead, takes only real matrices and no transposed left factor."""
     if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
         return _library_product(jax.lax.optimization_barrier(a), b)
-    left = jnp.hstack([a.real, a.imag])
+    left = jnp.concatenate([a.real, a.imag], axis=-1)
     right = jnp.block([[b.real, b.imag], [-b.imag, b.real]])
-    return jax.lax.complex(*jnp.split(_large_product_on_cpu(left, right), 2, axis=1))
+    return jax.lax.complex(*jnp.split(_large_product_on_cpu(left, right), 2, axis=-1))
 
 
 def _product(a: Array, b: Array) -> Array:
-    if a.size * b.shape[1] <= _FUSED_PRODUCT_LIMIT and (len(b) <= 8 or jnp.iscomplexobj(a)):
-        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
-    if min(*a.shape, b.shape[1]) >= _LARGE:
+    rows, (depth, columns) = a.shape[-2], b.shape[-2:]
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    if depth == 1:
+        return a * b
+    if rows * depth * columns <= _FUSED_PRODUCT_LIMIT and (depth <= 8 or jnp.iscomplexobj(a)):
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    if min(rows, depth, columns) >= _LARGE:
         return platform.choose(a, b, cpu=_large_product_on_cpu, accelerator=_library_product)
     return _library_product(a, b)
 
@@ -88,13 +103,13 @@ def total(arrays: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, arrays)
 
 
-def squared_norm(a: Array, axis: int | None = None) -> Array:
+def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     def squares(a: Array) -> Array:
         return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
 
-    if axis is None and a.size >= _LARGE**2:
+    if axis is None and a.ndim >= 2 and min(a.shape[-2:]) >= _LARGE:
         # XLA would fuse one sum with the product before it, and run that seven times slower.
-        return squares(a[:1]) + squares(a[1:])
+        return squares(a[..., :1, :]) + squares(a[..., 1:, :])
     return squares(a)
 
 

@@ -1,5 +1,6 @@
 """Choosing a factorisation's kernel by the size of the matrix, of the batch, and the platform."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,9 @@ _UNSPLIT_WORK = 200_000 // 40
 
 
 def _each(library: Kernel, stack: Array) -> Any:
-    if len(stack) == 1 or stack.size * max(stack.shape[1:]) < _UNSPLIT_WORK:
+    if len(stack) == 1:
+        return jax.tree.map(lambda a: a[None], library(stack[0]))
+    if stack.size * max(stack.shape[1:]) < _UNSPLIT_WORK:
         return jax.vmap(library)(stack)
     # A larger batch blocks one thread of XLA's pool while it waits for the others. Independent
     # calls can block them all, and then the program hangs. So a CPU takes one matrix at a time.
@@ -28,18 +31,9 @@ def _each(library: Kernel, stack: Array) -> Any:
     )
 
 
-def _batching_to(single: Kernel, stacked: Kernel) -> Kernel:
-    """`single`, which `vmap` turns into `stacked`. Nested batches are flattened into one."""
-    function = jax.custom_batching.custom_vmap(standard_settings(single))
-
-    @function.def_vmap
-    @standard_settings
-    def _(size: int, _: list[bool], a: Array) -> Any:
-        flat = stacked(a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]))
-        result = jax.tree.map(lambda b: b.reshape(*a.shape[:-2], *b.shape[1:]), flat)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return jax.jit(function)
+def _flattened(stacked: Kernel, a: Array) -> Any:
+    flat = stacked(a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]))
+    return jax.tree.map(lambda b: b.reshape(*a.shape[:-2], *b.shape[1:]), flat)
 
 
 def by_size(
@@ -47,7 +41,7 @@ def by_size(
     across_batch: Kernel | None = None,
     wins_on_cpu: Callable[[int, int], bool] = lambda batch, rows: False,
 ) -> Kernel:
-    """Use `library` for one matrix, and `across_batch` for a `vmap` over many small ones."""
+    """Use `library` on each matrix, or `across_batch` on a stack or `vmap` of many small ones."""
 
     def choose(stack: Array) -> Any:
         batch, rows, _ = stack.shape
@@ -60,5 +54,12 @@ def by_size(
             stack, cpu=lambda stack: _each(library, stack), accelerator=across_batch
         )
 
-    stacked: Kernel = _batching_to(choose, lambda stack: stacked(stack))
-    return _batching_to(library, stacked)
+    rule = jax.custom_batching.custom_vmap(standard_settings(choose))
+    kernel = functools.partial(_flattened, jax.jit(rule))
+
+    @rule.def_vmap
+    def _(size: int, _: list[bool], stacks: Array) -> Any:
+        result = kernel(stacks)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return kernel

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._runtime.tracing import standard_settings
 from . import four, small
-from .basics import adjoint, eye, gram, hermitian, matmul, squared_norm
+from .basics import adjoint, eye, gram, hermitian, matmul, squared_norm, trace
 from .dispatch import by_size
 
 Pair = tuple[Array, Array]
@@ -73,25 +73,27 @@ full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
 
 def eigh(a: Array) -> Pair:
     """Eigenvalues, in no promised order, and eigenvectors. Never differentiated."""
-    return _eigh(hermitian(a) if len(a) <= 8 else a)  # LAPACK reads one triangle only
+    if a.shape[-1] == 1:
+        return jnp.real(a[..., 0]), jnp.ones_like(a)
+    return _eigh(hermitian(a) if a.shape[-1] <= 8 else a)  # LAPACK reads one triangle only
 
 
 def compose(vectors: Array, values: Array) -> Array:
     """V diag(values) Vᴴ."""
-    return matmul(vectors * values[None, :], adjoint(vectors))
+    return matmul(vectors * values[..., None, :], adjoint(vectors))
 
 
 def clip_slopes(values: Array, level: Array | float) -> Array:
     """The derivative of min(A, level), entry by entry, in the eigenbasis of A."""
     below, distance = jnp.maximum(level - values, 0), jnp.abs(level - values)
-    span = distance[:, None] + distance[None, :]
-    return (below[:, None] + below[None, :]) / jnp.where(span > 0, span, 1)
+    span = distance[..., None] + distance[..., None, :]
+    return (below[..., None] + below[..., None, :]) / jnp.where(span > 0, span, 1)
 
 
 def positive_factor(a: Array) -> Array:
     """U such that UUᴴ is the positive part of A."""
     values, vectors = eigh(a)
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+    return vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
 
 
 def is_definite(a: Any) -> Any:
@@ -104,13 +106,17 @@ def is_definite(a: Any) -> Any:
         return np.array([is_definite(matrix) for matrix in a]) if a.ndim > 2 else np.False_
 
 
+def _whiten_scalar(a: Array) -> Pair:
+    return jax.lax.rsqrt(jnp.real(a)).astype(a.dtype), jnp.log(jnp.real(a[..., 0, 0]))
+
+
 # The tangents below keep WAWᴴ = I but not the triangular shape of W, which nothing relies on.
 
 
 @jax.custom_jvp
 def whitener(a: Array) -> Pair:
     """Lower triangular W with WAWᴴ = I, and logdet A. Not finite unless A is positive definite."""
-    return _whitener(a)
+    return _whiten_scalar(a) if a.shape[-1] == 1 else _whitener(a)
 
 
 @whitener.defjvp
@@ -118,12 +124,14 @@ def whitener(a: Array) -> Pair:
 def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     w, logdet = whitener(*primals)
     change = matmul(w, hermitian(tangents[0]), adjoint(w))
-    return (w, logdet), (-matmul(change, w) / 2, jnp.real(jnp.trace(change)))
+    return (w, logdet), (-matmul(change, w) / 2, trace(change))
 
 
 @jax.custom_jvp
 def row_whitener(factor: Array) -> Pair:
     """`whitener` of FFᴴ, computed from F so that the condition number is not squared."""
+    if factor.shape[-2] == 1:
+        return _whiten_scalar(squared_norm(factor, -1)[..., None].astype(factor.dtype))
     return _row_whitener(factor)
 
 
@@ -132,4 +140,4 @@ def row_whitener(factor: Array) -> Pair:
 def _row_whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     w, logdet = row_whitener(*primals)
     half_change = hermitian(matmul(matmul(w, tangents[0]), adjoint(matmul(w, primals[0]))))
-    return (w, logdet), (-matmul(half_change, w), 2 * jnp.real(jnp.trace(half_change)))
+    return (w, logdet), (-matmul(half_change, w), 2 * trace(half_change))

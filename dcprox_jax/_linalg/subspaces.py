@@ -60,8 +60,8 @@ def semidefinite_root(a: Array) -> Root:
     """R with RRᴴ = A. Eigenvalues at rounding level, of either sign, count as zero."""
     scale, values, vectors, kept = _equilibrated_spectrum(a)
     roots = jnp.sqrt(jnp.where(kept, values, 1))
-    forward = vectors * (scale[:, None] * jnp.where(kept, roots, 0)[None, :])
-    inverse = adjoint(vectors * (jnp.where(kept, 1 / roots, 0)[None, :] / scale[:, None]))
+    forward = vectors * (scale[..., None] * jnp.where(kept, roots, 0)[..., None, :])
+    inverse = adjoint(vectors * (jnp.where(kept, 1 / roots, 0)[..., None, :] / scale[..., None]))
     return Root(forward, inverse)
 
 

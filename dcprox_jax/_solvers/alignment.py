@@ -10,35 +10,34 @@ import dataclasses
 
 from jax import Array
 
-from .._form.form import Form, Input, Point
+from .._form.form import Form
+from .._form.sets import Point
+from .._form.wiring import Maps
 from .._linalg import adjoint, eigh, gram, matmul
 
-Bases = dict[int, Array]  # by the index of the set; the other sets stay as they are
+Bases = dict[int, Array]  # by the number of the stack; the other stacks stay as they are
 
 
 def eigenbases(form: Form, point: Point) -> Bases:
-    return {group: eigh(gram(point[group][0]))[1] for group in form.layered_sets}
+    return {stack: eigh(gram(point[stack][:, :1]))[1] for stack in form.layered_stacks}
 
 
 def rotate_form(form: Form, bases: Bases) -> Form:
-    def rotate(entry: Input, both_sides: bool) -> Input:
-        if entry.group not in bases:
-            return entry
-        basis = bases[entry.group]
-        matrix = matmul(adjoint(basis), entry.matrix) if both_sides else entry.matrix
-        return dataclasses.replace(entry, matrix=matmul(matrix, basis))
+    def rotate(maps: Maps, both_sides: bool) -> Maps:
+        if maps.wiring.stack not in bases:
+            return maps
+        basis = maps.wiring.read(bases[maps.wiring.stack])
+        matrices = matmul(adjoint(basis), maps.matrices) if both_sides else maps.matrices
+        return maps.replaced(matmul(matrices, basis))
 
-    terms = (t._replace(inputs=tuple(rotate(e, False) for e in t.inputs)) for t in form.terms)
-    linear = (rotate(entry, True) for entry in form.linear)
+    terms = (t._replace(maps=tuple(rotate(maps, False) for maps in t.maps)) for t in form.terms)
+    linear = (rotate(maps, True) for maps in form.linear)
     return dataclasses.replace(form, terms=tuple(terms), linear=tuple(linear))
 
 
 def rotate(point: Point, bases: Bases) -> Point:
-    return unrotate(point, {group: adjoint(basis) for group, basis in bases.items()})
+    return unrotate(point, {stack: adjoint(basis) for stack, basis in bases.items()})
 
 
 def unrotate(point: Point, bases: Bases) -> Point:
-    return tuple(
-        tuple(matmul(bases[group], u) for u in factors) if group in bases else factors
-        for group, factors in enumerate(point)
-    )
+    return tuple(matmul(bases[i], u) if i in bases else u for i, u in enumerate(point))

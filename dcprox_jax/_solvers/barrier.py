@@ -4,6 +4,7 @@ With gains spread over many decades, the factored objective can have narrow curv
 that are straight in the matrices themselves do not meet them.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -12,22 +13,27 @@ import numpy as np
 from jax import Array
 
 from .._form import kkt
-from .._form.form import Expansion, Form, Point, expand
+from .._form.form import Expansion, Form, expand, seen_factors
 from .._form.problem import Problem
-from .._form.sets import ConstraintSet, Factors
+from .._form.sets import Point
+from .._form.wiring import Maps
 from .._linalg import (
+    add_up,
     adjoint,
+    beside,
     compose,
+    congruence,
     eigh,
     epsilon,
     eye,
     full_qr,
-    gram,
     hermitian,
     inner,
     matmul,
     row_whitener,
-    squared_norm,
+    take,
+    total,
+    trace,
 )
 from .._runtime import loop
 from .method import Progress, Task
@@ -38,39 +44,47 @@ _NEAR_WEIGHT = 1e-3
 _CENTRED = 0.01  # the Newton decrement, relative to the weight. Off the path, steps crawl too
 
 
-def _unknowns(factor: Array | np.ndarray) -> int:
-    n = len(factor)
-    return n * n if jnp.iscomplexobj(factor) else n * (n + 1) // 2
+def _unknowns(n: int, dtype: np.dtype) -> int:
+    return n * n if jnp.issubdtype(dtype, jnp.complexfloating) else n * (n + 1) // 2
 
 
 def is_affordable(problem: Problem) -> bool:
-    sizes = [n for group in problem._sizes() for n in (*group, group[-1])]
-    return sum(_unknowns(np.empty((n, 0), problem._dtype)) for n in sizes) <= _MAX_UNKNOWNS
+    places = jax.tree.leaves(problem._places())
+    slacks = {(place.stack, place.index): place.size for place in places}.values()
+    sizes = [*problem._sizes(), *slacks]
+    return sum(_unknowns(n, problem._dtype) for n in sizes) <= _MAX_UNKNOWNS
 
 
-def _hermitian_basis(like: Array) -> Array:
-    """An orthonormal basis of the Hermitian matrices shaped as `like`."""
-    n = len(like)
+def _hermitian_basis(like: Array) -> np.ndarray:
+    """An orthonormal basis of the Hermitian matrices in the stack `like`, one to a row."""
+    n = like.shape[-1]
     units = np.eye(n * n).reshape(n * n, n, n)
-    basis = units + units.swapaxes(1, 2)
+    basis = units + units.mT
     if jnp.iscomplexobj(like):
-        basis = basis + 1j * (units - units.swapaxes(1, 2))
+        basis = basis + 1j * (units - units.mT)
     else:
         basis = basis[np.triu(np.ones((n, n), bool)).ravel()]
-    return jnp.asarray(basis / np.linalg.norm(basis, axis=(1, 2), keepdims=True), like.dtype)
+    basis = basis.reshape(len(basis), -1)
+    return (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(like.dtype)
 
 
-def _coordinates(matrices: Array) -> Array:
-    """Each of a stack of Hermitian matrices in that basis."""
-    basis = _hermitian_basis(matrices[0])
-    flat = matrices.reshape(len(matrices), -1)
-    return jnp.real(matmul(flat, adjoint(basis.reshape(len(basis), -1))))
+def _coordinates(stacks: Iterable[Array]) -> Array:
+    """The Hermitian parts of all the matrices, as one real vector."""
+
+    def of_stack(a: Array) -> Array:
+        basis = jnp.asarray(_hermitian_basis(a))
+        return jnp.real(matmul(a.reshape(-1, basis.shape[1]), adjoint(basis))).ravel()
+
+    return jnp.concatenate(list(map(of_stack, stacks)))
 
 
-def _congruence(factor: Array) -> Array:
-    """U E Uᴴ for each matrix E of the basis."""
-    basis = _hermitian_basis(gram(adjoint(factor)))
-    return jnp.einsum("ij,ajk,lk->ail", factor, basis, jnp.conj(factor))
+def _matrices(coordinates: Array, like: Point) -> Point:
+    """The inverse of `_coordinates`."""
+    bases = [jnp.asarray(_hermitian_basis(a)) for a in like]
+    counts = [a.size // b.shape[1] * len(b) for a, b in zip(like, bases, strict=True)]
+    parts = jnp.split(coordinates.astype(like[0].dtype), np.cumsum(counts)[:-1])
+    triples = zip(parts, bases, like, strict=True)
+    return tuple(matmul(x.reshape(-1, len(b)), b).reshape(a.shape) for x, b, a in triples)
 
 
 class _State(NamedTuple):
@@ -81,64 +95,65 @@ class _State(NamedTuple):
     progress: Progress
 
 
-def _model(form: Form, point: Point) -> tuple[Array, Array, Array]:
-    """Gradient, Hessian and a feasible basis for Δ, where each block moves to U(I + Δ)Uᴴ."""
-    local = expand(form, point)
-    places = [(g, k) for g, factors in enumerate(point) for k in range(len(factors))]
-    forces = local.forces()
-    gradient = jnp.concatenate(
-        [_coordinates(matmul(adjoint(point[g][k]), forces[g][k])[None])[0] for g, k in places]
+def _model(local: Expansion, duals: Point) -> tuple[Array, Array, Array]:
+    """Gradient, primal–dual Hessian and feasible basis for Δ, as blocks move to U(I + Δ)Uᴴ."""
+    form, point = local.form, local.point
+    seen = [[seen_factors(maps, point) for maps in whitened] for whitened in local.whitened]
+
+    def change(maps: Maps, images: Array, moves: Point) -> Array:
+        stack = moves[maps.wiring.stack]
+        covered = maps.wiring.covered.reshape(images.shape[:2])
+        return add_up(congruence(images, take(stack.reshape(-1, *stack.shape[2:]), covered)), 1)
+
+    def response(direction: Array) -> tuple[Array, list[Array], Array, Array]:
+        moves = _matrices(direction, point)
+        shifts = tuple(map(congruence, point, moves))
+        slope, changes = jnp.zeros_like(local.value), []
+        for maps in form.linear:
+            slope += inner(maps.matrices, maps.wiring.read(shifts[maps.wiring.stack]))
+        for terms, whitened, images in zip(form.terms, local.whitened, seen, strict=True):
+            inside = total(change(*pair, moves) for pair in zip(whitened, images, strict=True))
+            slope += jnp.sum(terms.weight * trace(inside))
+            changes.append(_coordinates([inside]).reshape(len(inside), -1))
+        parts = [(region, *region.split(part)) for region, part in form.by_set(shifts)]
+        excess = _coordinates(region.used(variables) + slack for region, variables, slack in parts)
+        return slope, changes, _coordinates(map(matmul, duals, moves)), excess
+
+    count = len(_coordinates(point))
+    gradient, changes, hessian, normals = jax.vmap(response)(
+        jnp.eye(count, dtype=local.value.dtype)
     )
-    hessian = jnp.zeros((len(gradient),) * 2, gradient.dtype)
-    for term, inputs in zip(form.terms, local.whitened, strict=True):
-        rows = []
-        for g, k in places:
-            maps = [entry.matrix for entry in inputs if entry.group == g and k in entry.blocks]
-            blank = jnp.zeros((_unknowns(point[g][k]), *gram(term.base).shape), term.base.dtype)
-            rows.append(sum((_congruence(matmul(a, point[g][k])) for a in maps), blank))
-        hessian -= term.weight * gram(_coordinates(jnp.concatenate(rows)))
-
-    bases = []
-    for region, factors in zip(form.sets, point, strict=True):
-        moved = [
-            jax.vmap(region.total)(
-                [
-                    _congruence(u) if m == k else jnp.zeros((_unknowns(u), *v.shape), v.dtype)
-                    for m, v in enumerate(factors)
-                ]
-            )
-            for k, u in enumerate(factors)
-        ]
-        totals = jnp.concatenate(moved)
-        normals = totals if totals.ndim == 2 else _coordinates(totals)
-        bases.append(full_qr(normals)[0][:, normals.shape[1] :])
-    return gradient, hessian, jax.scipy.linalg.block_diag(*bases)
+    for terms, rows in zip(form.terms, changes, strict=True):
+        weighted = rows * terms.weight[:, None]
+        hessian -= matmul(weighted.reshape(count, -1), rows.reshape(count, -1).T)
+    return gradient, hessian, full_qr(normals)[0][:, normals.shape[1] :]
 
 
-def _inward(region: ConstraintSet, factors: Factors, share: Array) -> Factors:
+def _identities(point: Point) -> Point:
+    return tuple(jnp.broadcast_to(eye(u), u.shape) for u in point)
+
+
+def _inward(form: Form, point: Point, share: Array) -> Point:
     """The point `share` of the way to the centre, where every block is positive definite."""
-    centre = region.normalise([eye(u) for u in factors])
 
-    def mix(factor: Array, middle: Array) -> Array:
-        wide = jnp.hstack([jnp.sqrt(1 - share) * factor, jnp.sqrt(share) * middle])
+    def mix(factors: Array, middle: Array) -> Array:
+        wide = beside([jnp.sqrt(1 - share) * factors, jnp.sqrt(share) * middle])
         return matmul(wide, adjoint(matmul(row_whitener(wide)[0], wide)))
 
-    return tuple(map(mix, factors, centre))
+    return tuple(map(mix, point, form.apply("normalise", _identities(point))))
 
 
 def _entry(local: Expansion, objective_scale: Array, afresh: Array) -> tuple[Point, Array]:
     """The first point and weight: the centre if `afresh`, or else close to the given point."""
     concave = steepness = objective_scale
-    for term, inputs in zip(local.form.terms, local.whitened, strict=True):
-        gain = sum(squared_norm(entry.matrix) for entry in inputs)
-        concave += jnp.maximum(term.weight, 0) * jnp.minimum(gain, 1)
-        steepness += jnp.abs(term.weight) * gain
+    for weights, gains in local.gains():
+        concave += jnp.sum(jnp.maximum(weights, 0) * jnp.minimum(gains, 1))
+        steepness += jnp.sum(jnp.abs(weights) * gains)
     # A barrier that outweighs the concave terms has one minimum, which is easy to reach.
     weight = jnp.where(afresh, concave, _NEAR_WEIGHT * objective_scale)
     # At high gain a small shift is a long way. This one costs no more than the weight.
     share = jnp.where(afresh, 1, jnp.maximum(weight / steepness, 16 * epsilon(objective_scale)))
-    pairs = zip(local.form.sets, local.point, strict=True)
-    return tuple(_inward(region, factors, share) for region, factors in pairs), weight
+    return _inward(local.form, local.point, share), weight
 
 
 def barrier(
@@ -150,17 +165,12 @@ def barrier(
     objective_scale = kkt.objective_scale_of(local)
     last_weight = objective_scale * jnp.maximum(1e-4 * task.tol, 8 * epsilon(objective_scale))
     until = jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps)
-    structure = jax.tree.structure(start)
 
     def step(old: _State) -> _State:
-        factors, duals = jax.tree.leaves(old.point), jax.tree.leaves(old.duals)
-        bases = [_hermitian_basis(u) for u in factors]
-        gradient, hessian, free = _model(form, old.point)
-        identity = jnp.concatenate([_coordinates(eye(u)[None])[0] for u in factors])
-        stiffness = jax.scipy.linalg.block_diag(
-            *(_coordinates(jnp.matmul(s, basis)) for s, basis in zip(duals, bases, strict=True))
-        )
-        values, vectors = eigh(matmul(free.T, hessian + stiffness, free))
+        here = expand(form, old.point)
+        gradient, hessian, free = _model(here, old.duals)
+        identity = _coordinates(_identities(old.point))
+        values, vectors = eigh(matmul(free.T, hessian, free))
         # Mirror negative curvature, so that the step descends.
         inverse = compose(matmul(free, vectors), 1 / jnp.maximum(jnp.abs(values), old.weight / 10))
 
@@ -172,18 +182,15 @@ def barrier(
         centred = solve(old.weight)[1] < _CENTRED * old.weight
         weight = jnp.where(centred, jnp.maximum(old.weight / 10, last_weight), old.weight)
         direction, decrease = solve(weight)
-        pieces = jnp.split(direction, np.cumsum([len(basis) for basis in bases])[:-1])
-        moves = [jnp.tensordot(x, basis, 1) for x, basis in zip(pieces, bases, strict=True)]
+        moves = _matrices(direction, old.point)
         spectra = [eigh(move) for move in moves]
-        growth = jnp.concatenate([values for values, _ in spectra])
+        growth = jnp.concatenate([values.ravel() for values, _ in spectra])
 
         def turns(length: Array) -> list[Array]:
-            return [vectors * jnp.sqrt(1 + length * values) for values, vectors in spectra]
+            return [v * jnp.sqrt(1 + length * values)[..., None, :] for values, v in spectra]
 
         def moved(length: Array) -> Point:
-            return jax.tree.unflatten(structure, list(map(matmul, factors, turns(length))))
-
-        here = expand(form, old.point)
+            return tuple(map(matmul, old.point, turns(length)))
 
         def too_long(length: Array) -> Array:
             merit = expand(form, moved(length)).value - weight * jnp.sum(jnp.log1p(length * growth))
@@ -199,8 +206,8 @@ def barrier(
             return compose(vectors, jnp.clip(jnp.abs(values), weight, 10 * weight))
 
         # The step is feasible only as far as its ill-conditioned equations were solved.
-        point = tuple(s.normalise(u) for s, u in zip(form.sets, moved(length), strict=True))
-        duals = jax.tree.unflatten(structure, list(map(next_dual, duals, moves, turns(length))))
+        point = form.apply("normalise", moved(length))
+        duals = tuple(map(next_dual, old.duals, moves, turns(length)))
         counted = old.progress.advance(entry=old.progress.entry(task, point))
         return _State(point, duals, weight, centred & (old.weight <= last_weight), counted)
 
@@ -208,7 +215,7 @@ def barrier(
         return wanted & ~state.arrived & (state.progress.steps < until)
 
     inside, weight = _entry(local, objective_scale, afresh)
-    duals = jax.tree.map(lambda u: weight * eye(u), start)
+    duals = tuple(weight * identity for identity in _identities(start))
     state = _State(inside, duals, weight, jnp.bool_(False), progress)
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=8)
     return state.point, state.progress

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._form.form import Point, expand
+from .._form.form import expand
 from .._form.problem import Problem
+from .._form.sets import Point
 from .._linalg import select
 from .._runtime import loop
 from . import alignment, barrier
@@ -45,7 +46,7 @@ class Default(Method):
             point, progress = accelerate(task, problem._fixed_point(form), progress)
             best = task.judge(point)
         else:
-            best = Outcome.unseen(problem._start(form, jnp.int32(0)), task.tol)
+            best = Outcome.unseen(problem._start(form, None), task.tol)
         if self.restarts:
             rescues = self.rescues and _can_rescue(problem)
             return _search(task, best, init is not None, starts, progress, rescues)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_add, tree_scale, tree_sub
 
-from .._form.form import Point
 from .._form.problem import FixedPoint, Jacobian
+from .._form.sets import Point
 from .._linalg import conjugate_gradient, in_single_precision, inner, select
 from .._runtime import loop
 from .method import Progress, Task

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._form import kkt
-from .._form.form import Form, Point, expand
+from .._form.form import Form, expand
 from .._form.problem import Problem
+from .._form.sets import Point
 from .._linalg import select
 
 
@@ -52,8 +53,7 @@ class Task(NamedTuple):
     @property
     def entries(self) -> int:
         """The size of the largest variable."""
-        matrices = [e.matrix for term in self.form.terms for e in term.inputs]
-        return max(a.shape[1] ** 2 for a in matrices + [e.matrix for e in self.form.linear])
+        return self.form.size**2
 
     def judge(self, point: Point) -> Outcome:
         local = expand(self.form, point)

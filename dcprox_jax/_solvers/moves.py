@@ -8,12 +8,14 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from optax.tree_utils import tree_add_scale, tree_max, tree_scale
 
 from .._form import kkt
-from .._form.form import Expansion, Point
+from .._form.form import Expansion
 from .._form.preconditioner import Preconditioner
+from .._form.sets import Point
 from .._linalg import (
     KrylovState,
     adjoint,
@@ -25,6 +27,7 @@ from .._linalg import (
     inner,
     matmul,
     select,
+    total,
 )
 
 _MAX_KRYLOV_STEPS = 150
@@ -80,7 +83,7 @@ class _System(NamedTuple):
 
     local: Expansion
     axes: Preconditioner
-    prices: Point
+    multipliers: Point
     damping: Array
     metric: Point
     target: Point
@@ -88,7 +91,7 @@ class _System(NamedTuple):
 
     def solve(self, reduction: Array) -> KrylovState:
         def operator(step: Point) -> Point:
-            image = self.local.hessian_product(self.prices, self.axes.unrotate(step))
+            image = self.local.hessian_product(self.multipliers, self.axes.unrotate(step))
             return tree_add_scale(self.axes.rotate(image), self.damping, step)
 
         limits = reduction, _MAX_KRYLOV_STEPS, self.radius
@@ -120,7 +123,7 @@ def newton_move(
     local: Expansion, assessment: kkt.Assessment, trust: Trust, tol: Array, last_error: Array
 ) -> tuple[Move, Array]:
     """The move, and the conjugate-gradient steps that it took."""
-    axes, prices, objective_scale = (
+    axes, multipliers, objective_scale = (
         Preconditioner.at(local),
         kkt.multipliers(local),
         assessment.objective_scale,
@@ -132,7 +135,7 @@ def newton_move(
     damping = jnp.clip(
         tree_max(relative), epsilon(objective_scale) * objective_scale, objective_scale
     )
-    damping_scale = trust.damping_scale if local.form.layered_sets else 1
+    damping_scale = trust.damping_scale if local.form.layered_stacks else 1
     diagonal = jax.tree.map(lambda d: d + damping_scale * damping, axes.diagonal)
 
     def length(step: Point) -> Array:
@@ -142,11 +145,13 @@ def newton_move(
     radius = jnp.where(
         trust.radius > 0, trust.radius, first_radius + jnp.sqrt(local.rounding_error)
     )
-    is_large = max(len(factors[0]) for factors in local.point) >= _LARGE
+    is_large = local.form.size >= _LARGE
     error = error_of(assessment)
     reduction = _useful_reduction(error, last_error, tol, is_large)
 
-    system = _System(local, axes, prices, damping, diagonal, tree_scale(-1.0, gradient), radius)
+    system = _System(
+        local, axes, multipliers, damping, diagonal, tree_scale(-1.0, gradient), radius
+    )
     if is_large and epsilon(objective_scale) < 1e-10:
         # Single precision takes half the time, and serves while the gains are moderate.
         gentle = tree_max(axes.diagonal) < _MOST_CURVATURE_IN_SINGLE * objective_scale
@@ -161,20 +166,27 @@ def newton_move(
     return Move(axes.unrotate(step), slope, curvature, length(step), found.truncated), found.steps
 
 
-def escape_move(local: Expansion, assessment: kkt.Assessment) -> Move:
-    """Grow the directions with a negative price. A zero column has no gradient to follow."""
+def _ranks(values: Array) -> Array:
+    """Each value's place in ascending order. For short lists this compiles faster than a sort."""
+    mine, theirs, index = values[..., None], values[..., None, :], np.arange(values.shape[-1])
+    return jnp.sum((theirs < mine) | ((theirs == mine) & (index < index[:, None])), axis=-1)
 
-    def grow(factor: Array, price: kkt.ScaledMultiplier) -> tuple[Array, Array]:
-        sizes, columns = eigh(gram(adjoint(matmul(adjoint(price.metric.factor), factor))))
-        smallest, cheapest = jnp.argsort(sizes), jnp.argsort(price.values)
-        discount = jnp.maximum(-price.values[cheapest], 0)
-        growth = jnp.clip(discount - sizes[smallest], 0, 1) / 4
-        directions = matmul(adjoint(price.metric.whitener), price.vectors[:, cheapest])
-        move = matmul(directions * jnp.sqrt(growth), adjoint(columns[:, smallest]))
+
+def escape_move(local: Expansion, assessment: kkt.Assessment) -> Move:
+    """Grow the directions with a negative multiplier. A zero column has no gradient to follow."""
+
+    def grow(factors: Array, multiplier: kkt.ScaledMultiplier) -> tuple[Array, Array]:
+        metric = multiplier.metric
+        sizes, columns = eigh(gram(matmul(adjoint(factors), metric.factor)))
+        # The emptiest column takes the most negative direction, and so on.
+        paired = _ranks(multiplier.values)[..., None] == _ranks(sizes)[..., None, :]
+        discount = jnp.maximum(-multiplier.values, 0)[..., None]
+        growth = jnp.where(paired, jnp.clip(discount - sizes[..., None, :], 0, 1) / 4, 0)
+        turn = matmul(jnp.sqrt(growth).astype(columns.dtype), adjoint(columns))
+        move = matmul(adjoint(metric.whitener), multiplier.vectors, turn)
         return move, -assessment.objective_scale * jnp.sum(growth * discount) / 2
 
-    pairs = [list(map(grow, *group)) for group in zip(local.point, assessment.prices, strict=True)]
-    step = local.form.pullback(local.point, tuple(tuple(m for m, _ in group) for group in pairs))
-    curvature = jnp.asarray(sum(change for group in pairs for _, change in group))
-    zero = jnp.zeros_like(curvature)
-    return Move(step, zero, curvature, zero, jnp.bool_(False))
+    moves, changes = zip(*map(grow, local.point, assessment.multipliers), strict=True)
+    zero = jnp.zeros_like(local.value)
+    step = local.form.apply("pullback", local.point, moves)
+    return Move(step, zero, total(changes), zero, jnp.bool_(False))

@@ -8,7 +8,8 @@ from jax import Array
 from optax.tree_utils import tree_zeros_like
 
 from .._form import kkt
-from .._form.form import Point, expand
+from .._form.form import expand
+from .._form.sets import Point
 from .._linalg import epsilon, select
 from .._runtime import loop
 from .method import Outcome, Progress, Task
@@ -79,7 +80,7 @@ def newton(
         return _State(
             current,
             error,
-            form.retract(current.point, move.step),
+            form.apply("retract", current.point, move.step),
             move,
             select(move.truncated & (move.length > 0), trust._replace(radius=move.length), trust),
             jnp.where(improved, residual, old.best_residual),
@@ -94,7 +95,9 @@ def newton(
         return wanted & (state.error > goal) & (state.idle < patience) & in_budget
 
     zero, never = jnp.zeros_like(task.tol), jnp.full_like(task.tol, jnp.inf)
-    rest = Move(tree_zeros_like(form.pullback(start, start)), zero, zero, zero, jnp.bool_(False))
+    rest = Move(
+        tree_zeros_like(form.apply("pullback", start, start)), zero, zero, zero, jnp.bool_(False)
+    )
     state = _State(
         Outcome.unseen(start, task.tol),
         never,

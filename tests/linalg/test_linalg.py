@@ -8,9 +8,10 @@ import pytest
 from dcprox_jax import _linalg
 from dcprox_jax._form.sets import Partition
 from dcprox_jax._linalg import four, small
+from dcprox_jax._runtime.tracing import standard_settings
 from tests.instances import adjoint, normal
 
-retract_among_three = jax.jit(_linalg.standard_settings(Partition(3).retract))
+retract_among_three = jax.jit(standard_settings(Partition(1, 3, 130).retract))
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ def test_jacobi_on_repeated_zero_and_widely_spread_eigenvalues(kernel, n, dtype)
     )
     a = (rotation * values[:, None] @ adjoint(rotation)).astype(dtype)
     a = (a + adjoint(a)) / 2
-    found, vectors = map(np.asarray, jax.jit(_linalg.standard_settings(kernel.eigh))(a))
+    found, vectors = map(np.asarray, jax.jit(standard_settings(kernel.eigh))(a))
     limit = 30 * np.finfo(dtype).eps
     assert vectors.dtype == a.dtype
     assert np.abs(adjoint(vectors) @ vectors - np.eye(n)).max() <= limit
@@ -85,6 +86,7 @@ def test_a_step_among_three_large_blocks_follows_a_qr_factorisation(size):
     a, b, c = size * normal(rng, (3, n, n)) / n**0.5
     one, zero = np.eye(n), np.zeros((n, n))
     turn = np.linalg.qr(np.block([[one, zero, zero], [a, one, zero], [b, c, one]]))[0]
-    found = retract_among_three(tuple(np.split(top, 3, axis=1)), (a, b, c))
+    point, step = np.stack(np.split(top, 3, axis=1))[None], np.stack([a, b, c])[None]
+    found = retract_among_three((point,), (step,))[0][0]
     for ours, theirs in zip(found, np.split(top @ turn, 3, axis=1), strict=True):
         assert np.abs(ours @ adjoint(ours) - theirs @ adjoint(theirs)).max() <= 1e-13

@@ -1,7 +1,7 @@
-"""Constraint sets. A point is a tuple of square factors Uₖ, with Zₖ = UₖUₖᴴ and the slack last."""
+"""Constraint sets. A point holds square factors U of their blocks Z = UUᴴ, slacks included."""
 
-from .base import Axes, ConstraintSet, Factors, GradientTerm
+from .base import Axes, ConstraintSet, Point
 from .budget import Budget
 from .partition import Partition
 
-__all__ = ["Axes", "Budget", "ConstraintSet", "Factors", "GradientTerm", "Partition"]
+__all__ = ["Axes", "Budget", "ConstraintSet", "Partition", "Point"]

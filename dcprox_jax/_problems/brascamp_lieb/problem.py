@@ -1,10 +1,10 @@
 """The generalised Brascamp–Lieb problem."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._form.arguments import (
@@ -16,19 +16,25 @@ from ..._form.arguments import (
     require_shape,
 )
 from ..._form.checked import Argument, Check
-from ..._form.form import Expansion, Form, Input, Point, Term
-from ..._form.problem import FixedPoint, Problem, Roots
-from ..._form.sets import Partition
+from ..._form.form import Expansion, Form, Terms
+from ..._form.problem import FixedPoint, Place, Problem, Roots
+from ..._form.sets import Partition, Point
+from ..._form.wiring import Maps, Wiring
 from ..._linalg import (
+    add_up,
     adjoint,
+    congruence,
     eigh,
     eye,
     gram,
+    grouped,
     has_full_rank,
     hermitian,
     matmul,
+    namespace,
     semidefinite_root,
     squared_norm,
+    take,
     total,
     whitener,
 )
@@ -90,16 +96,39 @@ class BrascampLieb(Problem):
         weights = {name: arrays[name] for name in ("alpha", "beta", "rho")}
         self._store(maps=maps, caps=caps, **weights)
 
+    def _alike_blocks(self) -> list[list[int]]:
+        return grouped(range(len(self.caps)), lambda i: self.caps[i].shape[-1])
+
+    def _stacked_blocks(self) -> list[tuple[Any, Any]]:
+        """The weights and Hermitian caps of each stack of blocks, in NumPy or JAX."""
+        stack = namespace(self.beta).stack
+        return [
+            (take(self.beta, np.array(alike)), hermitian(stack([self.caps[i] for i in alike])))
+            for alike in self._alike_blocks()
+        ]
+
+    def _stacked_terms(self) -> list[tuple[Array, list[Array]]]:
+        """The weights of each stack of concave terms, and its maps from each stack of blocks."""
+
+        def maps(columns: list[int], rows: list[int]) -> Array:
+            flat = jnp.stack([self.maps[i][j] for j in columns for i in rows])
+            return flat.reshape(len(columns), len(rows), *flat.shape[1:])
+
+        return [
+            (take(self.alpha, np.array(alike)), [maps(alike, i) for i in self._alike_blocks()])
+            for alike in grouped(range(len(self.maps[0])), lambda j: self.maps[0][j].shape[-2])
+        ]
+
     @standard_settings
     def objective(self, x: Any) -> Array:
-        x = [hermitian(jnp.asarray(block)) for block in x]
+        stacks = [hermitian(z[:, 0]) for z in self._unpack(list(map(jnp.asarray, x)))]
         value = jnp.zeros_like(self.rho)
-        for i, block in enumerate(x):
-            logdet = whitener(jnp.where(self.beta[i] > 0, block, eye(block)))[1]
-            value -= self.beta[i] * jnp.where(jnp.isnan(logdet), -jnp.inf, logdet)
-        for j, column in enumerate(zip(*self.maps, strict=True)):
-            seen = total([matmul(a, z, adjoint(a)) for a, z in zip(column, x, strict=True)])
-            value += self.alpha[j] * whitener(hermitian(seen) + self.rho * eye(seen))[1]
+        for (beta, _), z in zip(self._stacked_blocks(), stacks, strict=True):
+            logdet = whitener(jnp.where(beta[:, None, None] > 0, z, eye(z)))[1]
+            value -= jnp.sum(beta * jnp.where(jnp.isnan(logdet), -jnp.inf, logdet))
+        for alpha, maps in self._stacked_terms():
+            seen = total(add_up(piece, 1) for piece in map(congruence, maps, stacks))
+            value += jnp.sum(alpha * whitener(hermitian(seen) + self.rho * eye(seen))[1])
         return value
 
     def _arguments(self) -> list[Argument]:
@@ -113,65 +142,81 @@ class BrascampLieb(Problem):
         ]
 
     def _joint_checks(self) -> list[Check]:
+        complaint = "{} is singular, so with its beta above 0 the objective is +inf"
         return [
-            Check(
-                f"{{}} is singular, so with beta[{i}] > 0 the objective is +inf",
-                [f"caps[{i}]"],
-                (self.beta[i] == 0) | has_full_rank((cap + cap.conj().mT) / 2),
+            Check(complaint, [f"caps[{i}]" for i in alike], (beta == 0) | has_full_rank(caps))
+            for alike, (beta, caps) in zip(
+                self._alike_blocks(), self._stacked_blocks(), strict=True
             )
-            for i, cap in enumerate(self.caps)
         ]
 
     def _whiten(self) -> tuple[Form, Roots]:
-        roots = [semidefinite_root(hermitian(cap)) for cap in self.caps]
-        terms, offset = [], jnp.zeros_like(self.rho)
-        for i, cap in enumerate(self.caps):
+        """The convex terms come first, with a stack for each stack of blocks."""
+        sets, roots, terms, offset = [], [], [], jnp.zeros_like(self.rho)
+        for stack, (beta, caps) in enumerate(self._stacked_blocks()):
+            sets.append(Partition(len(caps), 2, caps.shape[-1]))
+            roots.append(semidefinite_root(caps[:, None]))
+            wiring = Wiring(stack, (len(caps), 2), 2 * np.arange(len(caps))[:, None])
+            identities = Maps(jnp.broadcast_to(eye(caps), caps[:, None].shape), wiring)
             # A block with no weight may be singular; a base keeps 0 · logdet finite.
-            idle = self.beta[i] == 0
-            terms.append(Term(-self.beta[i], idle * eye(cap), (Input(eye(cap), i, (0,)),)))
-            offset -= self.beta[i] * whitener(jnp.where(idle, eye(cap), hermitian(cap)))[1]
-        for j, column in enumerate(zip(*self.maps, strict=True)):
-            inputs = tuple(
-                Input(matmul(a, root.forward) * (1 / jnp.sqrt(self.rho)), i, (0,))
-                for i, (a, root) in enumerate(zip(column, roots, strict=True))
-            )
-            terms.append(Term(self.alpha[j], eye(column[0]), inputs))
-            offset += self.alpha[j] * len(column[0]) * jnp.log(self.rho)
-        form = Form((Partition(2),) * len(roots), tuple(terms), offset)
-        return form, tuple((root, root) for root in roots)
+            idle = beta[:, None, None] == 0
+            terms.append(Terms(-beta, idle * eye(caps), (identities,)))
+            offset -= jnp.sum(beta * whitener(jnp.where(idle, eye(caps), caps))[1])
+        for alpha, stacks in self._stacked_terms():
+            maps = []
+            for stack, (a, root) in enumerate(zip(stacks, roots, strict=True)):
+                places = np.broadcast_to(2 * np.arange(a.shape[1]), a.shape[:2])
+                whitened = matmul(a, root.forward[:, 0]) * (1 / jnp.sqrt(self.rho))
+                maps.append(Maps(whitened, Wiring(stack, (a.shape[1], 2), places)))
+            terms.append(Terms(alpha, eye(stacks[0]), tuple(maps)))
+            offset += jnp.sum(alpha) * stacks[0].shape[-2] * jnp.log(self.rho)
+        return Form(tuple(sets), tuple(terms), offset), tuple(roots)
 
     def _slacks(self, x: tuple[Array, ...]) -> list[tuple[Array, Array]]:
-        return [(z, cap) for u, cap in zip(x, self.caps, strict=True) for z in (u, cap - u)]
+        pairs = zip(self._unpack(x), self._stacked_blocks(), strict=True)
+        return [(jnp.stack([z[:, 0], caps - z[:, 0]]), caps) for z, (_, caps) in pairs]
 
-    def _sizes(self) -> list[list[int]]:
-        return [[cap.shape[-1]] for cap in self.caps]
+    def _places(self) -> tuple[Place, ...]:
+        places = {
+            i: Place(stack, index, 0, self.caps[i].shape[-1])
+            for stack, alike in enumerate(self._alike_blocks())
+            for index, i in enumerate(alike)
+        }
+        return tuple(places[i] for i in range(len(places)))
 
-    def _pack(self, variables: Sequence[Sequence[Array]]) -> tuple[Array, ...]:
-        return tuple(block for (block,) in variables)
+    def _pack_multipliers(self, multipliers: Point) -> tuple[Point, ...]:
+        return tuple(tuple(multipliers[place.stack][place.index]) for place in self._places())
 
-    def _pack_multipliers(self, multipliers: Point) -> Point:
-        return multipliers
-
-    def _start(self, form: Form, index: Array) -> Point:
-        return tuple((eye(cap) * 0.5**0.5,) * 2 for cap in self.caps)
+    def _start(self, form: Form, index: Array | None) -> Point:
+        return tuple(
+            jnp.broadcast_to(0.5**0.5 * jnp.eye(n, dtype=self._dtype), (sets, blocks, n, n))
+            for sets, blocks, n in form.shapes
+        )
 
     def _fixed_point(self, form: Form) -> FixedPoint:
-        return exact_dca(self.beta, form.terms[len(self.caps) :])
+        convex = len(form.sets)
+        return exact_dca([-terms.weight for terms in form.terms[:convex]], form.terms[convex:])
 
     def _lower_bound(self, local: Expansion) -> Array:
         """The tangent along geodesics, over a box that holds the minimiser (docs/bounds.md)."""
-        bound, p = local.value, len(self.caps)
-        for i, (factor, _) in enumerate(local.point):
-            squares, turn = eigh(gram(adjoint(factor)))
-            columns = matmul(factor, turn)
-            tangent = total([slope.between(columns, columns) for slope in local.slopes(i)])
-            terms = local.form.terms[p:]
-            steepest = total([t.weight * squared_norm(t.inputs[i].matrix) for t in terms])
-            depth = jnp.log(jnp.maximum(steepest / self.beta[i], 1))
-            rising = jnp.sum(jnp.maximum(eigh(tangent)[0], 0))
-            logs = jnp.log(squared_norm(columns, 0))
-            loss = jnp.sum(jnp.real(jnp.diagonal(tangent)) * logs) + rising * depth
+        bound, form = local.value, local.form
+        for stack, (factors, summands) in enumerate(
+            zip(form.variables(local.point), local.gradient_terms(), strict=True)
+        ):
+            squares, turn = eigh(gram(adjoint(factors)))
+            columns = matmul(factors, turn)
+            pairs = ((term, term.images(columns)) for term in summands)
+            tangent = total(term.between(term.weight, image, image) for term, image in pairs)[:, 0]
+            steepest = total(
+                jnp.sum(t.weight[:, None] * squared_norm(t.maps[stack].matrices, (2, 3)), axis=0)
+                for t in form.terms[len(form.sets) :]
+            )
+            beta = -form.terms[stack].weight
+            depth = jnp.log(jnp.maximum(steepest / beta, 1))
+            rising = jnp.sum(jnp.maximum(eigh(tangent)[0], 0), axis=1)
+            logs = jnp.log(squared_norm(columns[:, 0], 1))
+            loss = jnp.sum(jnp.real(jnp.linalg.diagonal(tangent)) * logs, axis=1) + rising * depth
             # A block with no weight is best at zero, and the objective is concave in it.
-            idle_loss = steepest * jnp.sum(squares)
-            bound -= jnp.where(self.beta[i] > 0, loss, idle_loss)
+            idle_loss = steepest * jnp.sum(squares, axis=(1, 2))
+            bound -= jnp.sum(jnp.where(beta > 0, loss, idle_loss))
         return jnp.fmax(bound, 0)

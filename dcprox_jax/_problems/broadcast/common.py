@@ -1,7 +1,6 @@
 """The broadcast channel with private messages and a common one."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -11,14 +10,15 @@ from jax import Array
 
 from ..._form.arguments import REAL, at_least
 from ..._form.checked import Argument
-from ..._form.form import Expansion, Form, Point
-from ..._form.problem import Roots
-from ..._form.sets import Partition
-from ..._linalg import adjoint, thin_qr
+from ..._form.form import Expansion, Form
+from ..._form.problem import Place, Roots
+from ..._form.sets import Point
+from ..._form.wiring import Wiring
+from ..._linalg import adjoint, in_a_row, thin_qr
 from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import Modes, modes_of
-from .receivers import Broadcast, channels_of
+from .receivers import Broadcast, channels_of, slopes_of
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
@@ -75,24 +75,16 @@ class CommonBroadcast(Broadcast):
         return [*self._matrices(), *(Argument(*pair) for pair in weights.items())]
 
     def _whiten(self) -> tuple[Form, Roots]:
-        first, second, root = self._receivers()
-        terms = (
-            first.term(-jnp.ones_like(self.lam), (0,)),
-            second.term(self.lam, (0,)),
-            first.term(self.alpha, (0, 1)),
-            second.term(-self.beta, (0, 1)),
-        )
-        offset = (self.alpha - 1) * first.floor + (self.lam - self.beta) * second.floor
-        return Form((Partition(3),), terms, offset), ((root,) * 3,)
+        weights = jnp.stack([-jnp.ones_like(self.lam), self.lam, self.alpha, -self.beta])
+        # The last two terms see X + Y, which is all but the slack.
+        blocks = np.array([[0], [0], [2], [2]])
+        return self._form(weights, Wiring(0, (1, 3), blocks, complement=blocks == 2))
 
     def _slacks(self, x: tuple[Array, Array]) -> list[tuple[Array, Array]]:
-        return [(matrix, self.cap) for matrix in (*x, self.cap - x[0] - x[1])]
+        return [(jnp.stack([*x, self.cap - x[0] - x[1]]), self.cap)]
 
-    def _sizes(self) -> list[list[int]]:
-        return [[self.cap.shape[-1]] * 2]
-
-    def _pack(self, variables: Sequence[Sequence[Array]]) -> tuple[Array, ...]:
-        return tuple(variables[0])
+    def _places(self) -> tuple[Place, ...]:
+        return tuple(Place(0, 0, block, self.cap.shape[-1]) for block in (0, 1))
 
     def _best_shares(self, modes: Modes) -> Array:
         """Each mode's global minimum. X and X + Y are each at an end or a turning point."""
@@ -106,13 +98,15 @@ class CommonBroadcast(Broadcast):
         x, w = jnp.take_along_axis(x, best, axis=0)[0], jnp.take_along_axis(w, best, axis=0)[0]
         return jnp.stack([x, w - x, 1 - w])
 
-    def _start(self, form: Form, index: Array) -> Point:
+    def _start(self, form: Form, index: Array | None) -> Point:
         """The modes' own minima, then the three corners, then a random corner for each mode."""
         modes = modes_of(*channels_of(form))
-        key = jax.random.fold_in(jax.random.key(0), index)
-        corner = jax.random.randint(key, modes.gain1.shape, 0, 3, jnp.int32)
-        corner = jax.nn.one_hot(jnp.where(index <= 3, index - 1, corner), 3, dtype=self.lam.dtype)
-        shares = jnp.where(index == 0, self._best_shares(modes), corner.T)
+        shares = self._best_shares(modes)
+        if index is not None:
+            key = jax.random.fold_in(jax.random.key(0), index)
+            corner = jax.random.randint(key, modes.gain1.shape, 0, 3, jnp.int32)
+            corner = jnp.where(index <= 3, index - 1, corner)
+            shares = jnp.where(index == 0, shares, jax.nn.one_hot(corner, 3, dtype=shares.dtype).T)
         # Where a gain is high and the power low, even a small step inward is a long way.
         gain = modes.gain1 + modes.gain2
         shares += _INWARD / (1 + gain / (1 + gain * jnp.cumsum(shares, axis=0)))
@@ -120,17 +114,18 @@ class CommonBroadcast(Broadcast):
 
     def _lower_bound(self, local: Expansion) -> Array:
         """Without Y ⪰ 0, X and X + Y each solve a private problem; the second is reversed."""
-        h1, h2 = channels_of(local.form)
-        slopes, (x, y, _) = local.slopes(0), local.point[0]
-        cap_multiplier = -slopes[0].between(x, x) - slopes[1].between(x, x)
-        inner = enhancement.lower_bound(h1, h2, self.lam, x, cap_multiplier)
+        (h1, h2), factors = channels_of(local.form), local.point[0][0]
         paired = jnp.clip(self.beta, 0, self.alpha)
-        divisor = jnp.where(paired > 0, paired, 1)
-        lam = jnp.where(paired > 0, self.alpha / divisor, 1)
-        w = adjoint(thin_qr(adjoint(jnp.hstack([x, y])))[1])
-        first = slopes[2]._replace(weight=lam).between(w, w)
-        second = slopes[3]._replace(weight=jnp.ones_like(lam)).between(w, w)
-        outer = enhancement.lower_bound(h2, h1, lam, w, second - first)
+        lam = jnp.where(paired > 0, self.alpha / jnp.where(paired > 0, paired, 1), 1)
+        x, w = factors[0], adjoint(thin_qr(adjoint(in_a_row(factors[:2])))[1])
+        slopes = slopes_of(local, jnp.stack([x, x, w, w]))
+        inner, outer = jax.vmap(enhancement.lower_bound)(
+            jnp.stack([h1, h2]),
+            jnp.stack([h2, h1]),
+            jnp.stack([self.lam, lam]),
+            jnp.stack([x, w]),
+            jnp.stack([slopes[0] - self.lam * slopes[1], slopes[3] - lam * slopes[2]]),
+        )
         return inner + paired * outer - jnp.maximum(self.beta - paired, 0) * enhancement.rate(h2)
 
     def _has_one_minimum(self) -> Array:

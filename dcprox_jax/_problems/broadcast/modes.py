@@ -9,9 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._form.form import Point
-from ..._form.sets.partition import orthonormal_top
-from ..._linalg import adjoint, eigh, eye, gram, matmul, row_whitener, squared_norm
+from ..._form.sets import Point
+from ..._linalg import adjoint, cut_row, eigh, eye, gram, matmul, row_whitener, squared_norm
 
 
 class Modes(NamedTuple):
@@ -39,7 +38,10 @@ class Modes(NamedTuple):
         )
         columns = mirror[:, None] * eye(self.directions)[None, :, None]
         columns = columns.at[0].set(self.directions[:, None] * mirror[0])
-        return (orthonormal_top(columns.reshape(count * n, count * n), count),)
+        # Orthonormal columns make the top rows feasible.
+        columns = columns.reshape(count * n, count * n)
+        w, _ = row_whitener(adjoint(columns))
+        return (cut_row(matmul(columns[:n], adjoint(w)), count)[None],)
 
 
 def modes_of(h1: Array, h2: Array) -> Modes:

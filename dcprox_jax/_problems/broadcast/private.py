@@ -1,7 +1,6 @@
 """The broadcast channel with private messages."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,13 +9,14 @@ from jax import Array
 
 from ..._form.arguments import at_least
 from ..._form.checked import Argument
-from ..._form.form import Expansion, Form, Point
-from ..._form.problem import FixedPoint, Roots
-from ..._form.sets import Partition
+from ..._form.form import Expansion, Form
+from ..._form.problem import FixedPoint, Place, Roots
+from ..._form.sets import Point
+from ..._form.wiring import Wiring
 from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import modes_of
-from .receivers import Broadcast, channels_of
+from .receivers import Broadcast, channels_of, slopes_of
 from .sweeps import dual_sweeps, least_excess
 
 
@@ -68,20 +68,16 @@ class PrivateBroadcast(Broadcast):
         return [*self._matrices(), Argument("lam", at_least(1))]
 
     def _whiten(self) -> tuple[Form, Roots]:
-        first, second, root = self._receivers()
-        terms = first.term(-jnp.ones_like(self.lam), (0,)), second.term(self.lam, (0,))
-        return Form((Partition(2),), terms, self.lam * second.floor - first.floor), ((root,) * 2,)
+        weights = jnp.stack([-jnp.ones_like(self.lam), self.lam])
+        return self._form(weights, Wiring(0, (1, 2), np.array([[0], [0]])))
 
     def _slacks(self, x: Array) -> list[tuple[Array, Array]]:
-        return [(x, self.cap), (self.cap - x, self.cap)]
+        return [(jnp.stack([x, self.cap - x]), self.cap)]
 
-    def _sizes(self) -> list[list[int]]:
-        return [[self.cap.shape[-1]]]
+    def _places(self) -> Place:
+        return Place(0, 0, 0, self.cap.shape[-1])
 
-    def _pack(self, variables: Sequence[Sequence[Array]]) -> Array:
-        return variables[0][0]
-
-    def _start(self, form: Form, index: Array) -> Point:
+    def _start(self, form: Form, index: Array | None) -> Point:
         modes = modes_of(*channels_of(form))
         turn = modes.turning_point(-1.0, self.lam)
         options = jnp.stack([jnp.zeros_like(turn), turn, jnp.ones_like(turn)])
@@ -96,6 +92,7 @@ class PrivateBroadcast(Broadcast):
         return bool(np.any(np.asarray(self.lam) - 1 < least_excess(self.cap.shape[-1])))
 
     def _lower_bound(self, local: Expansion) -> Array:
-        factor = local.point[0][0]
-        first, second = (slope.between(factor, factor) for slope in local.slopes(0))
-        return enhancement.lower_bound(*channels_of(local.form), self.lam, factor, -first - second)
+        factor = local.point[0][0, 0]
+        first, second = slopes_of(local, factor)
+        cap_multiplier = first - self.lam * second
+        return enhancement.lower_bound(*channels_of(local.form), self.lam, factor, cap_multiplier)

@@ -1,39 +1,41 @@
 """What the two broadcast problems share: their two input forms, and whitening."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._form.arguments import DEFINITE, MATRIX, SEMIDEFINITE, convert, require_shape
 from ..._form.checked import Argument
-from ..._form.form import Form, Input, Term
-from ..._form.problem import Problem
+from ..._form.form import Expansion, Form, Terms
+from ..._form.problem import Problem, Roots
+from ..._form.sets import Partition, Point
+from ..._form.wiring import Maps, Wiring
 from ..._linalg import (
     Root,
     adjoint,
     eye,
+    gram,
     hermitian,
     matmul,
+    padded_stack,
     row_basis,
     semidefinite_root,
+    take,
     whitener,
 )
 
 
-class Receiver(NamedTuple):
-    """A receiver's log-determinant, as `floor` + logdet(I + HZHᴴ) on 0 ⪯ Z ⪯ I."""
-
-    channel: Array
-    floor: Array
-
-    def term(self, weight: Array, blocks: tuple[int, ...]) -> Term:
-        return Term(weight, eye(self.channel), (Input(self.channel, 0, blocks),))
-
-
 def channels_of(form: Form) -> tuple[Array, Array]:
     """The whitened channels, which the first two terms hold."""
-    return form.terms[0].inputs[0].matrix, form.terms[1].inputs[0].matrix
+    channels = form.terms[0].maps[0].matrices
+    return channels[0, 0], channels[1, 0]
+
+
+def slopes_of(local: Expansion, factors: Array) -> Array:
+    """UᴴFU for each term, with F its gradient at weight one, and U that term's factor."""
+    return gram(adjoint(matmul(local.whitened[0][0].matrices[:, 0], factors)))
 
 
 def _drop_spare_rows(h: Array) -> Array:
@@ -69,19 +71,29 @@ class Broadcast(Problem):
         assert h is not None
         return whitener(eye(h) + hermitian(matmul(h, x, adjoint(h))))[1]
 
-    def _receivers(self) -> tuple[Receiver, Receiver, Root]:
+    def _receivers(self) -> tuple[Array, Array, Root]:
+        """Hₖ and cₖ, stacked, with each log-determinant cₖ + logdet(I + HₖZHₖᴴ) on 0 ⪯ Z ⪯ I."""
         root = semidefinite_root(hermitian(self.cap))
         if self.sigma1 is not None and self.sigma2 is not None:
-            w1, floor1 = whitener(hermitian(self.sigma1))
-            w2, floor2 = whitener(hermitian(self.sigma2))
-            h1, h2 = matmul(w1, root.forward), matmul(w2, root.forward)
-            return Receiver(h1, floor1), Receiver(h2, floor2), root
+            w, floors = whitener(hermitian(jnp.stack([self.sigma1, self.sigma2])))
+            return matmul(w, root.forward), floors, root
         assert self.h1 is not None
         assert self.h2 is not None
-        h1, h2 = matmul(self.h1, root.forward), matmul(self.h2, root.forward)
+        both = matmul(jnp.vstack([self.h1, self.h2]), root.forward)
         # Power that neither receiver hears is left at zero. That makes the solution unique, and
         # the problem no larger than the number of receive antennas.
-        heard = row_basis(jnp.vstack([h1, h2]))
-        zero = jnp.zeros((), h1.real.dtype)
-        first, second = (Receiver(_drop_spare_rows(matmul(h, heard)), zero) for h in (h1, h2))
-        return first, second, root.restrict(heard)
+        basis = row_basis(both)
+        channels = list(map(_drop_spare_rows, jnp.split(matmul(both, basis), [len(self.h1)])))
+        return padded_stack(channels), jnp.zeros(2, both.real.dtype), root.restrict(basis)
+
+    def _form(self, weights: Array, wiring: Wiring) -> tuple[Form, Roots]:
+        """The terms go by turns to the first receiver and the second."""
+        channels, floors, root = self._receivers()
+        receivers = np.arange(len(weights)) % 2
+        maps = Maps(take(channels, receivers[:, None]), wiring)
+        region = Partition(*wiring.shape, channels.shape[-1])
+        offset = jnp.sum(weights * take(floors, receivers))
+        return Form((region,), (Terms(weights, eye(channels), (maps,)),), offset), (root,)
+
+    def _pack_multipliers(self, multipliers: Point) -> Point:
+        return tuple(multipliers[0][0])

@@ -5,9 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._form.form import Point
 from ..._form.problem import FixedPoint, Jacobian, Sweep
-from ..._form.sets import Partition
+from ..._form.sets import Partition, Point
 from ..._linalg import (
     adjoint,
     cholesky,
@@ -122,7 +121,9 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
         )
 
     def point(primal: Array) -> Point:
-        return (Partition(2).repair([stretch * gram(matmul(adjoint(w), primal))]),)
+        return Partition(1, 2, len(w)).repair(
+            (stretch * gram(matmul(adjoint(w), primal))[None, None],)
+        )
 
     # Start where I + gain is the larger of I + G₁ and I + λG₂. That is the solution at λ = 1.
     weighted = jnp.sqrt(lam) * h2

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from ..._form.form import Point
+from ..._form.sets import Point
 from ..._linalg import select
 from ..method import Method, Outcome, Progress, Task
 from .dca import Settings, dca

@@ -12,11 +12,19 @@ from .saddle import Mirrored, Side
 class Block(NamedTuple):
     """The convex function −weight · logdet(U + shift)."""
 
-    weight: Array
+    weight: Array  # one for each matrix of the stack
     shift: Array
 
+    def times(self, matrices: Array) -> Array:
+        return jnp.expand_dims(self.weight, (-2, -1)) * matrices
+
+    @property
+    def column(self) -> Array:
+        """The weight, shaped to scale eigenvalues."""
+        return jnp.expand_dims(self.weight, -1)
+
     def gradient(self, u: Array) -> Array:
-        return -self.weight * gram(adjoint(whitener(u + self.shift)[0]))
+        return -self.times(gram(adjoint(whitener(u + self.shift)[0])))
 
 
 def _frame(metric: Array) -> tuple[Array, Array]:
@@ -30,11 +38,13 @@ def bregman_above_zero(block: Block, tangent: Array) -> Side:
 
     def step(y: Array, size: Array) -> Mirrored:
         # Factoring the linear term, rather than Σ, allows a singular Σ.
-        root, inverse = _frame(hermitian(size * tangent - y) / (block.weight * (1 + size)))
+        root, inverse = _frame(
+            hermitian(size * tangent - y) / (block.column[..., None] * (1 + size))
+        )
         values, vectors = eigh(matmul(adjoint(root), block.shift, root))
         return Mirrored(
             compose(matmul(inverse, vectors), jnp.maximum(1 - values, 0)),
-            compose(matmul(root, vectors), -block.weight / jnp.maximum(values, 1)),
+            compose(matmul(root, vectors), -block.column / jnp.maximum(values, 1)),
         )
 
     return Side(block.gradient, step)
@@ -46,10 +56,10 @@ def bregman_below_identity(block: Block, tangent: Array) -> Side:
 
     def step(y: Array, size: Array) -> Mirrored:
         values, vectors = eigh(matmul(adjoint(root), size * tangent - y, root))
-        values = jnp.maximum(values / (block.weight * (1 + size)), 1)
+        values = jnp.maximum(values / (block.column * (1 + size)), 1)
         return Mirrored(
             eye(root) - compose(matmul(root, vectors), 1 - 1 / values),
-            compose(matmul(inverse, vectors), -block.weight * values),
+            compose(matmul(inverse, vectors), -block.column * values),
         )
 
     return Side(block.gradient, step)
@@ -62,15 +72,15 @@ def euclidean(block: Block, tangent: Array, near: Array) -> Side:
 
     def step(y: Array, size: Array) -> Mirrored:
         values, vectors = eigh(matmul(adjoint(root), y - size * tangent, root))
-        half = values / (2 * block.weight)
+        half = values / (2 * block.column)
         far = jnp.abs(half) + jnp.sqrt(half**2 + size)
         values = jnp.where(half > 0, far, size / far)
         return Mirrored(
             compose(matmul(root, vectors), values) - block.shift,
-            compose(matmul(inverse, vectors), block.weight * values),
+            compose(matmul(inverse, vectors), block.column * values),
         )
 
-    return Side(lambda u: block.weight * matmul(precision, u + block.shift, precision), step)
+    return Side(lambda u: block.times(matmul(precision, u + block.shift, precision)), step)
 
 
 def cone_dual(metric: Array) -> Side:

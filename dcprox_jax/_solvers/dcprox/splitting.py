@@ -5,25 +5,29 @@ curved as the objective's convex terms, so h = g − f is convex. For the paper'
 paper's g, but for a floor under the gains that keeps Σ finite.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._form import kkt
-from ..._form.form import Form, Point, expand, variables_of
-from ..._form.sets import ConstraintSet, Factors
+from ..._form.form import Form, expand
+from ..._form.sets import Point
 from ..._linalg import (
     adjoint,
+    beside,
     epsilon,
     eye,
     gram,
+    in_a_row,
     matmul,
     positive_factor,
     row_whitener,
     squared_norm,
+    take,
 )
 from . import proximal
 from .saddle import Linearisation, Mirrored, Model, Saddle, Side
@@ -32,23 +36,25 @@ _GAIN_FLOOR = 1e-3
 _WEIGHT_FLOOR = 1e-2
 
 
-def _block(form: Form, group: int, cover: tuple[int, ...], like: Array) -> proximal.Block:
-    """The block for the sum of the variables in `cover`."""
-    zero = jnp.zeros_like(form.offset)
-    weight, heard, roots = zero, zero, []
-    for term in form.terms:
-        for entry in term.inputs:
-            if (entry.group, entry.blocks) == (group, cover):
-                floor = epsilon(zero) * (jnp.max(jnp.abs(entry.matrix)) + epsilon(zero))
-                w, _ = row_whitener(jnp.hstack([term.base, floor * eye(term.base)]))
-                # Each input has an equal share of the base.
-                root = adjoint(matmul(w, entry.matrix)) * len(term.inputs) ** 0.5
-                roots.append(jnp.where(term.weight < 0, root, 0))
-                weight += jnp.maximum(-term.weight, 0)
-                heard += squared_norm(root) / len(like)
-    floor = _GAIN_FLOOR * jnp.where(heard > epsilon(zero) ** 2, jnp.minimum(heard, 1), 1)
-    w, _ = row_whitener(jnp.hstack([jnp.sqrt(floor) * eye(like), *roots]))
-    convex = sum((jnp.maximum(-term.weight, 0) for term in form.terms), zero)
+def _blocks(form: Form, stack: int, like: Array, nested: bool) -> proximal.Block:
+    """A block for each variable of a stack, or if `nested` for the first and for their sum."""
+    own = np.array([0, 2]) if nested else np.arange(like.shape[1])
+    weight = gain = jnp.zeros(like.shape[:2], form.offset.dtype)
+    roots, eps = [], epsilon(form.offset)
+    for terms in form.terms:
+        count = sum(np.sum(maps.wiring.signs != 0, axis=1) for maps in terms.maps)
+        for maps in (maps for maps in terms.maps if maps.wiring.stack == stack):
+            floor = eps * (jnp.max(jnp.abs(maps.matrices), axis=(1, 2, 3)) + eps)
+            w, _ = row_whitener(beside([terms.base, floor[:, None, None] * eye(terms.base)]))
+            # Each map has an equal share of the base.
+            w *= jnp.where(terms.weight < 0, np.sqrt(count).astype(floor.dtype), 0)[:, None, None]
+            root, table = adjoint(matmul(w[:, None], maps.matrices)), maps.wiring.by_block[:, own]
+            roots.append(in_a_row(take(root.reshape(-1, *root.shape[2:]), table)))
+            weight += jnp.sum(take(jnp.maximum(-terms.weight, 0), table // root.shape[1]), axis=2)
+            gain += squared_norm(roots[-1], (2, 3)) / like.shape[-1]
+    floor = _GAIN_FLOOR * jnp.where(gain > eps**2, jnp.minimum(gain, 1), 1)
+    w, _ = row_whitener(beside([jnp.sqrt(floor)[..., None, None] * eye(like), *roots]))
+    convex = sum(jnp.sum(jnp.maximum(-terms.weight, 0)) for terms in form.terms)
     least = jnp.where(convex > 0, _WEIGHT_FLOOR * convex, 1)
     return proximal.Block(jnp.maximum(weight, least), gram(adjoint(w)))
 
@@ -66,108 +72,106 @@ def _joined(sides: Any) -> Side:
     return Side(lambda point: each(lambda side, leaf: side.mirror(leaf), point), step)
 
 
-class _Group(NamedTuple):
-    """One constraint set. Each Zₖ ⪰ 0 is either kept by a primal step or left to the dual."""
+class _Splitting(NamedTuple):
+    """Each Z ⪰ 0 is either kept by a primal step or left to the dual.
 
-    region: ConstraintSet
-    blocks: list[proximal.Block]
-    nested: bool  # the primal blocks are Z₁ and Z₁ + Z₂, as for a common message
+    The primal U is the variables. If `nested`, as for a common message, it is Z₁ and Z₁ + Z₂.
+    """
+
+    form: Form
+    blocks: tuple[proximal.Block, ...]
+    nested: bool
     bregman: bool
 
-    @property
-    def dualised(self) -> list[int]:
-        count = len(self.blocks)
+    def dualised(self, z: Point) -> dict[int, Array]:
+        """The blocks of each stack that are left to the dual."""
+        return {stack: z[stack][:, part] for stack, part in self._dual_parts().items()}
+
+    def _dual_parts(self) -> dict[int, slice]:
         if not self.bregman:
-            return list(range(count + 1))
-        return [1] if self.nested else [count]
-
-    def used(self, u: Sequence[Array]) -> Array:
-        total = u[-1] if self.nested else self.region.total(u)
-        return total if total.ndim == 2 else jnp.diag(total).astype(u[0].dtype)
-
-    def variables(self, u: Sequence[Array]) -> list[Array]:
-        """Each Zₖ, and then the slack."""
-        used = self.used(u)
-        return [*([u[0], u[1] - u[0]] if self.nested else u), eye(used) - used]
-
-    def pullback(self, u: Sequence[Array], forces: dict[int, Array]) -> list[Array]:
-        """The gradient in U of Σ ⟨forces[k], Zₖ⟩."""
-        variables, transpose = jax.vjp(self.variables, list(u))
-        return transpose([forces.get(k, jnp.zeros_like(z)) for k, z in enumerate(variables)])[0]
-
-    def primal(self, tangent: Sequence[Array], u: Sequence[Array]) -> list[Side]:
-        if not self.bregman:
-            return list(map(proximal.euclidean, self.blocks, tangent, u))
-        sides = list(map(proximal.bregman_above_zero, self.blocks, tangent))
+            return dict.fromkeys(range(len(self.form.shapes)), slice(None))
         if self.nested:
-            sides[1] = proximal.bregman_below_identity(self.blocks[1], tangent[1])
-        return sides
+            return {0: slice(1, 2)}
+        stacks = self.form.by_set(range(len(self.form.shapes)))
+        return {own[-1]: slice(-1, None) for _, own in stacks}
 
-    def dual(self, u: Sequence[Array]) -> dict[int, Side]:
+    def primal_of(self, point: Point) -> Point:
+        z = tuple(map(gram, self.form.variables(point)))
+        return (z[0].at[:, 1].add(z[0][:, 0]),) if self.nested else z
+
+    def variables(self, u: Point) -> Point:
+        """Each Z, the slacks included."""
+        if self.nested:
+            inner, outer = u[0][:, 0], u[0][:, 1]
+            return (jnp.stack([inner, outer - inner, eye(outer) - outer], axis=1),)
+        parts = ((region, z, region.used(z)) for region, z in self.form.by_set(u))
+        return tuple(a for region, z, used in parts for a in region.join(z, eye(used) - used))
+
+    def primal(self, tangent: Point, u: Point) -> tuple[Side, ...]:
+        if not self.bregman:
+            return tuple(map(proximal.euclidean, self.blocks, tangent, u))
+        if not self.nested:
+            return tuple(map(proximal.bregman_above_zero, self.blocks, tangent))
+        inner, outer = (
+            jax.tree.map(lambda a, k=k: a[:, k], (*self.blocks, *tangent)) for k in (0, 1)
+        )
+        sides = proximal.bregman_above_zero(*inner), proximal.bregman_below_identity(*outer)
+
+        def step(y: Array, size: Array) -> Mirrored:
+            steps = (side.step(y[:, k], size) for k, side in enumerate(sides))
+            return jax.tree.map(lambda *pair: jnp.stack(pair, axis=1), *steps)
+
+        return (Side(self.blocks[0].gradient, step),)
+
+    def dual(self, u: Point) -> dict[int, Side]:
         """Scaled so that A has a norm near one in the blocks' own curvature at `u`."""
-        reach = [(a + b.shift) / jnp.sqrt(b.weight) for a, b in zip(u, self.blocks, strict=True)]
-        metrics = [*([reach[0], reach[0] + reach[1]] if self.nested else reach), self.used(reach)]
-        return {k: proximal.cone_dual(metrics[k]) for k in self.dualised}
+        pairs = zip(u, self.blocks, strict=True)
+        reach = [(a + block.shift) / jnp.sqrt(block.weight)[..., None, None] for a, block in pairs]
+        if self.nested:
+            inner, outer = reach[0][:, 0], reach[0][:, 1]
+            metrics: Point = (jnp.stack([inner, inner + outer, outer], axis=1),)
+        else:
+            metrics = tuple(a for s, z in self.form.by_set(reach) for a in s.join(z, s.used(z)))
+        return jax.tree.map(proximal.cone_dual, self.dualised(metrics))
 
-    def recover(self, u: Sequence[Array], projected: dict[int, Array]) -> Factors:
-        """Take each Zₖ from the step that enforces it. Its rank is then exact, and so the error in
+    def recover(self, u: Point, projected: dict[int, Array]) -> Point:
+        """Take each Z from the step that enforces it. Its rank is then exact, and so the error in
         the value is of second order."""
-        factors = [positive_factor(projected.get(k, z)) for k, z in enumerate(self.variables(u))]
-        return self.region.normalise(factors)
+        z = list(self.variables(u))
+        for stack, part in self._dual_parts().items():
+            z[stack] = z[stack].at[:, part].set(projected[stack])
+        return self.form.apply("normalise", list(map(positive_factor, z)))
 
 
 def split(form: Form, like: Point, bregman: bool) -> Model:
-    groups = []
-    for g, (region, factors) in enumerate(zip(form.sets, like, strict=True)):
-        inputs = [e for term in form.terms for e in term.inputs if e.group == g]
-        nested = any(len(entry.blocks) > 1 for entry in inputs)
-        covers = [(0,), (0, 1)] if nested else [(k,) for k in range(len(factors) - 1)]
-        blocks = [_block(form, g, cover, factors[cover[-1]]) for cover in covers]
-        groups.append(_Group(region, blocks, nested, bregman))
+    nested = any(np.any(maps.wiring.complement) for terms in form.terms for maps in terms.maps)
+    blocks = tuple(_blocks(form, i, z, nested) for i, z in enumerate(form.variables(like)))
+    splitting = _Splitting(form, blocks, nested, bregman)
 
-    def each(call: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [call(*row) for row in zip(groups, *arguments, strict=True)]
-
-    def primal_of(point: Point) -> list[list[Array]]:
-        return each(
-            lambda group, z: [z[0], z[0] + z[1]] if group.nested else list(z), variables_of(point)
-        )
+    def forward(u: Point) -> dict[int, Array]:
+        return splitting.dualised(splitting.variables(u))
 
     def begin(point: Point) -> tuple[Any, Any]:
-        prices = kkt.multipliers(expand(form, point))
-        return primal_of(point), each(lambda group, s: {k: -s[k] for k in group.dualised}, prices)
+        multipliers = splitting.dualised(kkt.multipliers(expand(form, point)))
+        return splitting.primal_of(point), jax.tree.map(jnp.negative, multipliers)
 
     def linearise(point: Point, _: Any) -> Linearisation:
-        def tangent(group: _Group, g: int, u: list[Array]) -> list[Array]:
-            gradients: dict[int, Array] = {}
-            for slope in local.slopes(g):
-                piece = matmul(adjoint(slope.root), slope.weigh(slope.root))
-                gradients |= {k: gradients.get(k, 0) + piece for k in slope.blocks}
-            triples = zip(group.pullback(u, gradients), group.blocks, u, strict=True)
-            return [gradient - block.gradient(a) for gradient, block, a in triples]
-
-        local = expand(form, point)
-        found = kkt.assess(local)
-        size = max(len(factors[0]) for factors in point)
-        error = found.residual * jnp.sqrt(
-            size * found.objective_scale * jnp.minimum(found.objective_scale, 1)
+        local, u = expand(form, point), splitting.primal_of(point)
+        in_z = tuple(
+            sum((term.summed(term.weights(term.signs)) for term in terms), jnp.zeros_like(factors))
+            for factors, terms in zip(point, local.gradient_terms(), strict=True)
         )
-        tangents = each(tangent, range(len(groups)), primal_of(point))
+        (in_u,) = jax.vjp(splitting.variables, u)[1](in_z)
+        tangent = tuple(g - block.gradient(a) for g, block, a in zip(in_u, blocks, u, strict=True))
+        found = kkt.assess(local)
+        scale = found.objective_scale
+        error = found.residual * jnp.sqrt(form.size * scale * jnp.minimum(scale, 1))
         return Linearisation(
-            local.value,
-            local.rounding_error,
-            found.residual,
-            found.objective_scale,
-            error,
-            tangents,
+            local.value, local.rounding_error, found.residual, scale, error, tangent
         )
 
     def subproblem(tangent: Any, near: Any) -> Saddle:
-        return Saddle(
-            _joined(each(_Group.primal, tangent, near)),
-            _joined(each(_Group.dual, near)),
-            lambda u: each(lambda group, a: {k: group.variables(a)[k] for k in group.dualised}, u),
-            lambda v: each(_Group.pullback, near, v),
-        )
+        primal, dual = _joined(splitting.primal(tangent, near)), _joined(splitting.dual(near))
+        return Saddle(primal, dual, forward, lambda v: jax.vjp(forward, near)[1](v)[0])
 
-    return Model(begin, linearise, subproblem, lambda u, z: tuple(each(_Group.recover, u, z)))
+    return Model(begin, linearise, subproblem, splitting.recover)

@@ -1,0 +1,146 @@
+"""From a user's declarations to a layout and stacks of arrays."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._form.arguments import (
+    HERMITIAN,
+    MATRIX,
+    REAL,
+    SEMIDEFINITE,
+    Kind,
+    at_least,
+    convert,
+    require_shape,
+)
+from ..._form.checked import Argument
+from ..._linalg import grouped
+from ..._runtime.tracing import is_traced
+from .declarations import (
+    Constraint,
+    DiagonalBudget,
+    Interval,
+    Linear,
+    LogDet,
+    SharedCap,
+    TraceBudget,
+)
+from .layout import Declared, Layout, Term, map_label
+
+_POWER, _POWERS = at_least(0), at_least(0, ndim=1)
+_LOWER = SEMIDEFINITE._replace(stand_in=jnp.zeros_like)
+
+
+def _labelled(constraints: Sequence[Any], terms: Sequence[Any]) -> dict[str, tuple[Any, Kind]]:
+    """Every array that was given, under the label that messages use for it."""
+    found: dict[str, tuple[Any, Kind]] = {}
+    for i, c in enumerate(constraints):
+        if isinstance(c, Interval):
+            found[f"constraints[{i}].upper"] = c.upper, SEMIDEFINITE
+            found[f"constraints[{i}].lower"] = (
+                c.lower,
+                _LOWER,
+            )
+        elif isinstance(c, SharedCap):
+            found[f"constraints[{i}].cap"] = c.cap, SEMIDEFINITE
+        elif isinstance(c, TraceBudget | DiagonalBudget):
+            kind = _POWER if isinstance(c, TraceBudget) else _POWERS
+            found[f"constraints[{i}].power"] = c.power, kind
+        else:
+            raise TypeError(f"constraints[{i}] is a {type(c).__name__}, not a constraint")
+    for i, term in enumerate(terms):
+        if isinstance(term, LogDet):
+            found[f"terms[{i}].weight"] = term.weight, REAL
+            found[f"terms[{i}].base"] = term.base, SEMIDEFINITE
+            found |= {map_label(f"terms[{i}]", name): (a, MATRIX) for name, a in term.maps.items()}
+        elif isinstance(term, Linear):
+            found[f"terms[{i}].matrix"] = term.matrix, HERMITIAN
+        else:
+            raise TypeError(f"terms[{i}] is a {type(term).__name__}, not a LogDet or Linear")
+    optional = (".lower", ".base", "]")
+    return {k: v for k, v in found.items() if v[0] is not None or not k.endswith(optional)}
+
+
+def _declared(label: str, constraint: Constraint, arrays: dict[str, Array]) -> Declared:
+    if isinstance(constraint, TraceBudget):
+        names, sizes = tuple(constraint.sizes), tuple(constraint.sizes.values())
+        if not all(isinstance(n, numbers.Integral) and n >= 1 for n in sizes):
+            raise ValueError(f"{label}.sizes must map names to positive integers")
+        return Declared("trace", names, tuple(map(int, sizes)), f"{label}.power")
+    given = constraint.name if isinstance(constraint, Interval) else constraint.names
+    names = (given,) if isinstance(given, str) else tuple(given)
+    if isinstance(constraint, DiagonalBudget):
+        limit = f"{label}.power"
+        if arrays[limit].ndim == 0:
+            raise ValueError(f"{limit} must hold one limit for each diagonal entry")
+        return Declared("diagonal", names, arrays[limit].shape[-1:] * len(names), limit)
+    limit = f"{label}.upper" if isinstance(constraint, Interval) else f"{label}.cap"
+    lower = f"{label}.lower" if f"{label}.lower" in arrays else None
+    n = arrays[limit].shape[-1]
+    for name in filter(None, (limit, lower)):
+        require_shape(name, arrays[name], (n, n), "(square)")
+    return Declared("cap", names, (n,) * len(names), limit, lower)
+
+
+def _size_of(label: str, name: str, sizes: dict[str, int]) -> int:
+    if name not in sizes:
+        raise ValueError(f"{label} uses {name!r}, but the constraints declare {list(sizes)}")
+    return sizes[name]
+
+
+def _complete_logdet(
+    label: str, names: tuple[str, ...], sizes: dict[str, int], arrays: dict[str, Any], dtype: Any
+) -> dict[str, Kind]:
+    """Fill in the identities that a term leaves out, and check its shapes."""
+    if not names:
+        raise ValueError(f"{label}.maps is empty")
+    maps = {map_label(label, name): _size_of(label, name, sizes) for name in names}
+    for key, n in maps.items():
+        if key not in arrays:
+            arrays[key] = np.eye(n, dtype=dtype)
+    rows = arrays[next(iter(maps))].shape[-2]
+    for key, n in maps.items():
+        require_shape(key, arrays[key], (rows, n), "to match its variable and the other maps")
+    arrays.setdefault(f"{label}.base", np.eye(rows, dtype=dtype))
+    require_shape(f"{label}.base", arrays[f"{label}.base"], (rows, rows), "to match the maps")
+    return {f"{label}.base": SEMIDEFINITE, **dict.fromkeys(maps, MATRIX)}
+
+
+def _stack(arrays: list[Any], ndim: int) -> Any:
+    """Stack arrays after their batch axes. NumPy does it with no compiling."""
+    return (jnp if is_traced(arrays) else np).stack(arrays, axis=-1 - ndim)
+
+
+def read(
+    terms: Sequence[LogDet | Linear], constraints: Sequence[Constraint]
+) -> tuple[Layout, tuple[Any, ...]]:
+    if not terms or not constraints:
+        raise ValueError("a program needs at least one term and one constraint")
+    given = _labelled(constraints, terms)
+    matrices = {label: a for label, (a, kind) in given.items() if kind.ndim == 2}
+    arrays = convert(matrices, {k: a for k, (a, _) in given.items() if k not in matrices})
+    dtype = np.result_type(*{array.dtype for array in arrays.values()})
+    kinds = {label: kind for label, (_, kind) in given.items()}
+    declared = tuple(_declared(f"constraints[{i}]", c, arrays) for i, c in enumerate(constraints))
+    sizes = {name: n for c in declared for name, n in zip(c.names, c.sizes, strict=True)}
+    if len(sizes) != sum(len(c.names) for c in declared) or not all(c.names for c in declared):
+        raise ValueError("each constraint must declare variables that no other one declares")
+    logdets, linear = [], []
+    for i, term in enumerate(terms):
+        if isinstance(term, LogDet):
+            label, names = f"terms[{i}]", tuple(term.maps)
+            kinds |= _complete_logdet(label, names, sizes, arrays, dtype)
+            logdets.append(Term(label, names, arrays[f"{label}.base"].shape[-1]))
+        else:
+            label, n = f"terms[{i}].matrix", _size_of(f"terms[{i}]", term.name, sizes)
+            require_shape(label, arrays[label], (n, n), f"to match {term.name!r}")
+            linear.append((label, term.name))
+    stacks = grouped(kinds, lambda label: (kinds[label], arrays[label].shape))
+    arguments = tuple(Argument(tuple(labels), kinds[labels[0]]) for labels in stacks)
+    leaves = tuple(_stack([arrays[k] for k in a.names], a.kind.ndim) for a in arguments)
+    return Layout(arguments, declared, tuple(logdets), tuple(linear)), leaves
