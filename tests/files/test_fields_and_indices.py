@@ -146,5 +146,12 @@ def test_parts_that_do_not_plainly_belong_are_never_joined_silently(load):
         load("v7", PRIVATE | {"H1": np.abs(H1), "H1_re": H1.real, "H1_im": H1.imag})
     with pytest.raises(ValueError, match="of one shape"):
         load("v7", PRIVATE | {"H1": H1.real, "H1_im": H2.imag})
-    with pytest.warns(UserWarning, match="H1i is not used"):
-        assert_same(load("v7", PRIVATE | {"H1": H1.real, "H1i": H1.imag}), private(H1.real))
+    for name in ("H1i", "H1_phase"):
+        with pytest.warns(UserWarning, match=f"{name} is not used"):
+            assert_same(load("v7", PRIVATE | {"H1": H1.real, name: H1.imag}), private(H1.real))
+
+
+def test_a_third_user_in_parts_is_not_left_out_silently(read):
+    parts = {f"H{k}_{part}": H1.real for k in "123" for part in ("re", "im")}
+    [warning] = read("region", parts).warnings
+    assert warning.startswith("H3 is left out")

@@ -99,7 +99,15 @@ def test_anything_less_plain_needs_the_flag(read, extra):
 
 
 @pytest.mark.parametrize(
-    "extra", [{"sigma": 2, "sigma2": 4}, {"N0": 4, "sigma2": 4}, {"cfg": {"N0": 4}}], ids=" ".join
+    "extra",
+    [
+        {"sigma": 2, "sigma2": 4},
+        {"N0": 4, "sigma2": 4},
+        {"cfg": {"N0": 4}},
+        {"noise": {"power": 4}},
+        {"noise": {"sigma2": 4}},
+    ],
+    ids=" ".join,
 )
 def test_a_plain_variance_that_nothing_contradicts_is_enough(read, extra):
     inputs = read("region", PAIR | extra)
@@ -108,7 +116,8 @@ def test_a_plain_variance_that_nothing_contradicts_is_enough(read, extra):
 
 
 @pytest.mark.parametrize(
-    "extra", [{"noise": channel(3, 8)}, {"noise_figure": 7}, {"Sigma": CAP}, {"Sigma2": CAP}]
+    "extra",
+    [{"noise": channel(3, 8)}, {"noise_figure": 7}, {"Sigma": CAP}, {"Sigma2": CAP}, {"N0": "0.1"}],
 )
 def test_what_is_not_a_variance_is_left_out_with_a_warning(read, extra):
     inputs = read("region", PAIR | extra)
@@ -177,7 +186,7 @@ def test_scalar_sigmas_are_a_problem_only_when_nothing_else_could_be(read):
     inputs = read("region", sigmas)
     assert_channels(inputs, [[[0.5]], [[0.25]]])
     assert inputs.warnings == []
-    assert "leaves out g1, g2" in read("region", sigmas | {"g1": 1, "g2": 2}).warnings[0]
+    assert "leaves out h, snr" in read("region", sigmas | {"h": 25, "snr": [0, 10]}).warnings[0]
     for others in ({"G1": H1, "G2": H2}, {"sim": PAIR}):
         with pytest.raises(ValueError, match=r"--var h1=NAME.*--noise sigma1,sigma2"):
             read("region", sigmas | others)

@@ -51,7 +51,9 @@ _SUBJECTS = (
 
 
 def last_field(name: str) -> str:
-    return re.split(r"[./]", name)[-1].strip()
+    """The name within its struct. But noise.power is the noise's power, not the transmitter's."""
+    *structs, field = (part.strip() for part in re.split(r"[./]", name))
+    return f"noise_{field}" if structs and structs[-1].casefold() == "noise" else field
 
 
 def _struct_of(name: str) -> str:
@@ -127,6 +129,12 @@ class Catalogue:
     def unused(self) -> list[str]:
         return [name for name in self.variables.names if name not in self._used]
 
+    def is_used(self, name: str) -> bool:
+        whole = self._split(name)[0]
+        return whole in self._used or (
+            whole in self._pairs and self._pairs[whole].real in self._used
+        )
+
     def user_numbers(self) -> list[int]:
         """Each k for which there is a channel Hk."""
         matches = map(_USER.fullmatch, [*self.names, *map(fold, self.scopes()[0])])
@@ -196,8 +204,8 @@ class Catalogue:
                 )
         if not parts.is_certain:
             self.warnings.append(
-                f"{parts.imaginary} is not used; if it is the imaginary part of {name}, call it "
-                f"{name}_im"
+                f"{parts.imaginary} is not used; if it is part of {name}, save the two as one "
+                f"complex array, or as {name}_re and {name}_im"
             )
             return self._use(expression)
         real, imaginary = self._use(parts.real + rest), self._use(parts.imaginary + rest)

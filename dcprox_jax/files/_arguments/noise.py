@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._formats.entry import is_vector
+from .._formats.entry import NUMBERS, STRUCT, is_vector
 from .._limits import Allowance, Refusal
 from .._wording import by, listing, numbers
 from .catalogue import Catalogue, Found, fold, merged_numbers
@@ -95,7 +95,11 @@ def _in_file(file: Catalogue, users: list[int]) -> list[str]:
                 f"in dB: give --noise {example} if it is the variance, or the variance as a "
                 f"number, {_OR_NONE}"
             )
-    if related := [name for found in scopes for name in found[Meaning.RELATED]]:
+    unread = [
+        name for name, holds in file.variables.holds.items() if holds not in (NUMBERS, STRUCT)
+    ]
+    related = [name for found in scopes for name in found[Meaning.RELATED]]
+    if related := related + [name for name in unread if classify(name)]:
         file.warnings.append(
             f"{listing(related)} is not used, and the noise variance is 1; give it with --noise"
         )
@@ -191,4 +195,5 @@ def whitened(h: np.ndarray, noise: np.ndarray, is_matrix: bool, room: Allowance)
     root = np.sqrt(noise, dtype=float)[..., None, None]
     if (shape := np.broadcast_shapes(h.shape, root.shape)) != h.shape:
         room.spend(shape, np.iscomplexobj(h))
-    return h / root
+    with np.errstate(invalid="ignore"):  # an infinite entry marks its instance as invalid
+        return h / root

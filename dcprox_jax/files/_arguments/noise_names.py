@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from .catalogue import last_field
 
-_SIGMA = r"(?:sigma|sig|σ)(?:_?(?:noise|[nwzv]))?"
+_SIGMA = r"(?:noise_?)?(?:sigma|sig|σ)(?:_?(?:noise|[nwzv]))?"
 _SQUARED = r"(?:2|²|sq|sqr|squared?)"
 _VARIANCE = r"(?:var|variance|power|pow|pwr|cov|covariance)"
 _RECEIVER = r"(?:(?:rx|user|ue|u)_?)?(?P<receiver>\d+|bob|eve|b|e)"
 _NOT_LINEAR = r"(?:db[mw]?|dbm_?hz|std|sd|dev|rms|amp|amplitude|floor|level|psd|density)"
 
 _PLAIN = (
-    rf"(?:{_SIGMA}_?{_SQUARED}(?:_?(?:noise|[nwzv]))?|n_?0|no|noise(?:_?{_VARIANCE})?|n_?var"
+    rf"(?:{_SIGMA}_?{_SQUARED}(?:_?(?:noise|[nwzv]))?|(?:noise_?)?n_?0|no"
+    rf"|noise(?:_?{_VARIANCE})?|n_?var"
     rf"|(?:p|{_VARIANCE})_?noise|var_?n)"
 )
 _VARIANCES = [

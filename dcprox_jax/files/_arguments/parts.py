@@ -8,7 +8,7 @@ from typing import NamedTuple
 _PARTNERS = {"imaginary": "real", "imag": "real", "im": "re", "i": "r", "q": "i"}
 _LONG_WORDS = "imaginary|imag|im|real|re"
 _PATTERNS = (
-    re.compile(rf"(?P<path>)(?P<stem>.+?)[_.]?(?P<word>{_LONG_WORDS}|[riq])", re.I),
+    re.compile(rf"(?P<path>)(?P<stem>.+?)[_.]?(?P<word>{_LONG_WORDS}|phase|angle|[riq])", re.I),
     re.compile(rf"(?P<path>.*\.|)(?P<word>{_LONG_WORDS})_?(?P<stem>[^.]+)", re.I),
 )
 
@@ -16,7 +16,7 @@ _PATTERNS = (
 class Parts(NamedTuple):
     real: str
     imaginary: str
-    is_certain: bool = True  # a lone suffix i may as well stand for "interference"
+    is_certain: bool = True  # a lone i may stand for "interference", and a phase be in degrees
 
 
 def complex_pairs(names: Iterable[str]) -> dict[str, Parts]:
@@ -29,6 +29,8 @@ def complex_pairs(names: Iterable[str]) -> dict[str, Parts]:
                 words[match["path"] + match["stem"]][match["word"].lower()] = name
     pairs = {}
     for whole, found in words.items():
+        if whole in names and (phase := found.get("phase") or found.get("angle")):
+            pairs[whole] = Parts(whole, phase, is_certain=False)
         for word in (word for word in _PARTNERS if word in found):
             real = found.get(_PARTNERS[word])
             if len(word) > 1:
@@ -37,5 +39,6 @@ def complex_pairs(names: Iterable[str]) -> dict[str, Parts]:
                 pairs[whole] = Parts(real, found[word])
                 break
             if whole in names and word != "q":
-                pairs.setdefault(whole, Parts(whole, found[word], is_certain=len(word) > 1))
+                pairs[whole] = Parts(whole, found[word], is_certain=len(word) > 1)
+                break
     return pairs

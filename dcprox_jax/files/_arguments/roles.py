@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._formats.entry import NUMBERS
+from .._formats.entry import NUMBERS, is_vector
 from .._limits import Refusal
 from .._wording import flag, listing
 from . import noise
@@ -25,9 +25,10 @@ def _sigmas_are_numbers(file: Catalogue) -> bool:
 
 def _may_be_a_channel(file: Catalogue, name: str) -> bool:
     try:
-        return file.peek(name).size > 1
+        a = file.peek(name)
     except Refusal:
         return False
+    return a.size > 1 and (a.dtype.kind in "cO" or not is_vector(a))
 
 
 def _check_scalar_covariances(file: Catalogue) -> None:
@@ -72,7 +73,7 @@ def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
     if whole == [_COVARIANCES]:
         if not _sigmas_are_numbers(file):
             return _COVARIANCES
-        if not file.has("h"):
+        if not any(_may_be_a_channel(file, name) for name in file.candidates("h")):
             _check_scalar_covariances(file)
             return _COVARIANCES
     if _CHANNELS in whole:
@@ -142,8 +143,11 @@ def limits(file: Catalogue, usual: Sequence[str], optional: Sequence[str] = ()) 
         if present := [limit for limit in allowed if test(limit)]:
             break
     else:
-        role = "cap" if "cap" in usual else "power"
-        raise file.missing(role, "give --power or --power-db for a limit on total power")
+        raise file.complaint(
+            f"no power P{' or cap C' * ('cap' in usual)} (it holds "
+            f"{listing(file.variables.names)}): give --power or --power-db for a limit on total "
+            "power, or name the variable with --var power=NAME"
+        )
     if "cap" in present and len(present) > 1:
         options = " or ".join(f"--limit {flag(limit)[2:]}" for limit in present)
         raise file.complaint(f"there are {' and '.join(present)}: choose with {options}")

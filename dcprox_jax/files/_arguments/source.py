@@ -94,7 +94,7 @@ class Source:
             raise Misfit("--users picks from H, or from H1, H2, H3 and so on")
         channels = reader.variables(pair)
         left_out = [n for k in file.user_numbers() for n in file.candidates(f"h{k}")]
-        if left_out := [name for name in left_out if name in file.unused()]:
+        if left_out := [name for name in left_out if not file.is_used(name)]:
             file.warnings.append(
                 f"{listing(left_out)} is left out, since this command has two receivers: pick "
                 "them with --users, or serve every user with dcprox downlink"

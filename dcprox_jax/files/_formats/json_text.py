@@ -67,7 +67,7 @@ def _array(value: Any, strings: list[str], depth: int = 0) -> np.ndarray:
         if (number := _number(value)) is None:
             raise not_numbers(f"the text {value[:40]!r}")
         strings.append(value)
-        return np.array(number)
+        return np.array(number if _IMAGINARY_UNIT.search(value) else number.real)
     if isinstance(value, dict):
         if (parts := _complex_parts(value)) is None:
             raise not_numbers(STRUCT)
