@@ -6,6 +6,8 @@ import types as _types
 from . import program, synthetic
 from ._capacity.common_region import common_capacity_region
 from ._capacity.constant import brascamp_lieb_constant
+from ._capacity.multiuser import downlink_capacity, uplink_capacity
+from ._capacity.precoding import linear_precoding, precoded_rates
 from ._capacity.region import Region, capacity_region, weighted_sum_rate
 from ._capacity.secrecy import secrecy_capacity
 from ._core.certify import certify
@@ -34,12 +36,16 @@ __all__ = [
     "capacity_region",
     "certify",
     "common_capacity_region",
+    "downlink_capacity",
     "enable_compilation_cache",
+    "linear_precoding",
+    "precoded_rates",
     "program",
     "secrecy_capacity",
     "solve",
     "solve_batch",
     "synthetic",
+    "uplink_capacity",
     "weighted_sum_rate",
 ]
 

@@ -1,9 +1,9 @@
-"""Pictures of regions and of convergence. Each function draws on an axes and returns it.
+"""Pictures of regions, of rates and of convergence. Each function draws on an axes and returns it.
 
 This module needs matplotlib.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,7 +14,7 @@ from . import Region, Solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "region", "regions"]
+__all__ = ["convergence", "rate_against_power", "region", "regions"]
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -78,6 +78,38 @@ def regions(
     ax = _axes(ax)
     for i, one in enumerate(regions):
         region(one, ax, label=None if labels is None else labels[i], **{"fill": False, **style})
+    return ax
+
+
+def rate_against_power(
+    power_db: Any, results: Mapping[str, Any], ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Draw the mean rate against the power in dB, with a curve for each entry of `results`.
+
+    Each entry takes a label to a result with a `rate`, or to an array of rates. Its first axis
+    follows `power_db`, and the mean is over the others. `style` goes to `Axes.plot`.
+    """
+    power_db = np.asarray(power_db, float)
+    if np.ndim(power_db.squeeze()) > 1:
+        raise ValueError(f"power_db must be a vector, got shape {power_db.shape}")
+    units = {result.unit for result in results.values() if hasattr(result, "unit")}
+    if len(units) > 1:
+        raise ValueError("results must all have the same unit")
+    curves = {label: np.asarray(getattr(one, "rate", one)) for label, one in results.items()}
+    for label, rates in curves.items():
+        if rates.shape[:1] != (power_db.size,):
+            raise ValueError(
+                f"{label} has rates of shape {rates.shape}, but its first axis must hold the "
+                f"{power_db.size} powers"
+            )
+    ax = _axes(ax)
+    for label, rates in curves.items():
+        mean = rates.reshape(power_db.size, -1).mean(axis=1)
+        ax.plot(power_db.ravel(), mean, label=label, **{"marker": "o", "markersize": 3, **style})
+    ax.set_xlabel("power (dB)")
+    ax.set_ylabel(f"mean rate ({units.pop()} per channel use)" if units else "mean rate")
+    ax.grid(True, alpha=0.3)
+    ax.legend()
     return ax
 
 

@@ -20,6 +20,7 @@ from .._linalg import (
     gram,
     hermitian,
     matmul,
+    root_of,
     row_basis,
     row_whitener,
     semidefinite_root,
@@ -30,7 +31,7 @@ from .._problems.program.declarations import LogDet, TraceBudget
 from .._problems.program.problem import LogDetProgram
 from .._solvers.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
 from .._solvers.method import Method
-from .channels import heard_space, root_of, superposed_rates, swap_if, unless_broken
+from .channels import heard_space, superposed_rates, swap_if, unless_broken
 
 
 class BoundaryPoint(NamedTuple):

@@ -151,10 +151,5 @@ def unless_broken(status: Array, rates: Array) -> Array:
     return jnp.where(jnp.all(jnp.isfinite(rates)), status, int(Status.BREAKDOWN))
 
 
-def root_of(power: Array) -> Array:
-    """The square root, with a finite derivative at zero."""
-    return jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
-
-
 def swap_if(swap: Array, pair: Array) -> Array:
     return jnp.where(swap, pair[::-1], pair)

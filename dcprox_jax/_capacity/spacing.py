@@ -11,8 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import epsilon
-from .channels import root_of
+from .._linalg import epsilon, root_of
 
 _STEEPEST = 60.0  # stands for an infinite tilt, in arithmetic
 _BEND_SHARE = 0.4  # of the points, placed by curvature rather than by length

@@ -122,7 +122,7 @@ class Report:
     __dataclass_fields__: Any
 
     def __repr__(self) -> str:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__ if name[0] != "_"}
         lines = [f"  {name}: {_describe(name, f)}" for name, f in fields.items() if f is not None]
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
 

@@ -12,6 +12,7 @@ from .basics import (
     inner,
     matmul,
     namespace,
+    root_of,
     select,
     squared_norm,
     total,
@@ -23,7 +24,9 @@ from .factorisations import (
     compose,
     eigh,
     full_qr,
+    inverse,
     is_definite,
+    largest_eigenvalue,
     left_singular_vectors,
     lower_inverse,
     positive_factor,
@@ -44,11 +47,13 @@ from .stacks import (
     take,
 )
 from .subspaces import Root, has_full_rank, row_basis, semidefinite_root
+from .successive import Whitened, whiten_successively
 
 __all__ = [
     "NOTHING",
     "KrylovState",
     "Root",
+    "Whitened",
     "add_up",
     "adjoint",
     "beside",
@@ -70,14 +75,17 @@ __all__ = [
     "in_a_row",
     "in_single_precision",
     "inner",
+    "inverse",
     "inverse_table",
     "is_definite",
+    "largest_eigenvalue",
     "left_singular_vectors",
     "lower_inverse",
     "matmul",
     "namespace",
     "padded_stack",
     "positive_factor",
+    "root_of",
     "row_basis",
     "row_whitener",
     "select",
@@ -87,5 +95,6 @@ __all__ = [
     "thin_qr",
     "total",
     "trace",
+    "whiten_successively",
     "whitener",
 ]

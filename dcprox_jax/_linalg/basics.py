@@ -113,6 +113,11 @@ def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return squares(a)
 
 
+def root_of(power: Array) -> Array:
+    """The square root, with a finite derivative at zero."""
+    return jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
+
+
 def inner(a: Any, b: Any) -> Array:
     """The real inner product of two pytrees."""
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)

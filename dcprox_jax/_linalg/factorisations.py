@@ -78,6 +78,13 @@ def eigh(a: Array) -> Pair:
     return _eigh(hermitian(a) if a.shape[-1] <= 8 else a)  # LAPACK reads one triangle only
 
 
+def largest_eigenvalue(a: Array) -> Array:
+    if a.shape[-1] != 2:
+        return jnp.max(eigh(a)[0], axis=-1)
+    first, last, corner = jnp.real(a[..., 0, 0]), jnp.real(a[..., 1, 1]), a[..., 1, 0]
+    return (first + last) / 2 + jnp.sqrt((first - last) ** 2 / 4 + jnp.real(corner * corner.conj()))
+
+
 def compose(vectors: Array, values: Array) -> Array:
     """V diag(values) Vᴴ."""
     return matmul(vectors * values[..., None, :], adjoint(vectors))
@@ -108,6 +115,22 @@ def is_definite(a: Any) -> Any:
 
 def _whiten_scalar(a: Array) -> Pair:
     return jax.lax.rsqrt(jnp.real(a)).astype(a.dtype), jnp.log(jnp.real(a[..., 0, 0]))
+
+
+_inverse = by_size(jnp.linalg.inv)
+
+
+@jax.custom_jvp
+def inverse(a: Array) -> Array:
+    """Of a matrix that need not be Hermitian."""
+    return _inverse(a)
+
+
+@inverse.defjvp
+@standard_settings
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    found = inverse(*primals)
+    return found, -matmul(found, tangents[0], found)
 
 
 # The tangents below keep WAWᴴ = I but not the triangular shape of W, which nothing relies on.

@@ -41,7 +41,8 @@ def _fields(result: Any) -> dict[str, Tree]:
             found[name] = as_tree(value)
 
     for name in (*(field.name for field in dataclasses.fields(result)), "converged"):
-        add(name, getattr(result, name))
+        if not name.startswith("_"):
+            add(name, getattr(result, name))
     return found
 
 

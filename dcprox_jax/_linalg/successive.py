@@ -1,0 +1,74 @@
+"""Whitening signals one after another, as a receiver that cancels interference does."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._runtime.tracing import standard_settings
+from .basics import adjoint, eye, matmul, squared_norm
+from .dispatch import by_size
+from .stacks import beside
+
+
+class Whitened(NamedTuple):
+    """The rows of [I, F], made orthonormal in order. They are [W, WF], with W lower triangular."""
+
+    whitener: Array
+    signals: Array
+
+    @property
+    def resolved(self) -> Array:
+        """1 − Wᵢᵢ², summed from the rest of the row so that it is accurate however weak F is."""
+        return squared_norm(jnp.tril(self.whitener, -1), -1) + squared_norm(self.signals, -1)
+
+    @property
+    def information(self) -> Array:
+        """What each row adds to logdet(I + FFᴴ)."""
+        return jnp.log1p(self.resolved / jnp.real(jnp.linalg.diagonal(self.whitener)) ** 2)
+
+
+def _by_qr(signals: Array) -> Whitened:
+    lower = adjoint(jnp.linalg.qr(adjoint(beside([eye(signals), signals])), mode="r"))
+    lower *= jnp.sign(jnp.real(jnp.diagonal(lower)))
+    whitener = jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
+    return Whitened(whitener, matmul(whitener, signals))
+
+
+def _by_gram_schmidt(signals: Array) -> Whitened:
+    count = signals.shape[-2]
+    rows = np.arange(count, dtype=np.int32)
+
+    def clear_below(j: Array, table: Array) -> Array:
+        pivot_row = jax.lax.dynamic_index_in_dim(table, j, -2)
+        overlaps = jnp.sum(table * jnp.conj(pivot_row), axis=-1)
+        pivot = jnp.real(jax.lax.dynamic_index_in_dim(overlaps, j, -1))
+        return table - jnp.where(rows > j, overlaps * (1 / pivot), 0)[..., None] * pivot_row
+
+    table = jax.lax.fori_loop(
+        0, count - 1, clear_below, beside([eye(signals), signals]), unroll=count <= 2
+    )
+    table *= jax.lax.rsqrt(squared_norm(table, -1))[..., None]
+    return Whitened(table[..., :count], table[..., count:])
+
+
+_whiten = by_size(_by_qr, _by_gram_schmidt, lambda batch, rows: True)
+
+
+@jax.custom_jvp
+def whiten_successively(signals: Array) -> Whitened:
+    """Factor I + FFᴴ without forming it, which would square its condition number."""
+    return _by_gram_schmidt(signals) if signals.shape[-2] <= 2 else _whiten(signals)
+
+
+@whiten_successively.defjvp
+@standard_settings
+def _jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Whitened, Whitened]:
+    found = whiten_successively(*primals)
+    moved = matmul(found.whitener, tangents[0])
+    half = matmul(moved, adjoint(found.signals))
+    identity = np.eye(half.shape[-1], dtype=bool)
+    turn = jnp.where(identity, jnp.real(half), jnp.tril(half + adjoint(half)))
+    return found, Whitened(-matmul(turn, found.whitener), moved - matmul(turn, found.signals))

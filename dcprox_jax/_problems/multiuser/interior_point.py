@@ -1,0 +1,177 @@
+"""A primal–dual interior-point method for the saddle point. It stops on a proven gap."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import (
+    adjoint,
+    cholesky,
+    congruence,
+    epsilon,
+    eye,
+    gram,
+    hermitian,
+    largest_eigenvalue,
+    matmul,
+    select,
+    trace,
+    whitener,
+)
+from ..._runtime import loop
+from . import newton
+from .envelope import Answer
+from .newton import Step, as_hermitian, as_real
+from .saddle import Downlink, Expansion, Point, Saddle, Uplink
+
+# The last steps gain several digits each, so aiming this far below the tolerance costs under one
+# step, and makes the precoders about as accurate as the rate.
+_OVERSHOOT = 1 / 30
+_FIRST_USAGE, _FIRST_DUAL = 0.9, 0.3  # of each uplink limit; of each user's cost
+_SHORTEST_REACH = 0.95  # of the way to the boundary
+# A step aims at this share of the complementarity: `_CENTRING_SLOPE` × √gap, within these ends.
+_CENTRING_SLOPE, _LEAST_CENTRING, _MOST_CENTRING = 0.15, 1e-3, 0.05
+_PATIENCE = 4  # steps with no gain, once the gap is small enough for rounding to be the cause
+_CPU_TILE = 128
+
+
+class Outcome(NamedTuple):
+    """The best iterate."""
+
+    point: Point
+    answer: Answer
+    gap: Array  # from the rate up to the bound, relative to the bound
+
+
+class _Emphasis(NamedTuple):
+    """The barrier's weights. With them, a user of the uplink is solved to its own scale."""
+
+    users: Array
+    limits: Array
+
+
+class _State(NamedTuple):
+    point: Point
+    local: Expansion
+    gap: Array
+    length: Array  # of the last step
+    best: Outcome
+    steps: Array
+    idle_steps: Array
+
+
+def _bound(saddle: Saddle, point: Point, local: Expansion) -> Array:
+    """The tangent plane of the weighted sum rate, at its highest over the feasible set."""
+    gradient = congruence(whitener(gram(adjoint(point.factors)))[0], local.gradient)
+    steepest = jnp.max(largest_eigenvalue(gradient / saddle.costs(point.prices)[:, None, None]))
+    rise = steepest * jnp.sum(point.prices) - jnp.sum(trace(local.gradient))
+    return jnp.sum(saddle.weights * local.rates) + rise
+
+
+def _judge(saddle: Saddle, point: Point, local: Expansion) -> Outcome:
+    precoders, rates = saddle.transmit(point.factors, local)
+    rate, bound = jnp.sum(saddle.weights * rates), _bound(saddle, point, local)
+    # A bound below the rate shows how large the rounding errors are, so it counts as a gap too.
+    gap = jnp.abs(bound - rate) / bound + 4 * epsilon(rate)
+    return Outcome(point, Answer(rate, rates, precoders, point.prices), gap)
+
+
+def _start(saddle: Saddle) -> tuple[Saddle, Array, Point, Expansion, _Emphasis]:
+    """Equal powers; and the problem with its weights divided by the price of all limits there."""
+    carriers, users, streams, _ = saddle.channels.shape
+    limits, is_downlink = len(saddle.coefficients), isinstance(saddle, Downlink)
+    crowd = users if is_downlink else jnp.max(jnp.sum(saddle.coefficients, axis=1)) / _FIRST_USAGE
+    power = jnp.asarray(1 / (carriers * streams * crowd), saddle.weights.dtype)
+    identities = jnp.broadcast_to(eye(saddle.channels), (carriers, users, streams, streams))
+    factors, prices = jnp.sqrt(power) * identities, jnp.full(limits, 1 / limits, power.dtype)
+    local = saddle.expand(factors, prices)
+    worth = jnp.sum(trace(local.gradient), axis=0)
+    scale = jnp.sum(worth)
+    unit = 1 / jnp.where(scale > 0, scale, 1)
+    local = local._replace(gradient=local.gradient * unit)
+    if local.curvature is not None:
+        local = local._replace(usage=local.usage * unit, curvature=local.curvature * unit)
+        emphasis = _Emphasis(jnp.ones_like(worth), jnp.ones_like(prices))
+        slacks = _FIRST_DUAL * power / prices
+    else:
+        prices = jnp.sum(saddle.coefficients * worth * unit, axis=1) / _FIRST_USAGE
+        prices = jnp.maximum(prices, jnp.finfo(prices.dtype).tiny ** 0.6)
+        emphasis, slacks = _Emphasis(saddle.costs(prices), prices), 1 - local.usage
+    duals = _FIRST_DUAL * power * emphasis.users[:, None, None] * identities
+    scaled = dataclasses.replace(saddle, weights=saddle.weights * unit)
+    return scaled, scale, Point(factors, duals, prices, slacks), local, emphasis
+
+
+def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point, Array]:
+    """The next point, and the length of the step to it."""
+    point, local = state.point, state.local
+    factors, duals, prices, slacks = point
+    carriers, users, streams, _ = factors.shape
+    products = jnp.sum(trace(duals) / emphasis.users) + jnp.sum(prices * slacks / emphasis.limits)
+    complementarity = products / (carriers * users * streams + len(prices))
+    # If complementarity fell faster than the gap, the iterate would jam against the boundary.
+    degree = carriers * streams * jnp.sum(emphasis.users) + jnp.sum(emphasis.limits)
+    gap = state.gap * jnp.sum(saddle.weights * local.rates)
+    complementarity = jnp.maximum(complementarity, gap / degree)
+    centring = jnp.clip(_CENTRING_SLOPE * jnp.sqrt(state.gap), _LEAST_CENTRING, _MOST_CENTRING)
+    centring = jnp.maximum(centring, (1 - state.length) / 2)
+    user_target = centring * complementarity * emphasis.users[:, None, None] * eye(factors)
+    limit_target = centring * complementarity * emphasis.limits
+
+    cost = saddle.costs(prices)[:, None, None] * gram(adjoint(factors))
+    force = Step(
+        as_real(local.gradient - cost + user_target), prices * (1 - local.usage) - limit_target
+    )
+    step = newton.solve(saddle, point, local, force)
+    change = as_hermitian(step.covariances, factors)
+    dual_change = user_target - duals - newton.barrier_product(point, change)
+    slack_change = limit_target / (prices * slacks) - 1 - step.prices
+
+    relative = jnp.stack([change, congruence(whitener(duals)[0], dual_change)])
+    fall = jnp.maximum(
+        jnp.max(largest_eigenvalue(-relative)), -jnp.min(jnp.minimum(step.prices, slack_change))
+    )
+    length = 1 / jnp.maximum(fall / jnp.maximum(_SHORTEST_REACH, 1 - centring), 1)
+    growth, _ = cholesky(eye(factors) + length * change)
+    moved = Point(
+        matmul(factors, growth),
+        hermitian(congruence(adjoint(growth), duals + length * dual_change)),
+        prices * (1 + length * step.prices),
+        slacks * (1 + length * slack_change),
+    )
+    return moved, length
+
+
+def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, Array]:
+    """The best iterate for the weights divided by a scale; that scale; and the steps taken.
+
+    The scale is 0 if no user with a weight hears anything.
+    """
+    saddle, scale, point, local, emphasis = _start(saddle)
+    noisy_gap = jnp.maximum(epsilon(tol) ** 0.4, tol)
+
+    def running(state: _State) -> Array:
+        is_open = state.best.gap > _OVERSHOOT * tol
+        patience = jnp.where(state.best.gap <= tol, 1, _PATIENCE)
+        is_gaining = (state.idle_steps < patience) & jnp.isfinite(state.gap)
+        return is_open & is_gaining & (state.steps < max_steps)
+
+    def step(state: _State) -> _State:
+        point, length = _advance(saddle, emphasis, state)
+        local = saddle.expand(point.factors, point.prices)
+        found, best = _judge(saddle, point, local), state.best
+        is_idle = (best.gap < noisy_gap) & (found.gap > 0.9 * best.gap)
+        idle_steps = jnp.where(is_idle, state.idle_steps + 1, 0)
+        best = select(found.gap < best.gap, found, best)
+        return _State(point, local, found.gap, length, best, state.steps + 1, idle_steps)
+
+    zero, count = jnp.zeros_like(tol), jnp.int32(0)
+    silence = jnp.zeros_like(point.factors if type(saddle) is Uplink else saddle.channels.mT)
+    nothing = Answer(zero, jnp.zeros_like(saddle.weights), silence, point.prices)
+    unknown = jnp.where(scale == 0, zero, jnp.finfo(tol.dtype).max ** 0.5)
+    start = _State(point, local, zero, zero + 0.5, Outcome(point, nothing, unknown), count, count)
+    entries = local.whitener.size
+    end = loop.run(running, step, start, entries=entries, cpu_tile=_CPU_TILE)
+    return end.best, scale, end.steps

@@ -1,0 +1,127 @@
+"""Scaling every limit to 1, whatever its units, and even if it is zero."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._linalg import (
+    diagonal_matrix,
+    epsilon,
+    eye,
+    gram,
+    matmul,
+    row_basis,
+    squared_norm,
+)
+from .rates import all_rows
+
+
+@jax.custom_jvp
+def amplitude(power: Array) -> Array:
+    """The square root. Its square has the right derivative, 1, at zero too."""
+    return jnp.sqrt(power)
+
+
+@amplitude.defjvp
+def _amplitude_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Zero becomes a number whose square underflows, and the infinite slope a finite one to match.
+    (power,), speck = primals, float(jnp.finfo(primals[0].dtype).tiny) ** 0.6
+    root = jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), speck)
+    return root, tangents[0] / (2 * root)
+
+
+def quotient(a: Array, b: Array) -> Array:
+    """a / b, with a derivative that does not square b and so overflow."""
+    unit = 1 / jax.lax.stop_gradient(b)
+    return (a * unit) / (b * unit)
+
+
+def zero_where(is_zero: Array, a: Array) -> Array:
+    """Set some values to zero, and keep their derivatives."""
+    return jnp.where(is_zero, a - jax.lax.stop_gradient(a), a)
+
+
+class Budget(NamedTuple):
+    """Limits on the powers of some sources: the base station's antennas, or the users.
+
+    A limit of zero is raised until it adds a rounding error to a received amplitude. The rate is
+    linear in the power there, so that problem has the slopes of the true one.
+    """
+
+    limits: dict[str, Array]  # so raised
+    coefficients: Array  # a row for each limit, in the order of their names
+    scales: Array  # the most power that each source can have, with the limits raised
+    caps: Array  # and as they were given
+
+    def split(self, prices: Array) -> dict[str, Array]:
+        """The derivatives of the rate in the limits, from the prices of the scaled ones."""
+        named, start = {}, 0
+        for name, limit in sorted(self.limits.items()):
+            named[name] = quotient(prices[start : start + limit.size].reshape(limit.shape), limit)
+            start += limit.size
+        return named
+
+
+def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget:
+    """Each limit is a number for all the sources together, or a vector with one for each."""
+    if not limits:
+        ones = jnp.ones(sources, channels.real.dtype)
+        return Budget({}, jnp.zeros((0, sources), ones.dtype), ones, ones)
+    given = [jnp.broadcast_to(limit, sources) for _, limit in sorted(limits.items())]
+    fixed, gain = jax.lax.stop_gradient((jnp.stack(given), squared_norm(channels)))
+    least = jnp.min(jnp.where(fixed > 0, fixed, jnp.inf))
+    floor = epsilon(gain) ** 2 * jnp.minimum(least, 1 / jnp.where(gain > 0, gain, 1))
+    raised = {name: a + jnp.where(a > 0, 0, floor) for name, a in sorted(limits.items())}
+    caps = given[0] if len(given) == 1 else jnp.minimum(*given)
+    scales = caps + jnp.where(caps > 0, 0, floor)
+    shares = [(quotient(scales, a), a.ndim) for a in raised.values()]
+    rows = [diagonal_matrix(share) if ndim else share[None] for share, ndim in shares]
+    return Budget(raised, jnp.concatenate(rows), scales, caps)
+
+
+class Protection(NamedTuple):
+    """Interference limits, as `Downlink` takes them."""
+
+    channels: Array
+    coefficients: Array  # a row for each protected receiver, and a column for each of `rows`
+    rows: Array
+    unused: Array
+    is_unbounded: Array
+
+
+def _projector(rows: Array) -> Array:
+    """Onto the span of the rows on each carrier. A weak row must not pass for rounding."""
+    sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(rows)), axis=-1, keepdims=True)
+    return jax.vmap(lambda a: gram(row_basis(a)))(rows * (1 / jnp.where(sizes > 0, sizes, 1)))
+
+
+def _is_within(part: Array, channels: Array, share: float) -> Array:
+    return squared_norm(part, (2, 3)) <= share**2 * squared_norm(channels, (2, 3))
+
+
+def protect(channels: Array, protected: Array, limit: Array, has_budget: bool) -> Protection:
+    """A limit of zero leaves no interior, so the directions that it forbids are removed."""
+    _, receivers, height, antennas = protected.shape
+    sizes = jnp.max(jnp.abs(jax.lax.stop_gradient(protected)), axis=(0, 2, 3))
+    rows = all_rows(protected * (1 / jnp.where(sizes > 0, sizes, 1))[:, None, None])
+    is_forced = jnp.repeat(limit == 0, height)[:, None]
+    identity, eps = eye(channels, 1), epsilon(channels)
+    limited: Any = identity if has_budget else _projector(rows)
+    used = limited - _projector(jnp.where(is_forced, rows, 0))
+    unlimited = channels - matmul(channels, jnp.expand_dims(limited, -3))
+    is_unbounded = ~jnp.all(_is_within(unlimited, channels, eps**0.5))
+    heard = matmul(channels, used[:, None])
+    is_deaf = is_unbounded | _is_within(heard, channels, eps**0.75)
+    strictness = jnp.where(limit > 0, quotient(sizes**2, jnp.where(limit > 0, limit, 1)), 0)
+    owner = np.eye(receivers, dtype=bool).repeat(height, axis=1)
+    return Protection(
+        jnp.where(is_deaf[..., None, None], 0, heard),
+        jnp.pad(jnp.where(owner, strictness[:, None], 0), ((0, 0), (antennas, 0))),
+        jnp.concatenate([used, matmul(rows, used)], axis=1),
+        identity - used,
+        is_unbounded,
+    )

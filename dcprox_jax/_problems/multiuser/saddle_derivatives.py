@@ -1,0 +1,61 @@
+"""Derivatives of the saddle point, of any order, from its optimality conditions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import matmul
+from ..._runtime.tracing import standard_settings
+from . import newton
+from .envelope import differentiable
+from .newton import Step
+from .saddle import Point, Saddle
+
+
+def _moved(point: Point, step: Step) -> tuple[Array, Array]:
+    """The factors and prices near a point. As functions of these, Φ needs no constraints."""
+    change = newton.as_hermitian(step.covariances, point.factors)
+    turn = matmul(point.factors, newton.column_shares(point.factors) * change)
+    return point.factors + turn, point.prices * (1 + step.prices / 2) ** 2
+
+
+@jax.custom_jvp
+def _displacement(saddle: Saddle, point: Point) -> Step:
+    """From `point` to the saddle point: zero, but a function of the data."""
+    return newton.no_step(point.factors, point.prices)
+
+
+@_displacement.defjvp
+@standard_settings
+def _displacement_jvp(primals: tuple[Saddle, Point], tangents: Any) -> tuple[Step, Step]:
+    saddle, point = primals
+    here = _displacement(saddle, point)
+    gradient = jax.grad(lambda step, saddle: saddle.lagrangian(*_moved(point, step)))
+
+    def hessian(step: Step) -> Step:
+        # Never run for a first derivative. Higher ones differentiate it.
+        return jax.jvp(lambda at: gradient(at, saddle), (here,), (step,))[1]
+
+    def solve(_: Any, target: Step) -> Step:
+        fixed = jax.lax.stop_gradient(saddle)
+        local = fixed.expand(point.factors, point.prices)
+        return newton.solve(fixed, point, local, jax.tree.map(jnp.negative, target))
+
+    _, drift = jax.jvp(lambda saddle: gradient(here, saddle), (saddle,), (tangents[0],))
+    target = jax.tree.map(jnp.negative, drift)
+    return here, jax.lax.custom_linear_solve(
+        standard_settings(hessian), target, standard_settings(solve), symmetric=True
+    )
+
+
+def _follow(saddle: Saddle, point: Point) -> tuple[Array, Array]:
+    return _moved(point, _displacement(saddle, point))
+
+
+def _read(saddle: Saddle, factors: Array, prices: Array) -> tuple[Array, Array]:
+    return saddle.transmit(factors, saddle.expand(factors, prices))
+
+
+attach_derivatives = differentiable(_follow, _read)
