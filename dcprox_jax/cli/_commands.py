@@ -9,12 +9,11 @@ import numpy as np
 
 import dcprox_jax as dc
 
-from ..files import save_result
 from ..files._arguments.inputs import Inputs
 from ..files._arguments.source import Source
 from ..files._atomic import check_output
-from ..files._results import WRITERS
-from . import _picture, _summary, _understood
+from ..files._results import WRITERS, fields_of, power_fields, save_fields
+from . import _picture, _rates, _summary, _understood
 
 Options = argparse.Namespace
 
@@ -24,11 +23,15 @@ def _say(options: Options, rows: _summary.Rows) -> None:
         _summary.show(rows)
 
 
+def _warn(warning: str) -> None:
+    print(f"dcprox: warning: {warning}", file=sys.stderr)
+
+
 def _announce(options: Options, inputs: Inputs) -> None:
     snr = _understood.snr_db(inputs, is_swept=options.power_db is not None)
     _say(options, _understood.rows(inputs, snr, is_inferred=not getattr(options, "problem", None)))
     for warning in _understood.warnings(inputs, snr):
-        print(f"dcprox: warning: {warning}", file=sys.stderr)
+        _warn(warning)
 
 
 def _complaints(status: Any, inputs: Inputs, alone: Callable[[Inputs], Any]) -> list[str]:
@@ -54,12 +57,21 @@ def _varying_power(options: Options, inputs: Inputs) -> np.ndarray | None:
 
 
 def _finish(
-    options: Options, inputs: Inputs, result: Any, rows: _summary.Rows, complaints: list[str]
+    options: Options,
+    inputs: Inputs,
+    result: Any,
+    rows: _summary.Rows,
+    complaints: list[str],
+    capacity: np.ndarray | None = None,
 ) -> bool:
+    """`capacity` is the bound on a precoder's rate."""
     if options.out is not None:
-        save_result(options.out, result, source=options.file, power=_varying_power(options, inputs))
+        fields = fields_of(result) | ({} if capacity is None else {"upper_bound": capacity})
+        if (power := _varying_power(options, inputs)) is not None:
+            fields |= power_fields(power, inputs.batch.shape)
+        save_fields(options.out, fields, options.file)
     if options.plot is not None:
-        _picture.draw(options.plot, result)
+        _picture.draw(options, result, capacity)
     _say(options, rows)
     if options.power_db is not None:
         _say(options, _summary.of_sweep(result, options.power_db))
@@ -97,40 +109,27 @@ def _solve(options: Options, source: Source) -> bool:
     return _finish(options, inputs, solution, _summary.of_solution(solution), complaints)
 
 
-def _rates(
-    options: Options,
-    source: Source,
-    function: Callable[..., Any],
-    summarise: Callable[[Any, bool], _summary.Rows],
-    **extra: int,
-) -> bool:
-    """Run a function of two channels and their limits."""
-    given = {"power": options.power, "antenna_power": getattr(options, "antenna_power", None)}
-    limits = [limit.replace("-", "_") for limit in options.limit]
-    inputs = source.rates(options.command, limits, options.power_db, **given)
-    is_complex = any(map(np.iscomplexobj, inputs.batch.arrays.values()))
-    real = options.signal == "real" if options.signal else not is_complex
-    settings = {"unit": options.unit, "tol": options.tol, "max_steps": options.max_steps, **extra}
+def _capacity(options: Options, result: Any) -> np.ndarray | None:
+    """The bound on linear precoding, which takes a solve of its own."""
+    if options.command != "precode" or not options.bound:
+        return None
+    try:
+        return np.asarray(result.upper_bound)
+    except MemoryError as error:  # the precoders are still worth having
+        _warn(f"there is no upper bound, since {error}")
+        return None
 
-    def compute(some: Inputs) -> Any:
-        arrays = dict(some.batch.arrays)
-        batching = _batch_settings(options) if some.batch.shape else {}
-        return function(
-            arrays.pop("h1"), arrays.pop("h2"), **arrays, real=real, **settings, **batching
-        )
 
+def _find_rates(options: Options, source: Source) -> bool:
+    inputs = _rates.read(options, source)
     _announce(options, inputs)
-    result = compute(inputs)
-    complaints = _complaints(result.status, inputs, compute)
-    return _finish(options, inputs, result, summarise(result, real), complaints)
-
-
-def _region(options: Options, source: Source) -> bool:
-    return _rates(options, source, dc.capacity_region, _summary.of_region, points=options.points)
-
-
-def _secrecy(options: Options, source: Source) -> bool:
-    return _rates(options, source, dc.secrecy_capacity, _summary.of_secrecy)
+    result = _rates.compute(
+        options, inputs, **_batch_settings(options) if inputs.batch.shape else {}
+    )
+    complaints = _complaints(result.status, inputs, lambda one: _rates.compute(options, one))
+    capacity = _capacity(options, result)
+    rows = _summary.of_rates(result, _rates.is_real(options, inputs), inputs.users, capacity)
+    return _finish(options, inputs, result, rows, complaints, capacity)
 
 
 def run(options: Options) -> bool:
@@ -138,7 +137,7 @@ def run(options: Options) -> bool:
     if options.out is not None:
         check_output(options.out, WRITERS, options.file)
     if options.plot is not None:
-        _picture.check(options.plot, options.file)
+        _picture.check(options)
     source = Source(
         options.file,
         batch_axis=options.batch_axis,
@@ -150,6 +149,4 @@ def run(options: Options) -> bool:
         dtype=np.float32 if options.float32 else np.float64,
         max_bytes=options.max_gib * 2**30,
     )
-    return {"solve": _solve, "region": _region, "secrecy": _secrecy}[options.command](
-        options, source
-    )
+    return (_solve if options.command == "solve" else _find_rates)(options, source)

@@ -12,9 +12,30 @@ from . import _values
 
 _OVERVIEW = """\
 examples:
+  dcprox downlink channels.npz --axes "batch user rx tx" --power-db 0:5:30 --plot rate.png
   dcprox solve channels.mat --lam 1.5 --out result.mat
   dcprox region channels.mat --power 10 --plot region.png
   dcprox secrecy wiretap.npz --power 10
+"""
+_DOWNLINK = """\
+Find the largest weighted sum rate from a base station to any number of users.
+Dirty-paper coding reaches it, so it bounds the rate of every precoder.
+
+FILE holds H (or H1, H2, H3, ...), and a total power P or antenna_power. It may
+also hold weights, and protected receivers G with their g_limit.
+"""
+_UPLINK = """\
+Find the largest weighted sum rate from any number of users to a base station.
+
+FILE holds H (or H1, H2, H3, ...), and user_power or a total power P. It may
+also hold weights.
+"""
+_PRECODE = """\
+Find linear precoders with a large weighted sum rate, as WMMSE does, and compare
+them with the capacity. They are the best found, not always the best possible.
+
+FILE holds H (or H1, H2, H3, ...), and a total power P or antenna_power. It may
+also hold weights.
 """
 _CHANNELS = """
 A channel H is receive x transmit, in y = Hx + z. One array or cell array H may
@@ -61,7 +82,7 @@ def _command(commands: Any, name: str, summary: str, description: str) -> argpar
     return parser
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_shared(parser: argparse.ArgumentParser, is_pair: bool) -> None:
     add = parser.add_argument_group("reading FILE").add_argument
     add(
         "--axes",
@@ -79,7 +100,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add("--users", type=_values.users, metavar="I,J", help="which users to take, counted from 1")
     add("--batch-axis", choices=BATCH_AXES, help="where the batch is (default: from the shapes)")
-    add("--receivers", choices=list(RECEIVERS), help="which to use, if FILE holds both")
+    if is_pair:
+        add("--receivers", choices=list(RECEIVERS), help="which to use, if FILE holds both")
     add(
         "--var",
         type=_values.assignment,
@@ -100,7 +122,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add(
         "--tol",
         type=_values.number(float, 0),
-        help="the residual to reach (default: 1e-8 in float64)",
+        help="the accuracy to reach (default: 1e-8 in float64)",
     )
     add("--max-steps", type=_values.number(int, 1), metavar="N", help="the limit on outer steps")
     add("--chunk-size", type=_values.number(int, 1), metavar="N", help="instances to solve at once")
@@ -147,10 +169,17 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_rates(parser: argparse.ArgumentParser, *limits: str) -> Callable[..., Any]:
+def _add_rates(
+    parser: argparse.ArgumentParser, *limits: str, interference: bool = False
+) -> Callable[..., Any]:
     """The flags of a rate command, which takes a total power and `limits`."""
+    parser.add_argument(
+        "--plot",
+        metavar="PICTURE",
+        help="draw rate against --power-db, or a region, in this .png, .pdf or .svg file",
+    )
     group = parser.add_argument_group(
-        "the limits", "Those given here hold together, and take the place of all those in FILE."
+        "the limits", "Powers given here hold together, and replace all the powers in FILE."
     )
     _add_power(group, "limit the total power")
     add = group.add_argument
@@ -160,6 +189,15 @@ def _add_rates(parser: argparse.ArgumentParser, *limits: str) -> Callable[..., A
             type=_values.numbers_or_name,
             metavar="P1,P2",
             help=f"limit each {limit.partition('-')[0]}: numbers, one for all, or a variable",
+        )
+    if interference:
+        add(
+            "--interference",
+            type=_values.interference,
+            default={},
+            metavar="G,LIMIT",
+            help="limit the power at protected receivers, whose channels are the variable G. LIMIT "
+            "is a number, one for each, or a variable. This adds to the limits in FILE",
         )
     add(
         "--limit",
@@ -179,22 +217,47 @@ def _add_rates(parser: argparse.ArgumentParser, *limits: str) -> Callable[..., A
     return add
 
 
+def _add_many_users(commands: Any) -> None:
+    downlink = _command(commands, "downlink", "find a many-user downlink capacity", _DOWNLINK)
+    uplink = _command(commands, "uplink", "find a many-user uplink capacity", _UPLINK)
+    precode = _command(commands, "precode", "find linear precoders for many users", _PRECODE)
+    for add in (
+        _add_rates(downlink, "antenna-power", interference=True),
+        _add_rates(uplink, "user-power"),
+        _add_rates(precode, "antenna-power"),
+    ):
+        add(
+            "--weights",
+            type=_values.numbers_or_name,
+            metavar="W1,W2",
+            help="of the users' rates: numbers, or a variable (default: weights in FILE, or 1)",
+        )
+    add = precode.add_argument_group("the search").add_argument
+    add("--init", metavar="START", help="start from a saved result, or from a variable in FILE")
+    add("--starts", type=_values.number(int, 1), metavar="N", help="how many starts to try")
+    add("--no-bound", dest="bound", action="store_false", help="do not compute the capacity")
+    for command in (downlink, uplink, precode):
+        _add_shared(command, is_pair=False)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dcprox",
-        description="Solve log-determinant DC programs from NumPy, MATLAB, HDF5 and JSON files.",
+        description="MIMO capacities, precoders and log-determinant DC programs, from "
+        "NumPy, MATLAB, HDF5 and JSON files.",
         epilog=_OVERVIEW + _EXIT_STATUS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"dcprox {__version__}")
-    parser.set_defaults(plot=None)
+    parser.set_defaults(plot=None, receivers=None)
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    _add_many_users(commands)
 
     solve = _command(commands, "solve", "solve a broadcast or Brascamp-Lieb problem", _SOLVE)
     _add_problem(solve)
 
     region = _command(commands, "region", "trace a broadcast capacity region", _REGION)
-    region.add_argument("--plot", metavar="PICTURE", help="draw it in this .png, .pdf or .svg file")
     add = _add_rates(region, "cap")
     add("--points", type=_values.number(int, 4), default=64, help="on the boundary (default: 64)")
 
@@ -202,5 +265,5 @@ def build_parser() -> argparse.ArgumentParser:
     _add_rates(secrecy, "cap", "antenna-power")
 
     for command in (solve, region, secrecy):
-        _add_shared(command)
+        _add_shared(command, is_pair=True)
     return parser

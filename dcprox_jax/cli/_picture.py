@@ -1,5 +1,6 @@
 """The picture that `--plot` asks for."""
 
+import argparse
 import importlib.util
 from pathlib import Path
 from typing import Any
@@ -7,31 +8,62 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import plot
+from .. import Region, plot
 from ..files._atomic import check_output, replacing
-from ._summary import position
+from ._summary import position, rate_of
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 _MOST_LABELS = 10
+_PANEL_INCHES = 6.4, 4.8
+_CURVES = {
+    "region": "sum capacity",
+    "secrecy": "secrecy capacity",
+    "downlink": "downlink capacity",
+    "uplink": "uplink capacity",
+    "precode": "linear precoding",
+}
 
 
-def check(path: str, source: str) -> None:
-    check_output(path, _SUFFIXES, source)
+def check(options: argparse.Namespace) -> None:
+    check_output(options.plot, _SUFFIXES, options.file)
+    if options.command != "region" and options.power_db is None:
+        raise ValueError(
+            "--plot draws rate against power: give the powers, as in --power-db 0:5:30"
+        )
     if importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib: run `pip install matplotlib`")
 
 
-def draw(path: str, region: Any) -> None:
+def _draw_regions(region: Region, levels: np.ndarray | None, ax: Any) -> None:
+    if not (shape := region.status.shape):
+        plot.region(region, ax)
+        return
+    flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), region)
+    if levels is None:
+        labels = [f"instance {position(index)}" for index in np.ndindex(shape)]
+    else:
+        labels = [f"{level:.6g} dB" for level in levels]
+    plot.regions(flat, ax, labels=labels if len(labels) <= _MOST_LABELS else None)
+
+
+def draw(options: argparse.Namespace, result: Any, capacity: np.ndarray | None) -> None:
+    """Rate against power for a sweep. Regions are drawn too, unless a batch is swept."""
     from matplotlib.figure import Figure  # unlike pyplot, this needs no display
 
-    figure = Figure(layout="constrained")
-    if shape := region.status.shape:
-        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), region)
-        labels = [f"instance {position(index)}" for index in np.ndindex(shape)]
-        plot.regions(
-            flat, figure.subplots(), labels=labels if len(labels) <= _MOST_LABELS else None
+    levels = None if options.power_db is None else 10 * np.log10(options.power_db)
+    has_regions = isinstance(result, Region) and (
+        levels is None or result.status.size == len(levels)
+    )
+    count, (width, height) = has_regions + (levels is not None), _PANEL_INCHES
+    figure = Figure((count * width, height), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    if has_regions:
+        _draw_regions(result, levels, panels[0])
+    if levels is not None:
+        curves = {} if capacity is None else {_CURVES["downlink"]: capacity}
+        plot.rate_against_power(
+            levels, curves | {_CURVES[options.command]: rate_of(result)}, panels[-1]
         )
-    else:
-        plot.region(region, figure.subplots())
-    with replacing(path) as stream:
-        figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=150)
+        panels[-1].set_ylabel(f"mean rate ({result.unit} per channel use)")
+    with replacing(options.plot) as stream:
+        figure.savefig(stream, format=Path(options.plot).suffix[1:].lower(), dpi=150)

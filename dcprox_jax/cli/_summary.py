@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import Optimality, Region, Solution, Status
-from ..files._wording import listing
+from ..files._wording import listing, numbers
 
 Rows = Iterator[tuple[str, str]]
 
@@ -52,10 +52,9 @@ def _of_optimality(optimality: Any, proof: str) -> Rows:
     for code, count in zip(codes[::-1], counts[::-1], strict=True):
         share = f"{count:,}: " if optimality.ndim else ""
         text = f"globally optimal, proven by {proof}"
-        yield (
-            "optimality",
-            share + (text if code == Optimality.PROVEN else Optimality(code).message),
-        )
+        if code != Optimality.PROVEN:  # the library's wording is for a minimum, and a rate is not
+            text = Optimality(code).message.replace("minimum", "optimum")
+        yield "optimality", share + text
 
 
 def _of_unit(unit: str, real: bool) -> Rows:
@@ -82,21 +81,37 @@ def of_solution(solution: Solution) -> Rows:
     yield from _of_optimality(solution.optimality, "lower_bound")
 
 
-def of_region(region: Any, real: bool) -> Rows:
+def _of_region(region: Region) -> Rows:
     rates = np.asarray(region.rates)
-    yield from _of_status(region.status)
-    yield from _of_unit(region.unit, real)
     yield "max R1", spread(rates[..., 0].max(axis=-1), 7)
     yield "max R2", spread(rates[..., 1].max(axis=-1), 7)
     yield "max R1+R2", spread(rate_of(region), 7)
 
 
-def of_secrecy(secrecy: Any, real: bool) -> Rows:
-    yield from _of_status(secrecy.status)
-    yield from _of_unit(secrecy.unit, real)
-    yield "rate", spread(secrecy.rate, 7)
-    yield "upper bound", spread(secrecy.upper_bound, 7)
-    yield from _of_optimality(secrecy.optimality, "upper_bound")
+def _of_users(result: Any, users: list[int]) -> Rows:
+    rates = np.asarray(result.rates).reshape(-1, len(users))
+    if (known := rates[np.isfinite(rates).all(axis=1)]).size:
+        yield "user rates", "mean " * (len(rates) > 1) + numbers(known.mean(axis=0))
+    if len(rates) == 1 and known.size and hasattr(result, "order"):
+        order = listing(str(users[k]) for k in np.ravel(result.order))
+        yield "order", f"users {order}; each suffers only from those after it"
+
+
+def of_rates(result: Any, real: bool, users: list[int], capacity: np.ndarray | None) -> Rows:
+    """`capacity` is the bound on a precoder's rate, if it was computed."""
+    yield from _of_status(result.status)
+    yield from _of_unit(result.unit, real)
+    if isinstance(result, Region):
+        yield from _of_region(result)
+        return
+    yield "rate", spread(result.rate, 7)
+    if "upper_bound" in vars(result):
+        yield "upper bound", spread(result.upper_bound, 7)
+    elif capacity is not None:
+        yield "upper bound", f"{spread(capacity, 7)}, the capacity"
+    if hasattr(result, "rates"):
+        yield from _of_users(result, users)
+    yield from _of_optimality(result.optimality, "upper_bound")
 
 
 def failures(status: Any) -> Iterator[str]:

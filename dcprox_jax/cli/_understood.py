@@ -7,8 +7,7 @@ import numpy as np
 from ..files._arguments.catalogue import Found
 from ..files._arguments.hermitian import is_covariance
 from ..files._arguments.inputs import Inputs
-from ..files._arguments.roles import PROBLEMS
-from ..files._arguments.source import MANY_USERS
+from ..files._arguments.roles import MANY_USERS, PROBLEMS
 from ..files._wording import by, listing, numbers
 from ._summary import Rows
 

@@ -52,6 +52,15 @@ def numbers_or_name(text: str) -> list[float] | str:
     return first if isinstance(first, str) and not others else numbers(0)(text)
 
 
+def interference(text: str) -> dict[str, list[float] | str]:
+    """The channels' variable and the limit, by role. Either may be left to the file."""
+    first, *rest = numbers_and_names(text)
+    if not isinstance(first, str):
+        return {"g_limit": numbers(0)(text)}
+    limit = text.strip().removeprefix(first).lstrip(" ,")
+    return {"g": first} | ({"g_limit": numbers_or_name(limit)} if rest else {})
+
+
 def _range(text: str, parse: Callable[[str], float]) -> list[float]:
     """MATLAB's start:stop or start:step:stop, which includes its end."""
     bounds = [parse(part) for part in text.split(":")]

@@ -25,7 +25,7 @@ _DB_DIGITS = 10  # so that 3 dB comes back as 3, not as 2.999999999999999
 Tree = Any  # an array, or a tuple of trees
 
 
-def _fields(result: Any) -> dict[str, Tree]:
+def fields_of(result: Any) -> dict[str, Tree]:
     if not dataclasses.is_dataclass(result) or not hasattr(result, "converged"):
         raise TypeError(f"expected a result such as Solution, got {type(result).__name__}")
     found: dict[str, Tree] = {}
@@ -109,12 +109,18 @@ def _write_csv(stream: BinaryIO, fields: dict[str, Tree]) -> None:
 WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
 
 
-def _power_fields(power: Any, batch: tuple[int, ...]) -> dict[str, Tree]:
+def power_fields(power: Any, batch: tuple[int, ...]) -> dict[str, Tree]:
     power = np.asarray(power, float)
     if power.shape != batch[: power.ndim]:
         raise ValueError(f"power must match the first axes of the batch {batch}, got {power.shape}")
     with np.errstate(divide="ignore", invalid="ignore"):
         return {"power": power, "power_db": np.asarray(np.round(10 * np.log10(power), _DB_DIGITS))}
+
+
+def save_fields(path: PathLike, fields: dict[str, Tree], source: PathLike | None) -> None:
+    check_output(path, WRITERS, source)
+    with replacing(path) as stream:
+        WRITERS[Path(path).suffix.lower()](stream, fields)
 
 
 def save_result(
@@ -130,12 +136,10 @@ def save_result(
         power: the total powers along the first axis, or axes, of the batch. They are saved as
             `power` and `power_db`.
     """
-    fields = _fields(result)
+    fields = fields_of(result)
     if power is not None:
-        fields |= _power_fields(power, fields["status"].shape)
-    check_output(path, WRITERS, source)
-    with replacing(path) as stream:
-        WRITERS[Path(path).suffix.lower()](stream, fields)
+        fields |= power_fields(power, fields["status"].shape)
+    save_fields(path, fields, source)
 
 
 def _restore(stored: np.ndarray, outline: Any, matlab_batch_rank: int | None) -> Tree:

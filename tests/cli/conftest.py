@@ -9,7 +9,15 @@ import dcprox_jax as dc
 from dcprox_jax.cli import main
 
 CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
-SOLVERS = ("solve", "solve_batch", "capacity_region", "secrecy_capacity")
+SOLVERS = (
+    "solve",
+    "solve_batch",
+    "capacity_region",
+    "secrecy_capacity",
+    "downlink_capacity",
+    "uplink_capacity",
+    "linear_precoding",
+)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,5 @@
 """Files as users hold them. A few shapes are solved; for the rest, the solver's input is seen."""
 
-import re
 import shutil
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pytest
 import scipy.io
 
 from dcprox_jax import files
+from tests.cli.rows import row
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
 
@@ -16,10 +16,6 @@ INPUTS = Path(__file__).parents[1] / "data" / "inputs"
 @pytest.fixture(autouse=True)
 def _inputs(isolated, tmp_path):
     shutil.copytree(INPUTS, tmp_path, dirs_exist_ok=True)
-
-
-def row(out, label):
-    return re.search(rf"^{re.escape(label)} +(.*)$", out, re.M)[1]
 
 
 def stored(name):

@@ -26,6 +26,11 @@ class Channels(NamedTuple):
     carriers: int | None = None
     sources: Mapping[str, Found] = {}  # the variables that they came from, by role
 
+    @property
+    def places(self) -> list[int]:
+        """Where each user stands in a list of everyone."""
+        return [self.everyone.index(k) for k in self.numbers]
+
 
 def _is_list(a: np.ndarray) -> bool:
     return a.dtype == object and a.size > 0 and is_vector(a)

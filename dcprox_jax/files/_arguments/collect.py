@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .._formats.entry import is_vector
 from .._wording import by
 from . import noise
 from .catalogue import Catalogue, Found
@@ -26,19 +27,30 @@ def _channel_slots(reader: ChannelReader, prefix: str, channels: Channels) -> di
     return slots
 
 
+def _of_picked(found: Found, channels: Channels) -> Found:
+    """The entries of the users that were picked, if the file has one for each of its users."""
+    label, a = found
+    is_for_everyone = is_vector(a) and a.size == len(channels.everyone)
+    if not is_for_everyone or (label.startswith("--") and a.size == len(channels.users)):
+        return found
+    return Found(label, a.ravel()[channels.places])
+
+
 def slots(
     reader: ChannelReader, prefix: str, channels: Channels, others: Mapping[str, Found]
 ) -> dict[str, Slot]:
     """Every argument but the noise, with the axes that one instance of it has."""
     result = _channel_slots(reader, prefix, channels)
     users = (len(result),)
-    vectors: dict[str, Axes] = {"antenna_power": (_TX,), "user_power": users, "weights": users}
+    vectors: dict[str, Axes] = {"antenna_power": (_TX,)}
     if "g" in others:
         protected = reader.protected(others["g"], channels)
         result |= _channel_slots(reader, "g", protected)
         vectors["g_limit"] = (len(protected.users),)
     for role, found in others.items():
-        if role in vectors:
+        if role in ("weights", "user_power"):
+            result[role] = Slot(_of_picked(found, channels), users, is_repeatable=True)
+        elif role in vectors:
             result[role] = Slot(found, vectors[role], is_repeatable=True)
         elif role != "g":
             result[role] = Slot(found, (_TX, _TX) if role == "cap" else ())

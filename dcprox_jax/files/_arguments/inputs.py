@@ -65,7 +65,7 @@ class Inputs:
         if "antenna_power" in arrays:
             totals.append(arrays["antenna_power"].sum(axis=-1))
         if self.kind != "uplink":
-            return [np.min(np.broadcast_arrays(*totals), axis=0)] * count
+            return [np.min(np.broadcast_arrays(*totals or [np.array(np.nan)]), axis=0)] * count
         own = arrays.get("user_power", np.full(count, math.inf))
         share = arrays.get("power", math.inf) / count
         return [np.minimum(own[..., k], share) for k in range(count)]

@@ -141,12 +141,9 @@ def _unpacked(found: Found, axis: int, channels: Channels) -> list[Found]:
     """A variable that has an entry for each user in the file, or for each that was picked."""
     entries = np.moveaxis(found.value, axis, 0)
     entries = entries.ravel() if is_vector(entries) else entries
-    is_for_everyone = len(entries) == len(channels.everyone)
-    places = [channels.everyone.index(k) for k in channels.numbers]
-    return [
-        Found(found.label, np.asarray(entries[k]))
-        for k in (places if is_for_everyone else range(len(places)))
-    ]
+    if len(entries) == len(channels.everyone):
+        entries = entries[channels.places]
+    return [Found(found.label, np.asarray(entry)) for entry in entries]
 
 
 def by_user(
@@ -171,7 +168,7 @@ def by_user(
     elif len(found) != count:
         if len(found) != len(channels.everyone):
             raise Misfit(f"--noise has {len(found)} entries, but there are {count} users")
-        found = [found[channels.everyone.index(k)] for k in channels.numbers]
+        found = [found[k] for k in channels.places]
     return found
 
 

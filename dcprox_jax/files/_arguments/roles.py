@@ -10,10 +10,19 @@ from .catalogue import Catalogue
 
 PROBLEMS = ("private", "common", "brascamp-lieb")
 RECEIVERS = {"channels": ("h1", "h2"), "covariances": ("sigma1", "sigma2")}
+MANY_USERS = ("downlink", "uplink", "precode")
 WIRETAP, ALL_USERS = ("h_bob", "h_eve"), ("h",)
 
 _CHANNELS, _COVARIANCES = RECEIVERS.values()
 _OTHER_ROLES = ("cap", "power", "antenna_power", "lam", "alpha", "beta", "rho")
+# The limits that each command takes from a file, and those that it takes only if there are none.
+_LIMITS = {
+    "region": (("cap", "power"), ("antenna_power",)),
+    "secrecy": (("cap", "power", "antenna_power"), ()),
+    "downlink": (("power", "antenna_power"), ()),
+    "uplink": (("power", "user_power"), ()),
+    "precode": (("power", "antenna_power"), ()),
+}
 _NAME_THEM = "--var h1=NAME --var h2=NAME"
 
 
@@ -132,26 +141,40 @@ def problem_kind(file: Catalogue) -> str:
     return "common" if file.has("alpha") else "private"
 
 
-def limits(file: Catalogue, usual: Sequence[str], optional: Sequence[str] = ()) -> list[str]:
-    """The limits that flags give, or else those in the file. Limits on power hold together.
-
-    An `optional` limit in the file is used only if there is no usual one.
-    """
+def _limits(file: Catalogue, usual: Sequence[str], optional: Sequence[str]) -> list[str]:
+    """The limits that flags give, or else those in the file. Limits on power hold together."""
     every = (*usual, *optional)
-    tests = ((file.is_explicit, every), (file.has, usual), (file.has_anywhere, usual))
-    for test, allowed in (*tests, (file.has_anywhere, optional)):
-        if present := [limit for limit in allowed if test(limit)]:
-            break
-    else:
+    searches = (
+        filter(file.is_explicit, every),
+        filter(file.has, usual),
+        filter(file.has_anywhere, usual),
+        filter(file.has_anywhere, optional),
+    )
+    present = next(filter(None, map(list, searches)), [])
+    if "cap" in present and len(present) > 1:
+        options = " or ".join(f"--limit {flag(limit)[2:]}" for limit in present)
+        raise file.complaint(f"there are {' and '.join(present)}: choose with {options}")
+    for limit in (limit for limit in every if limit not in (*present, "cap", "power")):
+        for name in file.candidates(limit):
+            file.warnings.append(f"{name} is not used; to keep it, add --var {limit}={name}")
+    return present
+
+
+def rate_arguments(file: Catalogue, kind: str, limits: Sequence[str]) -> list[str]:
+    """The roles, other than channels and noise, that a rate command reads."""
+    usual, optional = _LIMITS[kind]
+    roles = list(limits) or _limits(file, usual, optional)
+    is_asked_for = file.is_explicit("g") or file.is_explicit("g_limit")
+    if kind in ("secrecy", "downlink") and (is_asked_for or (file.has("g_limit") and not limits)):
+        if not file.has_anywhere("g_limit"):
+            raise file.missing("g_limit", "give the limit too, as in --interference G,0.1")
+        roles += ["g", "g_limit"]
+    elif not limits and (left_out := file.candidates("g_limit")):
+        file.warnings.append(f"{left_out[0]} is not used: dcprox {kind} has no interference limits")
+    if not roles:
         raise file.complaint(
             f"no power P{' or cap C' * ('cap' in usual)} (it holds "
             f"{listing(file.variables.names)}): give --power or --power-db for a limit on total "
             "power, or name the variable with --var power=NAME"
         )
-    if "cap" in present and len(present) > 1:
-        options = " or ".join(f"--limit {flag(limit)[2:]}" for limit in present)
-        raise file.complaint(f"there are {' and '.join(present)}: choose with {options}")
-    for limit in set(every) - {*present, "cap", "power"}:
-        for name in file.candidates(limit):
-            file.warnings.append(f"{name} is not used; to keep it, add --var {limit}={name}")
-    return present
+    return roles + ["weights"] * (kind in MANY_USERS and file.has("weights"))

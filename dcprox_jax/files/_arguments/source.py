@@ -15,24 +15,16 @@ from .catalogue import Catalogue, Found
 from .channels import ChannelReader, Channels
 from .inputs import Inputs
 from .layout import Batch, Misfit, arrange
+from .precoders import with_precoders
+from .roles import MANY_USERS
 
 BATCH_AXES = ("first", "last")
-MANY_USERS = ("downlink", "uplink", "precode")
 
 _WEIGHTS = {
     "private": ("lam",),
     "common": ("alpha", "beta", "lam"),
     "brascamp-lieb": ("alpha", "beta", "rho"),
 }
-# The limits that each command takes from a file, and those that it takes only if there are none.
-_LIMITS = {
-    "region": (("cap", "power"), ("antenna_power",)),
-    "secrecy": (("cap", "power", "antenna_power"), ()),
-    "downlink": (("power", "antenna_power"), ()),
-    "uplink": (("power", "user_power"), ()),
-    "precode": (("power", "antenna_power"), ()),
-}
-_INTERFERENCE = ("g", "g_limit")
 
 
 def _require_choice(name: str, value: str | None, choices: Collection[str]) -> None:
@@ -115,7 +107,8 @@ class Source:
     ) -> Inputs:
         """The channels in the roles `pair`, with their noise, and the arguments `others`."""
         numbered = [f"h{k}" for k in file.user_numbers()] if not pair or self.users else []
-        _require_applicable(file, [*dict.fromkeys([*pair, *numbered]), *others])
+        start = ["init"] if kind == "precode" else []
+        _require_applicable(file, [*dict.fromkeys([*pair, *numbered]), *others, *start])
         reader = self._reader(file, kind)
         channels = self._channels(reader, pair)
         prefix = "sigma" if pair == roles.RECEIVERS["covariances"] else "h"
@@ -182,21 +175,35 @@ class Source:
                 file.variables.allowance.spend((inputs.batch.arrays["power"].size, n, n))
             return inputs
 
+    def naming(self, names: Mapping[str, str]) -> "Source":
+        return dataclasses.replace(self, names={**(self.names or {}), **names})
+
+    def _pair(self, file: Catalogue, kind: str) -> Sequence[str]:
+        if kind in MANY_USERS:
+            return roles.many_users(file)
+        return (roles.wiretap if kind == "secrecy" else roles.receivers)(file, self.receivers)
+
     def rates(
-        self, kind: str, limits: Sequence[str] = (), sweep: np.ndarray | None = None, **given: Any
+        self,
+        kind: str,
+        limits: Sequence[str] = (),
+        sweep: np.ndarray | None = None,
+        start: Found | None = None,
+        **given: Any,
     ) -> Inputs:
-        """The arguments of a rate command, under `limits` or else under those that are given."""
+        """The arguments of a rate command, under `limits` or else under those that are given.
+
+        `start` holds precoders from another file.
+        """
         with self._open(given, sweep) as file:
-            if kind in MANY_USERS:
-                pair = roles.many_users(file)
-            elif kind == "secrecy":
-                pair = roles.wiretap(file, self.receivers)
-            else:
-                pair = roles.receivers(file, self.receivers)
-            others = list(limits) or roles.limits(file, *_LIMITS[kind])
-            if kind in MANY_USERS and file.has("weights"):
-                others.append("weights")
-            if kind in ("secrecy", "downlink") and (file.is_explicit("g") or file.has("g_limit")):
-                others += _INTERFERENCE
+            pair, others = self._pair(file, kind), roles.rate_arguments(file, kind, limits)
+            is_matlab = start is None and file.variables.is_matlab
+            if kind == "precode" and "init" in file.names:
+                start = file.take("init")
             inputs = self._swept(file, self._collect(file, kind, pair, others), sweep)
-        return dataclasses.replace(inputs, batch=collect.covariances_as_channels(inputs.batch))
+            batch = collect.covariances_as_channels(inputs.batch)
+            if start is not None:
+                batch = with_precoders(batch, start, len(inputs.users), is_matlab)
+                batch = collect.cast(batch, np.dtype(self.dtype))
+                inputs.found["init"] = start
+        return dataclasses.replace(inputs, batch=batch)
