@@ -23,15 +23,17 @@ from jax.sharding import Mesh, PartitionSpec
 from .._form.arguments import require_count
 from .._form.checked import Checked
 from .._runtime import chunks, memory, platform
-from .._runtime.compile import Program, Usage, Workload
-from .._runtime.display import compiling_notice, progress_bar
+from .._runtime.compile import Program, Usage, Workload, compiling
+from .._runtime.display import progress_bar
 from .._runtime.sharding import with_automatic_sharding, without_mesh
 from .._runtime.tracing import is_outermost, standard_settings
 from .results import Status
 
 R = TypeVar("R")
 
-_STRAGGLER_SHARE = 16  # a later stage gets few instances, so its chunks are this many times smaller
+# Chunks are smaller by these factors in a later stage, which gets few instances, and in unoptimised
+# code, where they then need no regrouping, which is slow both to compile and to run.
+_STRAGGLER_SHARE, _UNOPTIMISED_SHARE = 16, 4
 _VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
 
 
@@ -41,7 +43,6 @@ class _Call(NamedTuple):
     function: Callable[..., Any]
     stage: Hashable
     static: tuple[tuple[str, Hashable], ...]
-    is_checked: bool = False  # on the host already
 
 
 def _blank(leaf: Array) -> Any:
@@ -50,8 +51,6 @@ def _blank(leaf: Array) -> Any:
 
 @standard_settings
 def _instance(call: _Call, arguments: Checked, tol: Array) -> Any:
-    if call.is_checked:
-        return call.function(arguments, tol, call.stage, **dict(call.static))
     arguments, valid = arguments._sanitised()
     tol = jnp.where(valid, tol, jnp.finfo(tol.dtype).max)
     result = call.function(arguments, tol, call.stage, **dict(call.static))
@@ -96,24 +95,28 @@ def _run_one(
     if not is_outermost((arguments, tol)):
         nested = functools.partial(_INSTANCE.nested, calls[-1])
         return with_automatic_sharding(nested, arguments, tol)
-    arguments._raise_if_invalid()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
     # A later stage that is compiled already costs no more than an earlier one.
     first = max(i for i, call in enumerate(calls) if i == 0 or (call, shapes) in _usage)
+    if (calls[first], shapes) not in _usage:
+        arguments._raise_if_invalid()
     for call in calls[first:]:
         usage = _usage[call, shapes]
         usage.record(workload, 1, 1)
         program = functools.partial(
             _INSTANCE,
-            call._replace(is_checked=True),
+            call,
             signature=(call, shapes),
             size=workload.size,
             optimise=usage.repays_optimising(workload, 1),
             quiet=quiet,
         )
         result = with_automatic_sharding(program, arguments, tol)
-        if call is calls[-1] or not _is_unfinished(result.status):
+        status = int(getattr(result, "status", Status.CONVERGED))
+        if status == Status.INVALID_INPUT:
+            arguments._raise_if_invalid()
+        if status in _VERDICTS:
             break
     return result
 
@@ -183,17 +186,19 @@ class _Stage:
         fitted = full if exact else _fitted(each, full)
         usage = _usage[call, batch.signature]
         usage.record(workload, count, fitted)
+        optimise = usage.repays_optimising(workload, fitted)
         # One size serves every batch, until a small one comes often enough to repay its own.
-        at_once = (
-            full if platform.pads_to_full_chunk() and not usage.is_repeated(fitted) else fitted
-        )
+        if exact or usage.is_repeated(fitted) or not platform.pads_to_full_chunk():
+            at_once = fitted
+        else:
+            at_once = full if optimise else max(full // _UNOPTIMISED_SHARE, 1)
         memory.require_room_to_solve(workload.entries, batch.dtype, at_once)
         self.batch, self.chunk = batch, at_once * len(devices)
         self.static = call, batch.structure, mesh
         self.options: dict[str, Any] = {
             "signature": (call, batch.signature, self.chunk),
             "size": workload.size,
-            "optimise": usage.repays_optimising(workload, at_once),
+            "optimise": optimise,
         }
 
     def outline(self) -> Any:
@@ -220,7 +225,7 @@ def _run_concrete(
     share = math.ceil(total / jax.process_count())
     mine = range(total)[jax.process_index() * share :][:share]
     stage = _Stage(calls[0], batch, workload, share, full, exact=chunk_size is not None)
-    with compiling_notice(quiet=progress is False):
+    with compiling(quiet=progress is False):
         one = stage.outline()
     memory.require_room_for_results(one, total)
     flat = jax.tree.map(lambda a: memory.aligned_zeros((share, *a.shape), a.dtype), one)

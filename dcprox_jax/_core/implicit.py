@@ -23,6 +23,7 @@ def _conjugate(tree: Point) -> Point:
     return jax.tree.map(jnp.conj, tree)
 
 
+@jax.jit  # so that the solve and its transpose share one trace
 @standard_settings
 def _solve_hessian(
     local: Expansion, multipliers: Point, objective_scale: Array, target: Point

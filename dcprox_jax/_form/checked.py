@@ -93,6 +93,8 @@ class Checked(abc.ABC):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of all arguments, broadcast. Empty for one instance."""
         shapes = self._leading_shapes()
+        if not any(shapes):
+            return ()
         try:
             return np.broadcast_shapes(*set(shapes))
         except ValueError:

@@ -28,6 +28,7 @@ from .._linalg import (
     take,
     total,
 )
+from .._runtime.tracing import standard_settings
 from .gradient import GradientTerm
 from .sets import ConstraintSet, Point
 from .wiring import Maps
@@ -157,6 +158,8 @@ def _signed_image(maps: Maps, point: Point) -> Array:
     return jnp.where(is_negative, -image, image) if is_negative.any() else image
 
 
+@jax.jit  # one solve expands at many points, which then share a trace
+@standard_settings
 def expand(form: Form, point: Point) -> Expansion:
     value = size = jnp.zeros_like(form.offset)
     whitened = []

@@ -61,6 +61,11 @@ class FixedPoint(NamedTuple):
     patience: Array | int  # when more sweeps than this remain, Newton's method is faster
 
 
+def _on_device(a: Any) -> Array:
+    """Unlike `jnp.asarray`, this compiles nothing."""
+    return a if isinstance(a, Array) else jax.device_put(a)
+
+
 class Problem(Checked):
     """An instance, or a batch of them."""
 
@@ -69,7 +74,7 @@ class Problem(Checked):
     def _store(self, **fields: Any) -> None:
         super()._store(**fields)
         arrays = {name: field for name, field in fields.items() if name not in self._static}
-        vars(self).update(jax.tree.map(jnp.asarray, arrays))
+        vars(self).update(jax.tree.map(_on_device, arrays))
 
     def __repr__(self) -> str:
         def show(leaf: Any) -> str:

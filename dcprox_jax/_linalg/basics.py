@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 # Up to this many multiplications, a fused loop beats a batched BLAS call by as much as 14x.
 _FUSED_PRODUCT_LIMIT = 512
-_LARGE = 48
+LARGE = 48  # from this size on, XLA gives products and sums to a library of its own
 
 
 def namespace(a: Any) -> Any:
@@ -38,7 +38,11 @@ def diagonal_matrix(values: Any) -> Any:
 
 
 def adjoint(a: Array) -> Array:
-    return a.conj().mT
+    if isinstance(a, np.ndarray):
+        return a.conj().mT
+    # Here and in `_fused_product`, `lax` traces several times as fast as `jax.numpy`.
+    swapped = jax.lax.transpose(a, (*range(a.ndim - 2), a.ndim - 1, a.ndim - 2))
+    return jax.lax.conj(swapped) if a.dtype.kind == "c" else swapped
 
 
 def trace(a: Array) -> Array:
@@ -63,6 +67,15 @@ def _large_product_on_cpu(a: Array, b: Array) -> Array:
     return jax.lax.complex(*jnp.split(_large_product_on_cpu(left, right), 2, axis=-1))
 
 
+def _fused_product(a: Array, b: Array) -> Array:
+    dtype, rank = jnp.result_type(a, b), max(a.ndim, b.ndim) + 1
+    shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], *b.shape[-2:])
+    a_axes, b_axes = range(rank - 1 - a.ndim, rank - 1), (*range(rank - 1 - b.ndim, rank - 3), rank - 2, rank - 1)
+    left = jax.lax.broadcast_in_dim(jax.lax.convert_element_type(a, dtype), shape, a_axes)
+    right = jax.lax.broadcast_in_dim(jax.lax.convert_element_type(b, dtype), shape, b_axes)
+    return jax.lax.reduce_sum(jax.lax.mul(left, right), (rank - 2,))
+
+
 def _product(a: Array, b: Array) -> Array:
     rows, (depth, columns) = a.shape[-2], b.shape[-2:]
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
@@ -70,8 +83,8 @@ def _product(a: Array, b: Array) -> Array:
     if depth == 1:
         return a * b
     if rows * depth * columns <= _FUSED_PRODUCT_LIMIT and (depth <= 8 or jnp.iscomplexobj(a)):
-        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
-    if min(rows, depth, columns) >= _LARGE:
+        return _fused_product(a, b)
+    if min(rows, depth, columns) >= LARGE:
         return platform.choose(a, b, cpu=_large_product_on_cpu, accelerator=_library_product)
     return _library_product(a, b)
 
@@ -107,7 +120,7 @@ def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     def squares(a: Array) -> Array:
         return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
 
-    if axis is None and a.ndim >= 2 and min(a.shape[-2:]) >= _LARGE:
+    if axis is None and a.ndim >= 2 and min(a.shape[-2:]) >= LARGE:
         # XLA would fuse one sum with the product before it, and run that seven times slower.
         return squares(a[..., :1, :]) + squares(a[..., 1:, :])
     return squares(a)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .basics import namespace
+from .basics import LARGE, namespace, total
 
 T = TypeVar("T")
 
 NOTHING = -1  # in a table, the place of a zero
+_MOST_UNROLLED = 8
 
 
 def take(a: Any, table: np.ndarray, axis: int = 0) -> Any:
@@ -51,8 +52,14 @@ def inverse_table(table: np.ndarray, count: int) -> np.ndarray:
 
 
 def add_up(a: Any, axis: int) -> Any:
-    """The sum over an axis, which is free if its length is one."""
-    return a.squeeze(axis) if a.shape[axis] == 1 else a.sum(axis)
+    """The sum over one of the stack axes."""
+    count = a.shape[axis]
+    if count == 1:
+        return a.squeeze(axis)
+    if count <= _MOST_UNROLLED and min(a.shape[-2:]) >= LARGE and isinstance(a, Array):
+        # XLA would fuse one sum with the product before it, and run that several times slower.
+        return total(jnp.unstack(a, axis=axis))
+    return a.sum(axis)
 
 
 def beside(matrices: Sequence[Array]) -> Array:

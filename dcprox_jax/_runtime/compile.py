@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ _WORK_THAT_REPAYS = 2**19
 _CALLS_THAT_REPAY = 8
 # One instance this small spends its time between kernels, so optimising them gains nothing.
 _ENTRIES_THAT_NEVER_REPAY = 16
+_LOCATIONS = "jax_traceback_in_locations_limit"
 
 
 class Workload(NamedTuple):
@@ -61,6 +63,22 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+@contextlib.contextmanager
+def compiling(quiet: bool) -> Iterator[None]:
+    """Around tracing or compiling, of which garbage collection and source locations take a third.
+
+    Both settings are process-wide. Of overlapping calls, only the first changes and restores them.
+    """
+    with contextlib.ExitStack() as restore, compiling_notice(quiet):
+        if gc.isenabled():
+            gc.disable()
+            restore.callback(gc.enable)
+        if frames := jax.config.values[_LOCATIONS]:
+            jax.config.update(_LOCATIONS, 0)
+            restore.callback(jax.config.update, _LOCATIONS, frames)
+        yield
+
+
 class Program:
     """`jax.jit` of a function whose first argument is static, at more than one effort."""
 
@@ -68,7 +86,7 @@ class Program:
         self._build = functools.partial(jax.jit, function, static_argnums=0)
         self._jitted: dict[Hashable, Callable[..., Any]] = {}
         self._compiled: set[Hashable] = set()
-        self._compiling = threading.Lock()  # or each thread of a batch would trace it
+        self._lock = threading.Lock()  # or each thread of a batch would trace it
         # For use inside a transformation: JAX accepts compiler options only on the outermost call.
         self.nested = self._build()
 
@@ -82,7 +100,7 @@ class Program:
             if (signature, wanted) in self._compiled:
                 result = self._jitted[wanted](*args)
             else:
-                with self._compiling, compiling_notice(quiet):
+                with self._lock, compiling(quiet):
                     if wanted not in self._jitted:
                         known = {key: value for key, value in wanted if _is_known(key, value)}
                         self._jitted[wanted] = self._build(compiler_options=known)

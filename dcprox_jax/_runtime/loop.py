@@ -113,8 +113,8 @@ def run(
         shaped = [a if own else jnp.broadcast_to(a, (batch, *a.shape)) for a, own in pairs]
         tile = platform.tile_size(batch, entries, cpu_tile)
         if batch <= tile or is_split_across_devices((data, state)):
-            axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
-            return jax.vmap(plain, axes)(data, state), [True] * len(state)
+            axes = [0 if own else None for own in batched[0]]
+            return jax.vmap(plain, (axes, 0))(data, shaped), [True] * len(state)
         return _regrouping_loop(advance, data, batched[0], shaped, tile), [True] * len(state)
 
     result = loop([jnp.asarray(a) for a in traced.consts], [*leaves, running(start)])

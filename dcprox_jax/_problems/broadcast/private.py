@@ -89,7 +89,7 @@ class PrivateBroadcast(Broadcast):
         return dual_sweeps(*channels_of(form), self.lam)
 
     def _expects_restarts(self) -> bool:
-        return bool(np.any(np.asarray(self.lam) - 1 < least_excess(self.cap.shape[-1])))
+        return bool((np.asarray(self.lam) - 1 < least_excess(self.cap.shape[-1])).any())
 
     def _lower_bound(self, local: Expansion) -> Array:
         factor = local.point[0][0, 0]
