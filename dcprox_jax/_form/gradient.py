@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import add_up, adjoint, matmul, squared_norm, take
+from .._linalg import add_up, adjoint, matmul, squared_norm, summed_overlaps, take
 from .wiring import Maps, Wiring
 
 
@@ -52,12 +52,11 @@ class GradientTerm(NamedTuple):
 
     def between(self, weights: Array, left: Array, right: Array) -> Array:
         """Σ weights · CᴴFD over the summands F, from the images of C and D."""
-        return add_up(matmul(adjoint(left), weights[..., None, None] * self._weighed(right)), 2)
+        return summed_overlaps(left, weights[..., None, None] * self._weighed(right))
 
     def applied(self, weights: Array, images: Array) -> Array:
         """Σ weights · FC."""
-        matrix = adjoint(self.matrix) if self.is_curved else self.matrix
-        return add_up(matmul(matrix, weights[..., None, None] * images), 2)
+        return summed_overlaps(self.matrix, weights[..., None, None] * images)  # L is Hermitian
 
     def summed(self, weights: Array) -> Array:
         """Σ weights · F, for uses that can afford the lost digits."""

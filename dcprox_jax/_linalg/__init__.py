@@ -44,6 +44,7 @@ from .stacks import (
     in_a_row,
     inverse_table,
     padded_stack,
+    summed_overlaps,
     take,
 )
 from .subspaces import Root, has_full_rank, row_basis, semidefinite_root
@@ -91,6 +92,7 @@ __all__ = [
     "select",
     "semidefinite_root",
     "squared_norm",
+    "summed_overlaps",
     "take",
     "thin_qr",
     "total",

@@ -70,7 +70,10 @@ def _large_product_on_cpu(a: Array, b: Array) -> Array:
 def _fused_product(a: Array, b: Array) -> Array:
     dtype, rank = jnp.result_type(a, b), max(a.ndim, b.ndim) + 1
     shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], *b.shape[-2:])
-    a_axes, b_axes = range(rank - 1 - a.ndim, rank - 1), (*range(rank - 1 - b.ndim, rank - 3), rank - 2, rank - 1)
+    a_axes, b_axes = (
+        range(rank - 1 - a.ndim, rank - 1),
+        (*range(rank - 1 - b.ndim, rank - 3), rank - 2, rank - 1),
+    )
     left = jax.lax.broadcast_in_dim(jax.lax.convert_element_type(a, dtype), shape, a_axes)
     right = jax.lax.broadcast_in_dim(jax.lax.convert_element_type(b, dtype), shape, b_axes)
     return jax.lax.reduce_sum(jax.lax.mul(left, right), (rank - 2,))

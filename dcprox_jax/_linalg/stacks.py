@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .basics import LARGE, namespace, total
+from .basics import LARGE, adjoint, matmul, namespace, total
 
 T = TypeVar("T")
 
@@ -60,6 +60,14 @@ def add_up(a: Any, axis: int) -> Any:
         # XLA would fuse one sum with the product before it, and run that several times slower.
         return total(jnp.unstack(a, axis=axis))
     return a.sum(axis)
+
+
+def summed_overlaps(left: Array, right: Array) -> Array:
+    """Σ LᴴR over the last stack axis. For large matrices that is one long product."""
+    if min(left.shape[-2:]) < LARGE:
+        return add_up(matmul(adjoint(left), right), -3)
+    left, right = (a.reshape(*a.shape[:-3], -1, a.shape[-1]) for a in (left, right))
+    return matmul(adjoint(left), right)
 
 
 def beside(matrices: Sequence[Array]) -> Array:

@@ -22,11 +22,12 @@ from ..._linalg import (
     in_single_precision,
     matmul,
     squared_norm,
+    summed_overlaps,
     total,
     whitener,
 )
 
-# For each stack of terms, and within it each stack of blocks: (terms, blocks, rows, columns).
+# For each stack of terms, and within it each stack of blocks: (blocks, terms, rows, columns).
 Table = list[list[Array]]
 
 _PATIENCE = 100
@@ -70,9 +71,9 @@ def _whiten(base: Array, maps: list[Array], powers: list[Array]) -> tuple[Array,
     """Terms' log-determinants at diagonal blocks, and their maps where their matrices are I."""
     pairs = zip(maps, powers, strict=True)
     w, logdet = whitener(
-        total([base, *(add_up(gram(a * jnp.sqrt(z)[:, None]), 1) for a, z in pairs)])
+        total([base, *(add_up(gram(a * jnp.sqrt(z)[:, None, None]), 0) for a, z in pairs)])
     )
-    return logdet, [matmul(w[:, None], a) for a in maps]
+    return logdet, [matmul(w, a) for a in maps]
 
 
 def _pull_back(weights: list[Array], maps: Table, images: Table) -> list[Array]:
@@ -80,7 +81,7 @@ def _pull_back(weights: list[Array], maps: Table, images: Table) -> list[Array]:
 
     def blocks(maps: Sequence[Array], images: Sequence[Array]) -> Array:
         return total(
-            add_up(weight[:, None, None, None] * matmul(adjoint(a), image), 0)
+            summed_overlaps(a, weight[:, None, None] * image)
             for weight, a, image in zip(weights, maps, images, strict=True)
         )
 
@@ -89,11 +90,11 @@ def _pull_back(weights: list[Array], maps: Table, images: Table) -> list[Array]:
 
 def _respond(weights: list[Array], maps: Table, slopes: list[Array], y: list[Array]) -> list[Array]:
     """How far the gradients rise when the blocks fall by slopes · y."""
-    falls = list(map(jnp.multiply, slopes, y))
+    falls = [(slope * a)[:, None] for slope, a in zip(slopes, y, strict=True)]
 
     def terms(maps: list[Array]) -> list[Array]:
-        fall = total(add_up(seen, 1) for seen in map(congruence, maps, falls))
-        return [matmul(fall[:, None], a) for a in maps]
+        fall = total(add_up(seen, 0) for seen in map(congruence, maps, falls))
+        return [matmul(fall, a) for a in maps]
 
     return _pull_back(weights, maps, list(map(terms, maps)))
 
@@ -114,7 +115,7 @@ def _jacobian(weights: list[Array], maps: Table, stacks: list[_Blocks]) -> Jacob
 
 def exact_dca(betas: list[Array], terms: Sequence[Terms]) -> FixedPoint:
     """The state is the gradient K of the concave `terms`, so any extrapolation stays feasible."""
-    maps = [[a.matrices for a in stack.maps] for stack in terms]
+    maps = [[a.matrices.swapaxes(0, 1) for a in stack.maps] for stack in terms]
     weights, bases = [stack.weight for stack in terms], [stack.base for stack in terms]
     size = max(a.shape[-1] for a in maps[0])
     scale = jnp.maximum(total(map(jnp.sum, betas)), epsilon(betas[0]))
@@ -127,7 +128,9 @@ def exact_dca(betas: list[Array], terms: Sequence[Terms]) -> FixedPoint:
 
     def apply(gradients: list[Array]) -> Sweep:
         stacks = list(map(_Blocks.at, gradients, betas))
-        turned = [list(map(matmul, row, (blocks.basis for blocks in stacks))) for row in maps]
+        turned = [
+            list(map(matmul, row, (blocks.basis[:, None] for blocks in stacks))) for row in maps
+        ]
         concave, images, whitened = linearise(turned, [blocks.powers for blocks in stacks])
         value = concave + total(blocks.cost() for blocks in stacks)
         return Sweep(
@@ -144,5 +147,5 @@ def exact_dca(betas: list[Array], terms: Sequence[Terms]) -> FixedPoint:
             v[:, None] * jnp.sqrt(jnp.stack([z, 1 - z], 1))[:, :, None] for z, v in spectra
         )
 
-    _, start, _ = linearise(maps, [jnp.ones(a.shape[1::2], scale.dtype) for a in maps[0]])
+    _, start, _ = linearise(maps, [jnp.ones(a.shape[::3], scale.dtype) for a in maps[0]])
     return FixedPoint(start, apply, point, _PATIENCE)
