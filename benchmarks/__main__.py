@@ -12,7 +12,12 @@ from collections.abc import Sequence
 
 from . import _command
 
-SECTIONS = {"targets": "speed.targets", "scale": "speed.scale", "peers": "peers"}
+SECTIONS = {
+    "first": "speed.first_call",
+    "targets": "speed.targets",
+    "scale": "speed.scale",
+    "peers": "peers",
+}
 
 
 def _run(section: str, arguments: Sequence[str]) -> int:

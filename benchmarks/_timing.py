@@ -9,6 +9,8 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
+_WARMING_CALLS = 9
+
 
 def timed(work: Callable[[], T]) -> tuple[float, T]:
     start = time.perf_counter()
@@ -36,11 +38,11 @@ def in_turns(*works: Callable[[], Any], runs: int = 10, budget: float = 0.0) -> 
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def first_and_later(work: Callable[[], T], budget: float = 2.0) -> tuple[float, float, T]:
-    """The seconds that the first call spends compiling, the seconds of a later call, its result."""
-    first, _ = timed(work)
-    later, result = fastest(work, budget)
-    return max(first - later, 0.0), later, result
+def warmed(work: Callable[[], T]) -> Callable[[], T]:
+    """`work`, after enough calls for the library to have optimised its program."""
+    for _ in range(_WARMING_CALLS):
+        timed(work)
+    return work
 
 
 def eigh_work(shape: tuple[int, ...], dtype: Any) -> Callable[[], Any]:

@@ -10,7 +10,7 @@ import dcprox_jax as dc
 
 from . import _command
 from ._markdown import duration, figure, row, table
-from ._timing import first_and_later
+from ._timing import fastest, timed, warmed
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,16 +26,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     _command.begin(title, quick=False)
     problem = dc.synthetic.rayleigh(jax.random.key(0), n, args.snr_db, batch=count)
     table("Quantity", "Measured")
-    compiling, seconds, solution = first_and_later(
-        lambda: dc.solve_batch(problem, progress=False), budget=1.0
-    )
+    first, solution = timed(lambda: dc.solve_batch(problem))
     converged = int(np.sum(solution.converged))
     row("Converged", f"{converged:,} of {count:,}")
     row("Worst KKT residual", f"{np.max(solution.residual):.1e}")
     row("Worst gap to the proven lower bound", f"{np.max(solution.gap):.1e}")
-    row("Compile time, once", duration(compiling))
-    row("Solve time", duration(seconds))
-    row("Instances per second", figure(count / seconds))
+    row("Time to the first answer", duration(first))
+    seconds, _ = fastest(warmed(lambda: dc.solve_batch(problem)), budget=1.0)
+    row("Time once warm", duration(seconds))
+    row("Instances per second, once warm", figure(count / seconds))
     return 0 if converged == count else 1
 
 

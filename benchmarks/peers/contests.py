@@ -11,7 +11,7 @@ import dcprox_jax as dc
 
 from .._instances import FAMILIES, solve
 from .._markdown import figure
-from .._timing import fastest, first_and_later, timed
+from .._timing import fastest, warmed
 from .rivals import (
     CvxpyDCA,
     FactoredLBFGS,
@@ -104,7 +104,7 @@ def enter(case: Case, batch: tuple[int, ...]) -> Entry:
     common = case.problem == "common"
     problem = generate(jax.random.key(0), case.n, batch=batch, common=common, lam=case.lam)
     # The tolerance is traced, so a loose one compiles the same program without the wait.
-    timed(functools.partial(solve, problem, tol=1e30))
+    warmed(functools.partial(solve, problem, tol=1e30))
     seconds, solution = fastest(functools.partial(solve, problem), REPEAT_SECONDS)
     instances = Instances.of(problem)
     values = instances.objective(stack(solution.x))
@@ -122,7 +122,7 @@ def enter_region(family: str, n: int, points: int) -> Entry:
     """Time a whole region, and restate each point that needs a solve as a private problem."""
     data = FAMILIES[family](jax.random.key(0), n)
     trace = functools.partial(dc.capacity_region, data.h1, data.h2, cap=data.cap, points=points)
-    _, seconds, region = first_and_later(trace, REPEAT_SECONDS)
+    seconds, region = fastest(warmed(trace), REPEAT_SECONDS)
     region = jax.device_get(region)
     rows = np.flatnonzero((region.encoded_last > 0) & (region.weights.min(axis=1) > 0))
     last = region.encoded_last[rows] - 1

@@ -14,7 +14,7 @@ import dcprox_jax as dc
 from .. import _command
 from .._instances import PROBLEMS, standard
 from .._markdown import figure, row, section, table
-from .._timing import timed
+from .._timing import timed, warmed
 
 METHODS = {
     "bregman": dc.DCProx(),
@@ -47,7 +47,7 @@ def _run(name: str, n: int, method: str, instances: int, tol: float) -> dict[str
     """Each figure, for each instance."""
     solve = functools.partial(dc.solve, method=METHODS[method])
     # The tolerance is traced, so a loose one compiles the same program without the wait.
-    timed(functools.partial(solve, standard(name, n), tol=1e30))
+    warmed(functools.partial(solve, standard(name, n), tol=1e30))
     runs: list[dict[str, Any]] = []
     for seed in range(instances):
         seconds, solution = timed(functools.partial(solve, standard(name, n, seed), tol=tol))

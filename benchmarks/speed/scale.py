@@ -16,7 +16,7 @@ import dcprox_jax as dc
 from .. import _command
 from .._instances import PROBLEMS, solve, standard
 from .._markdown import duration, figure, row, section, table, verdict
-from .._timing import timed
+from .._timing import timed, warmed
 
 PEAK_GIB = 4
 TENFOLD_GROWTH = 11
@@ -55,7 +55,7 @@ def batches(counts: Sequence[int]) -> None:
         problem = dc.synthetic.rayleigh(jax.random.key(0), 2, 10, batch=count)
         work = functools.partial(solve, problem)
         if previous is None:
-            timed(work)
+            warmed(work)
         # The best of many short runs would inflate the growth, so this takes their mean.
         runs = [timed(work) for _ in range(max(counts[-1] // count, 3))]
         seconds, solution = np.mean([run[0] for run in runs]), runs[0][1]

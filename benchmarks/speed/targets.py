@@ -1,4 +1,4 @@
-"""Speed in eigh-times, compile time, the cost of gradients, and DCProx's inner steps."""
+"""Speed in eigh-times, the cost of gradients, and DCProx's inner steps."""
 
 import functools
 import operator
@@ -14,10 +14,9 @@ import dcprox_jax as dc
 from .. import _command
 from .._instances import PROBLEMS, solve, standard
 from .._markdown import duration, figure, row, section, table, verdict
-from .._timing import eigh_work, first_and_later, in_turns
+from .._timing import eigh_work, in_turns, warmed
 
 ROUNDS = 5
-COMPILE_SECONDS = 10
 DCPROX_INNER_STEPS = 600
 
 
@@ -28,12 +27,12 @@ class Work(NamedTuple):
 
 
 SPEED = {
-    "private": Work(500, 100),
-    "common": Work(200, 1000),
-    "brascamp-lieb": Work(500, 200),
-    "2x2-10dB": Work(2, 10, snr_db=10),
-    "4x4-15dB": Work(4, 30, snr_db=15),
-    "4x4-0dB": Work(4, 60, snr_db=0),
+    "private": Work(500, 50),
+    "common": Work(200, 400),
+    "brascamp-lieb": Work(500, 110),
+    "2x2-10dB": Work(2, 3.5, snr_db=10),
+    "4x4-15dB": Work(4, 5.5, snr_db=15),
+    "4x4-0dB": Work(4, 7, snr_db=0),
 }
 GRADIENTS = {"gradients-4": (4, (1000,)), "gradients-100": (100, ())}
 
@@ -52,14 +51,17 @@ def speed(names: Sequence[str], quick: bool) -> None:
     section(
         "Speed",
         "The default method at its default accuracy, after compilation. An eigh-time is one jitted "
-        "`eigh` of the same size, dtype and batch shape, timed in this run.",
+        "`eigh` of the same size, dtype and batch shape, timed in this run. Single instances are "
+        "solved inside a `jax.jit`, as in a user's own program.",
     )
     table("Work", "Converged", "Time", "One eigh", "Eigh-times", "At most", "Verdict")
-    compiled: dict[Any, tuple[str, float]] = {}
     for name in names:
         label, problem = _instance(name, quick)
-        work = functools.partial(solve, problem)
-        compiling, _, solution = first_and_later(work)
+        if problem.batch_shape:
+            work = warmed(functools.partial(solve, problem))
+        else:
+            work = functools.partial(jax.jit(dc.solve), problem)
+        solution = work()
         x = jax.tree.leaves(solution.x)[0]
         eigh = eigh_work(x.shape, x.dtype)
         seconds, unit = in_turns(work, eigh, runs=1 if quick else ROUNDS, budget=1.0)
@@ -68,13 +70,6 @@ def speed(names: Sequence[str], quick: bool) -> None:
         times = duration(seconds), duration(unit), figure(seconds / unit), figure(target)
         outcome = verdict(seconds <= target * unit, done.all())
         row(label, f"{done.sum():,} of {done.size:,}", *times, outcome)
-        # A shape that was seen before compiles nothing.
-        compiled.setdefault((type(problem), x.shape), (label, compiling))
-
-    section("Compilation", "The first call's time less a later call's, tracing included.")
-    table("Work", "Compile time", "Under", "Verdict")
-    for label, seconds in compiled.values():
-        row(label, duration(seconds), duration(COMPILE_SECONDS), verdict(seconds < COMPILE_SECONDS))
 
 
 def _energy(solution: dc.Solution) -> jax.Array:

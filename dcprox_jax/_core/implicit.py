@@ -13,14 +13,18 @@ from .._form.form import Expansion, Form, expand
 from .._form.preconditioner import Preconditioner
 from .._form.problem import Roots
 from .._form.sets import Point
-from .._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul
+from .._linalg import (
+    conjugate_gradient,
+    differentiable_solve,
+    epsilon,
+    gram,
+    hermitian,
+    inner,
+    matmul,
+)
 from .._runtime.tracing import standard_settings
 
 _MAX_KRYLOV_STEPS = 3000
-
-
-def _conjugate(tree: Point) -> Point:
-    return jax.tree.map(jnp.conj, tree)
 
 
 @jax.jit  # so that the solve and its transpose share one trace
@@ -66,16 +70,9 @@ def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
         local = expand(form, moving)
         return local.hessian_product(kkt.multipliers(local), step)
 
-    def solve(_: Any, target: Point) -> Point:
-        return _solve_hessian(fixed, multipliers, assessment.objective_scale, target)
-
     _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangent,))
-    step = jax.lax.custom_linear_solve(
-        standard_settings(hessian),
-        tree_scale(-1.0, drift),
-        solve,
-        transpose_solve=lambda _, target: _conjugate(solve(None, _conjugate(target))),
-    )
+    solve = functools.partial(_solve_hessian, fixed, multipliers, assessment.objective_scale)
+    step = differentiable_solve(hessian, tree_scale(-1.0, drift), solve)
     return moving, form.apply("velocity", moving, step)
 
 

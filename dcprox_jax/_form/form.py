@@ -11,6 +11,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -161,6 +162,8 @@ def _signed_image(maps: Maps, point: Point) -> Array:
 @jax.jit  # one solve expands at many points, which then share a trace
 @standard_settings
 def expand(form: Form, point: Point) -> Expansion:
+    for stack, (sets, blocks, n) in zip(point, form.shapes, strict=True):
+        chex.assert_shape(stack, (sets, blocks, n, n))  # broadcasting would hide a wrong one
     value = size = jnp.zeros_like(form.offset)
     whitened = []
     for terms in form.terms:

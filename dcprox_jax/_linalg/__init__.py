@@ -10,6 +10,7 @@ from .basics import (
     hermitian,
     in_single_precision,
     inner,
+    is_double_precision,
     matmul,
     namespace,
     root_of,
@@ -34,7 +35,7 @@ from .factorisations import (
     thin_qr,
     whitener,
 )
-from .krylov import KrylovState, conjugate_gradient
+from .krylov import KrylovState, conjugate_gradient, differentiable_solve
 from .stacks import (
     NOTHING,
     add_up,
@@ -65,6 +66,7 @@ __all__ = [
     "conjugate_gradient",
     "cut_row",
     "diagonal_matrix",
+    "differentiable_solve",
     "eigh",
     "epsilon",
     "eye",
@@ -79,6 +81,7 @@ __all__ = [
     "inverse",
     "inverse_table",
     "is_definite",
+    "is_double_precision",
     "largest_eigenvalue",
     "left_singular_vectors",
     "lower_inverse",

@@ -27,6 +27,10 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def is_double_precision(like: Array) -> bool:
+    return jnp.finfo(like.dtype).bits == 64
+
+
 def eye(like: Array, axis: int = 0) -> Array:
     """The identity with the dtype of `like` and the size of its rows, or with 1 its columns."""
     return jnp.eye(like.shape[axis - 2], dtype=like.dtype)

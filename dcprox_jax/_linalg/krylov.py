@@ -1,7 +1,7 @@
 """Conjugate gradients with a trust region, which the library solvers do not offer."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_add_scale, tree_zeros_like
 
+from .._runtime.tracing import standard_settings
 from .basics import inner
+
+T = TypeVar("T")
 
 
 class KrylovState(NamedTuple):
@@ -65,4 +68,18 @@ def conjugate_gradient(
         lambda s: (s.error > reduction**2 * first_error) & (s.steps < max_steps) & ~s.truncated,
         step,
         start,
+    )
+
+
+def differentiable_solve(operator: Callable[[T], T], target: T, solve: Callable[[T], T]) -> T:
+    """`solve(target)`, differentiated as the solution of a self-adjoint `operator`(x) = target."""
+
+    def conjugate(tree: T) -> T:
+        return jax.tree.map(jnp.conj, tree)
+
+    return jax.lax.custom_linear_solve(
+        standard_settings(operator),
+        target,
+        lambda _, b: solve(b),
+        transpose_solve=lambda _, b: conjugate(solve(conjugate(b))),
     )

@@ -70,7 +70,9 @@ def stages_for(problem: Problem, restarts: bool) -> tuple[Default, ...]:
     """Ever more thorough methods. `restarts` skips the one that makes a single attempt."""
     if _can_rescue(problem):
         return WITH_RESTARTS if restarts else FIRST_ATTEMPT, WITH_RESCUES
-    return (WITH_RESTARTS,) if restarts else (FIRST_ATTEMPT, WITH_RESTARTS)
+    if restarts:
+        return (WITH_RESTARTS,)
+    return (FIRST_ATTEMPT, WITH_RESTARTS) if problem._has_fixed_point else (FIRST_ATTEMPT,)
 
 
 def _until(task: Task, progress: Progress) -> Array:

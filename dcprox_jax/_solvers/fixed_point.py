@@ -20,7 +20,11 @@ from .method import Progress, Task
 
 _TRIAL_STEPS = 8  # before the rate of convergence is judged
 _SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
-_FIRST_DAMPING_SCALE = 2
+_FIRST_DAMPING_SCALE, _DAMP_IF_ACCEPTED, _DAMP_IF_REJECTED = 2, 0.5, 8
+_DAMPING_RANGE = 1e-7, 4  # single precision resolves no less, and more is plain iteration
+# Conjugate gradients shrink the remainder by this much at least, and to this share of the target.
+_LOOSEST_REDUCTION, _TARGET_SHARE = 0.1, 0.3
+_CPU_TILE = 256
 _MAX_KRYLOV_STEPS = 100
 
 
@@ -35,9 +39,7 @@ class _Accepted(NamedTuple):
 
 class _State(NamedTuple):
     query: chex.ArrayTree
-    is_extrapolated: (
-        Array  # whether the query goes beyond the last image, so that its merit may be worse
-    )
+    is_extrapolated: Array  # the query goes beyond the last image, so its merit may be worse
     damping_scale: Array  # the damping for each unit of error
     last: _Accepted
     first_error: Array
@@ -78,17 +80,19 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         found = _Accepted(sweep.image, sweep.merit, sweep.error, sweep.primal)
         last = select(accepted, found, old.last)
         damping_scale = old.damping_scale * jnp.where(
-            old.is_extrapolated, jnp.where(accepted, 0.5, 8), 1
+            old.is_extrapolated, jnp.where(accepted, _DAMP_IF_ACCEPTED, _DAMP_IF_REJECTED), 1
         )
         is_extrapolated = accepted & (last.error > target)
 
         def correct() -> tuple[Any, Array]:
             # Accuracy beyond the target is wasted.
-            reduction = jnp.clip(jnp.sqrt(last.error), 0.3 * target / last.error, 0.1)
+            reduction = jnp.clip(
+                jnp.sqrt(last.error), _TARGET_SHARE * target / last.error, _LOOSEST_REDUCTION
+            )
             change, steps = _correction(
                 sweep.jacobian(),
                 tree_sub(last.image, old.query),
-                jnp.clip(damping_scale * jnp.minimum(last.error, 1), 1e-7, 4),
+                jnp.clip(damping_scale * jnp.minimum(last.error, 1), *_DAMPING_RANGE),
                 jnp.where(is_extrapolated, reduction, 1),
             )
             return tree_add(last.image, change), steps
@@ -125,5 +129,5 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
     state = _State(
         start, no, damping_scale, _Accepted(start, never, never, primal), never, no, progress
     )
-    state = loop.run(running, step, state, entries=task.entries, cpu_tile=256)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=_CPU_TILE)
     return fixed_point.point(state.last.primal), state.progress

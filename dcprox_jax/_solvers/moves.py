@@ -25,16 +25,33 @@ from .._linalg import (
     gram,
     in_single_precision,
     inner,
+    is_double_precision,
     matmul,
     select,
     total,
 )
 
 _MAX_KRYLOV_STEPS = 150
-_BACKTRACK = 0.3
+_BACKTRACK = 0.3  # what is left of a rejected step
+
+# The trust region follows Nocedal and Wright's Algorithm 4.1. A step's quality is the share of the
+# promised gain that it delivered. The factors are tuned on `benchmarks.accuracy.hard`.
+_POOR, _GOOD = 0.25, 0.7
+_FIRST_RADIUS = 3  # in lengths of the preconditioned gradient
+_GROW_IF_GOOD, _GROW_IF_INSIDE, _SHRINK_IF_POOR, _SHRINK_IF_OVERSHOT = 2.5, 2, 0.5, 0.2
+_DAMP_IF_POOR, _DAMP_IF_GOOD = 4, 0.8
 _LEAST_DAMPING_SCALE, _MOST_DAMPING_SCALE = 20.0, 1e12
+
+# Conjugate gradients shrink the remainder by a power of the error, as Eisenstat and Walker advise,
+# but by no more than a share of the last step's rate, and no further than a share of the tolerance.
+_FORCING, _FORCING_IF_LARGE = (0.5, 0.5), (0.25, 0.1)  # the power, and the share of the rate
+_LOOSEST_REDUCTION = _TOLERANCE_SHARE = 0.3
+
 _LARGE = 24  # from this size on, products with the Hessian take most of the time
-_MOST_CURVATURE_IN_SINGLE = 1e3
+# Single precision serves up to this curvature, relative to the objective's scale, and for scales
+# and radii whose squares it can hold.
+_MOST_CURVATURE_IN_SINGLE, _MOST_SCALE_IN_SINGLE, _MOST_RADIUS_IN_SINGLE = 1e3, 1e6, 1e12
+_SLOPE_ALLOWANCE = 100  # how far the gradient in the factors may exceed the tolerance
 
 
 class Move(NamedTuple):
@@ -67,12 +84,13 @@ class Trust(NamedTuple):
         return cls(jnp.zeros_like(like), jnp.full_like(like, _LEAST_DAMPING_SCALE))
 
     def after(self, move: Move, quality: Array, overshot: Array) -> Self:
-        """`quality` is the share of the promised gain that `move` delivered."""
-        poor, good = quality < 0.25, quality > 0.7
-        radius = jnp.where(good, 2.5 * move.length, self.radius)
-        radius = jnp.where(move.truncated, radius, 2 * self.radius)
-        radius = jnp.where(poor | overshot, move.length * jnp.where(poor, 0.5, 0.2), radius)
-        damping_scale = self.damping_scale * jnp.where(poor, 4, jnp.where(good, 0.8, 1))
+        poor, good = quality < _POOR, quality > _GOOD
+        radius = jnp.where(good, _GROW_IF_GOOD * move.length, self.radius)
+        radius = jnp.where(move.truncated, radius, _GROW_IF_INSIDE * self.radius)
+        shrink = jnp.where(poor, _SHRINK_IF_POOR, _SHRINK_IF_OVERSHOT)
+        radius = jnp.where(poor | overshot, shrink * move.length, radius)
+        change = jnp.where(poor, _DAMP_IF_POOR, jnp.where(good, _DAMP_IF_GOOD, 1))
+        damping_scale = change * self.damping_scale
         return type(self)(
             radius, jnp.clip(damping_scale, _LEAST_DAMPING_SCALE, _MOST_DAMPING_SCALE)
         )
@@ -99,7 +117,7 @@ class _System(NamedTuple):
 
     def solve_in_single_precision(self, reduction: Array) -> KrylovState:
         size = jnp.sqrt(inner(self.target, self.target)) + jnp.finfo(reduction.dtype).tiny
-        radius = jnp.minimum(self.radius / size, 1e12)  # its square must not overflow
+        radius = jnp.minimum(self.radius / size, _MOST_RADIUS_IN_SINGLE)
         scaled = self._replace(target=tree_scale(1 / size, self.target), radius=radius)
         found = _System.solve(*in_single_precision((scaled, reduction)))
         solution, remainder, direction = jax.tree.map(lambda a: size * a, found[:3])
@@ -109,39 +127,38 @@ class _System(NamedTuple):
 def error_of(assessment: kkt.Assessment) -> Array:
     """The residual, or more while a dying column still adds a first-order error to the value."""
     slope = assessment.slope
-    return jnp.maximum(assessment.residual, jnp.maximum(slope / 100, 100 * slope**2))
+    dying = jnp.maximum(slope / _SLOPE_ALLOWANCE, _SLOPE_ALLOWANCE * slope**2)
+    return jnp.maximum(assessment.residual, dying)
 
 
 def _useful_reduction(error: Array, last_error: Array, tol: Array, is_large: bool) -> Array:
     """Accuracy is wasted beyond the tolerance, and while the last step's was not rewarded."""
-    power, share = (0.25, 0.1) if is_large else (0.5, 0.5)
-    useful = jnp.maximum(0.3 * tol / error, share * (error / last_error) ** 1.5)
-    return jnp.where(error > tol, jnp.minimum(jnp.maximum(error**power, useful), 0.3), 1)
+    power, share = _FORCING_IF_LARGE if is_large else _FORCING
+    useful = jnp.maximum(_TOLERANCE_SHARE * tol / error, share * (error / last_error) ** 1.5)
+    return jnp.where(error > tol, jnp.clip(error**power, useful, _LOOSEST_REDUCTION), 1)
 
 
 def newton_move(
     local: Expansion, assessment: kkt.Assessment, trust: Trust, tol: Array, last_error: Array
 ) -> tuple[Move, Array]:
     """The move, and the conjugate-gradient steps that it took."""
-    axes, multipliers, objective_scale = (
+    axes, multipliers, scale = (
         Preconditioner.at(local),
         kkt.multipliers(local),
         assessment.objective_scale,
     )
     gradient = axes.rotate(local.gradient())
     relative = jax.tree.map(
-        lambda g, d: jnp.abs(g) / jnp.sqrt(1 + d / objective_scale), gradient, axes.diagonal
+        lambda g, d: jnp.abs(g) / jnp.sqrt(1 + d / scale), gradient, axes.diagonal
     )
-    damping = jnp.clip(
-        tree_max(relative), epsilon(objective_scale) * objective_scale, objective_scale
-    )
+    damping = jnp.clip(tree_max(relative), epsilon(scale) * scale, scale)
     damping_scale = trust.damping_scale if local.form.layered_stacks else 1
     diagonal = jax.tree.map(lambda d: d + damping_scale * damping, axes.diagonal)
 
     def length(step: Point) -> Array:
         return jnp.sqrt(inner(step, jax.tree.map(jnp.multiply, step, diagonal)))
 
-    first_radius = 3 * length(jax.tree.map(jnp.divide, gradient, diagonal))
+    first_radius = _FIRST_RADIUS * length(jax.tree.map(jnp.divide, gradient, diagonal))
     radius = jnp.where(
         trust.radius > 0, trust.radius, first_radius + jnp.sqrt(local.rounding_error)
     )
@@ -152,10 +169,10 @@ def newton_move(
     system = _System(
         local, axes, multipliers, damping, diagonal, tree_scale(-1.0, gradient), radius
     )
-    if is_large and epsilon(objective_scale) < 1e-10:
+    if is_large and is_double_precision(scale):
         # Single precision takes half the time, and serves while the gains are moderate.
-        gentle = tree_max(axes.diagonal) < _MOST_CURVATURE_IN_SINGLE * objective_scale
-        gentle &= (objective_scale > 1e-6) & (objective_scale < 1e6)
+        gentle = tree_max(axes.diagonal) < _MOST_CURVATURE_IN_SINGLE * scale
+        gentle &= jnp.maximum(scale, 1 / scale) < _MOST_SCALE_IN_SINGLE
         rough = system.solve_in_single_precision(jnp.where(gentle, reduction, 1))
         found = select(gentle, rough, system.solve(jnp.where(gentle, 1, reduction)))
     else:

@@ -10,13 +10,19 @@ from optax.tree_utils import tree_zeros_like
 from .._form import kkt
 from .._form.form import expand
 from .._form.sets import Point
-from .._linalg import epsilon, select
+from .._linalg import is_double_precision, select
 from .._runtime import loop
 from .method import Outcome, Progress, Task
 from .moves import Move, Trust, error_of, escape_move, newton_move
 
 _IDLE_LIMIT = 12  # steps in a row that improve neither the value nor the residual
-_SADDLE_RATIO = 30
+_SADDLE_RATIO = 30  # of the multipliers' negativity to the gradient, from which a point is a saddle
+_LEAST_QUALITY = 0.01  # the share of its promised gain that a step must deliver to be accepted
+_OVERSHOOT, _IMPROVEMENT = 4, 0.9  # ratios of a new residual to the last, and to the best
+_CLEAR_LOSS = 100  # in rounding errors
+# In single precision the value's error can be a few residuals, so go on while that is cheap.
+_SINGLE_PRECISION_MARGIN = 0.1
+_CPU_TILE = 48
 
 
 class _State(NamedTuple):
@@ -35,8 +41,7 @@ def newton(
 ) -> tuple[Outcome, Progress]:
     """Descend from `start` until converged, stalled, or `progress.steps` reaches `until`."""
     form = task.form
-    # In single precision the value's error can be a few residuals, so go on while that is cheap.
-    goal = task.tol * (0.1 if epsilon(task.tol) > 1e-10 else 1)
+    goal = task.tol * (1 if is_double_precision(task.tol) else _SINGLE_PRECISION_MARGIN)
 
     def step(old: _State) -> _State:
         local = expand(form, old.candidate)
@@ -46,13 +51,13 @@ def newton(
         gained = old.current.value - local.value
         promised = -2 * old.move.slope - old.move.curvature
         quality = (gained + local.rounding_error) / (promised + local.rounding_error)
-        accepted = jnp.isfinite(residual) & (is_first | (quality > 0.01))
+        accepted = jnp.isfinite(residual) & (is_first | (quality > _LEAST_QUALITY))
         outcome = Outcome(
             old.candidate, local.value, assessment.residual, assessment.objective_scale
         )
         current, error = select(accepted, (outcome, residual), (old.current, old.error))
         # Once rounding hides the change of value, only the residual can show a step too long.
-        overshot = (jnp.abs(gained) < local.rounding_error) & (residual > 4 * old.error)
+        overshot = (jnp.abs(gained) < local.rounding_error) & (residual > _OVERSHOOT * old.error)
         was_newton = old.move.length > 0
         trust = select(was_newton, old.trust.after(old.move, quality, overshot), old.trust)
 
@@ -70,11 +75,13 @@ def newton(
             ],
         )
         improved = accepted & (
-            (gained > local.rounding_error) | (residual < 0.9 * old.best_residual)
+            (gained > local.rounding_error) | (residual < _IMPROVEMENT * old.best_residual)
         )
         # A search for the right length ends by itself, so it is not idleness.
         searching = old.move.truncated & (trust.radius > old.trust.radius)
-        searching |= (gained < -100 * local.rounding_error) & (promised > local.rounding_error)
+        searching |= (gained < -_CLEAR_LOSS * local.rounding_error) & (
+            promised > local.rounding_error
+        )
         counted = old.progress.advance(entry=old.progress.entry(task, current.point))
         counted = select(is_first, old.progress, counted)
         return _State(
@@ -108,5 +115,5 @@ def newton(
         jnp.int32(0),
         progress,
     )
-    state = loop.run(running, step, state, entries=task.entries, cpu_tile=48)
+    state = loop.run(running, step, state, entries=task.entries, cpu_tile=_CPU_TILE)
     return state.current, state.progress

@@ -45,9 +45,8 @@ def test_leading_axes_broadcast_as_in_numpy():
     assert_trees_close(solve(arguments).x, np.stack([x, 0 * x]), 1e-7)
 
 
-def test_two_programs_serve_every_size_of_batch(compilations):
+def test_one_program_serves_every_size_of_batch(compilations):
     solve(batch_of(2)[0])
-    solve(batch_of(300)[0])
     problems = [dc.PrivateBroadcast(**batch_of(*s)[0]) for s in [(1,), (33,), (5, 9), (6000,)]]
     compilations.clear()
     for problem in problems:

@@ -201,7 +201,7 @@ def test_jit_agrees_with_a_plain_call_and_marks_invalid_input():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_new_data_weights_and_tolerances_compile_nothing(family, compilations):
-    dc.solve(draw(family, 0))
+    dc.solve(draw(family, 0), starts=3)
     weight = "rho" if family == "brascamp_lieb" else "lam"
     problems = [draw(family, 1, **{weight: w}) for w in (2, 2.5, np.float32(3), jnp.asarray(4.0))]
     compilations.clear()

@@ -18,7 +18,7 @@ from ..._linalg import adjoint, in_a_row, thin_qr
 from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import Modes, modes_of
-from .receivers import Broadcast, channels_of, slopes_of
+from .receivers import LAMBDA, Broadcast, channels_of, slopes_of
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
@@ -71,7 +71,7 @@ class CommonBroadcast(Broadcast):
         return outer - self._logdet(1, x) + self.lam * self._logdet(2, x)
 
     def _arguments(self) -> list[Argument]:
-        weights = {"alpha": at_least(0), "beta": REAL, "lam": at_least(1)}
+        weights = {"alpha": at_least(0), "beta": REAL, "lam": LAMBDA}
         return [*self._matrices(), *(Argument(*pair) for pair in weights.items())]
 
     def _whiten(self) -> tuple[Form, Roots]:

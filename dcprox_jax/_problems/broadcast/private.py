@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._form.arguments import at_least
 from ..._form.checked import Argument
 from ..._form.form import Expansion, Form
 from ..._form.problem import FixedPoint, Place, Roots
@@ -16,7 +15,7 @@ from ..._form.wiring import Wiring
 from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import modes_of
-from .receivers import Broadcast, channels_of, slopes_of
+from .receivers import LAMBDA, Broadcast, channels_of, slopes_of
 from .sweeps import dual_sweeps, least_excess
 
 
@@ -65,7 +64,7 @@ class PrivateBroadcast(Broadcast):
         return -self._logdet(1, x) + self.lam * self._logdet(2, x)
 
     def _arguments(self) -> list[Argument]:
-        return [*self._matrices(), Argument("lam", at_least(1))]
+        return [*self._matrices(), Argument("lam", LAMBDA)]
 
     def _whiten(self) -> tuple[Form, Roots]:
         weights = jnp.stack([-jnp.ones_like(self.lam), self.lam])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._form.arguments import DEFINITE, MATRIX, SEMIDEFINITE, convert, require_shape
+from ..._form.arguments import DEFINITE, MATRIX, SEMIDEFINITE, at_least, convert, require_shape
 from ..._form.checked import Argument
 from ..._form.form import Expansion, Form, Terms
 from ..._form.problem import Problem, Roots
@@ -24,6 +24,10 @@ from ..._linalg import (
     semidefinite_root,
     take,
     whitener,
+)
+
+LAMBDA = at_least(1)._replace(
+    requirement="finite and at least 1: to favour receiver 1, swap the receivers"
 )
 
 
