@@ -1,6 +1,7 @@
 """From the flags of a rate command, and its file, to a call of the library's function."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..files._arguments.catalogue import Found
 from ..files._arguments.inputs import Inputs
 from ..files._arguments.roles import MANY_USERS
 from ..files._arguments.source import Source
+from ..files._limits import require_memory
+from ..files._wording import by
 
 _FUNCTIONS = {
     "region": "capacity_region",
@@ -33,6 +36,14 @@ def _saved_precoders(path: str, max_bytes: float) -> Found:
     return Found(path, saved["precoders"])
 
 
+def _require_room_for_covariances(options: argparse.Namespace, inputs: Inputs) -> None:
+    """A channel of n numbers gives n×n covariances, two at each point of a region."""
+    h, count = inputs.batch.arrays["h1"], math.prod(inputs.batch.shape)
+    count *= 2 * options.points if inputs.kind == "region" else 1
+    what = f"the results, {count:,} covariances of size {by(h.shape[-1:] * 2)},"
+    require_memory(count * h.shape[-1] ** 2 * h.itemsize, what, "check --axes, or split the batch")
+
+
 def read(options: argparse.Namespace, source: Source) -> Inputs:
     flags = vars(options)
     values = {name: flags.get(name) for name in _NUMBERS_OR_NAMES} | flags.get("interference", {})
@@ -44,7 +55,10 @@ def read(options: argparse.Namespace, source: Source) -> Inputs:
     names = {role: value for role, value in values.items() if isinstance(value, str)}
     given = {role: value for role, value in values.items() if role not in names}
     limits = [limit.replace("-", "_") for limit in dict.fromkeys(options.limit)]
-    return source.naming(names).rates(options.command, limits, options.power_db, start, **given)
+    inputs = source.naming(names).rates(options.command, limits, options.power_db, start, **given)
+    if inputs.kind not in MANY_USERS:
+        _require_room_for_covariances(options, inputs)
+    return inputs
 
 
 def is_real(options: argparse.Namespace, inputs: Inputs) -> bool:

@@ -97,11 +97,12 @@ def rows(inputs: Inputs, snr: np.ndarray, is_inferred: bool) -> Rows:
     if inputs.kind == "common" and is_inferred:
         yield "chosen", "because there are alpha and beta; --problem private ignores them"
     yield from _of_sizes(inputs)
-    yield "using", listing(f"{role}={found.label}" for role, found in inputs.found.items())
+    labels = {role: found.label for role, found in inputs.found.items()}
+    yield "using", listing(f"{role}={name}" for role, name in labels.items() if name[:2] != "--")
     yield from _of_scalars(inputs)
     yield from _of_noise(inputs)
     if snr.size:
-        levels = dict.fromkeys(f"{level:.1f}" for level in (snr.min(), snr.max()))
+        levels = dict.fromkeys(f"{level:z.1f}" for level in (snr.min(), snr.max()))
         yield "mean SNR", f"{' to '.join(levels)} dB"
     if inputs.unused:
         yield "ignoring", listing(inputs.unused)

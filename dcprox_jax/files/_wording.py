@@ -28,4 +28,4 @@ def numbers(values: Any) -> str:
 
 
 def flag(role: str) -> str:
-    return "--" + role.replace("_", "-")
+    return "--interference" if role == "g_limit" else "--" + role.replace("_", "-")

@@ -25,11 +25,13 @@ def test_each_gets_a_quick_line_that_names_the_limit(tmp_path):
     (tmp_path / "lists.json").write_text(f'{{"H1": [{"[1]," * 3_500_000}[1]], "H2": 1}}')
     np.savez("broadcast.npz", H1=np.ones((20_000, 1, 1, 1), "f4"), H2=np.ones((20_000, 1, 1), "f4"))
     np.savez_compressed("zeros.npz", H1=np.zeros((5000, 5000), "u1"), H2=1)
+    np.savez("wide.npz", H1=np.ones((1, 20_000), "f4"), H2=np.ones((1, 20_000), "f4"))
     causes = {
         "deep.json": "deeper than the limit of 16",
         "lists.json": "3,500,003 lists and objects",
         "broadcast.npz": "400,000,000 instances",
         "zeros.npz": "allow this process more memory",
+        "wide.npz": "128 covariances of size 20000×20000",
     }
     done = subprocess.run([sys.executable, "-c", CAPPED, *causes], capture_output=True, text=True)
     assert done.stdout.split() == ["2"] * len(causes), done.stderr

@@ -49,8 +49,9 @@ def test_two_receiver_commands_make_each_carrier_an_instance(read):
         ("user rx tx reim", np.stack([USERS.real, USERS.imag], -1), USERS),
         ("complex user rx tx", np.stack([USERS.real, USERS.imag]), USERS),
         ("rx tx carrier", cell([[batch_last(h[0]) for h in H]]), H[:, 0]),
-        ("rx tx user carrier", cell([[batch_last(h[0]) for h in H]]), H[:, 0]),
+        ("rx tx carrier user", cell([[batch_last(h[0]) for h in H]]), H[:, 0]),
         ("rx tx user", cell([[batch_last(H[:, k, 0]) for k in range(5)]]), H[:, :, 0]),
+        ("user tx", cell([list(H[:, :, 0, 0].swapaxes(0, 1))]), H[:, :, 0, :1]),
         ("user batch rx tx", cell(H[:, :, 0]), H[:, :, 0]),
         ("rx tx user batch", cell(H[:, :, 0]), H[:, :, 0]),
     ],
@@ -59,6 +60,13 @@ def test_layouts(read, axes, stored, expected):
     inputs = read("downlink", {"H": stored}, axes=axes)
     assert_channels(inputs, expected)
     assert inputs.warnings == []
+
+
+def test_cells_that_are_named_for_another_axis_get_a_warning(read):
+    carriers = cell([[batch_last(H[:, 0, k]) for k in range(6)]])
+    inputs = read("downlink", {"H": carriers}, axes="rx tx user carrier")
+    assert_channels(inputs, H[:, 0])
+    assert 'taken for the axis "carrier"' in inputs.warnings[0]
 
 
 def test_sionna_has_its_users_on_another_axis_in_the_uplink(read):
@@ -199,6 +207,8 @@ def test_users_are_picked_from_many(read, variables):
     ("command", "variables", "complaint"),
     [
         ("region", {"H": cell([list(USERS)])}, "holds 3 users.*--users 1,2.*dcprox downlink"),
+        ("downlink", {"H": cell([[H1] * 100])}, "could be users or instances"),
+        ("downlink", {"H1": H1, "H2": "text"}, "H2: it holds text"),
         ("downlink", {"H1": H1, "H3": H2}, "H1, H3 are not numbered 1, 2, 3"),
         ("downlink", {"H1": H1, "H2": H2, "H": USERS}, "--var h=H or --var h1=H1"),
         ("downlink", {"H1": H1, "H2": H1.T}, "differ in the number of transmit antennas"),

@@ -137,7 +137,7 @@ class Catalogue:
 
     def user_numbers(self) -> list[int]:
         """Each k for which there is a channel Hk."""
-        matches = map(_USER.fullmatch, [*self.names, *map(fold, self.scopes()[0])])
+        matches = map(_USER.fullmatch, [*self.names, *map(fold, self._near)])
         return sorted({int(match[1]) for match in matches if match})
 
     def _matches(self, role: str, names: Iterable[str]) -> list[str]:

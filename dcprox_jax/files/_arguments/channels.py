@@ -186,12 +186,20 @@ class ChannelReader:
         users = [sources[f"h{k}"] for k in numbers]
         return self._apart(users, numbers, everyone)._replace(sources=sources)
 
-    def _lists_users(self, a: np.ndarray) -> bool:
-        """Whether a cell array has a user in each cell, rather than an instance."""
-        if not _is_list(a) or self.names is None or "..." in self.names:
+    def _lists_users(self, found: Found) -> bool:
+        """Whether a cell array has a user in each cell, rather than an instance or a carrier."""
+        a, names = found.value, self.names
+        if not _is_list(a) or names is None or "..." in names:
             return _is_list(a)
         first = a.flat[0]
-        return len(axes.without(self.names, "user")) in (first.ndim, np.squeeze(first).ndim)
+        cell_name = names[-1] if names[0] in ("rx", "tx") else names[0]
+        if "user" in names and cell_name != "user" and len(names) == first.ndim + 1:
+            self.file.warnings.append(
+                f'the cells of {found.label} were taken for the axis "{cell_name}"; if each is a '
+                "user, leave user out of --axes"
+            )
+            return False
+        return len(axes.without(names, "user")) in (first.ndim, np.squeeze(first).ndim)
 
     def _guessed_names(self, found: Found) -> Names:
         """The format's habit, where that is the only sound reading or a warning may do."""
@@ -219,8 +227,14 @@ class ChannelReader:
 
     def together(self, found: Found) -> Channels:
         """All the users in one array or cell array."""
-        if self._lists_users(found.value):
+        if self._lists_users(found):
             cells = _cells(found)
+            if self.many and len(cells) > guesses.MOST_USERS and not (self.names or self.picked):
+                raise Misfit(
+                    f"{guesses.describe(found)}, which could be users or instances: name the axes "
+                    'of one cell, as in --axes "rx tx" for a user, or --axes "user tx" for an '
+                    "instance"
+                )
             everyone = list(range(1, len(cells) + 1))
             numbers = self._pick(everyone, found.label)
             inner = dataclasses.replace(self, names=self.names and axes.without(self.names, "user"))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._formats.entry import is_vector
-from .._wording import by
+from .._wording import by, flag
 from . import noise
 from .catalogue import Catalogue, Found
 from .channels import ChannelReader, Channels
@@ -48,6 +48,11 @@ def slots(
         result |= _channel_slots(reader, "g", protected)
         vectors["g_limit"] = (len(protected.users),)
     for role, found in others.items():
+        if role not in ("g", "cap") and np.iscomplexobj(found.value):
+            raise Misfit(
+                f"{role} must be real, but {found.label} is complex: give {flag(role)}, or name "
+                f"another variable with --var {role}=NAME"
+            )
         if role in ("weights", "user_power"):
             result[role] = Slot(_of_picked(found, channels), users, is_repeatable=True)
         elif role in vectors:
@@ -67,8 +72,6 @@ def check_power(file: Catalogue, found: Found, batch: Batch, users: int) -> None
     """P is as often a precoder, or a power for each user or antenna."""
     label, a = found
     remedy = "name the total power with --var power=NAME, or give --power"
-    if np.iscomplexobj(a):
-        raise Misfit(f"{label} is complex, so it is not a power: {remedy}")
     if "power" in file.given or a.size == 1:
         return
     if np.squeeze(a).ndim > 1:
@@ -90,7 +93,6 @@ def with_unit_noise(
     """The batch with each user's noise folded into its channel."""
     added = {}
     for k, found in enumerate(each, 1):
-        noise.require_valid(found)
         rows = slots[f"h{k}"].axes[-2]
         added[f"noise{k}"] = Slot(found, (rows, rows) if is_covariance(found.value) else ())
     batch = arranged(file, {**slots, **added}, batch_axis)

@@ -169,10 +169,12 @@ def by_user(
         if len(found) != len(channels.everyone):
             raise Misfit(f"--noise has {len(found)} entries, but there are {count} users")
         found = [found[k] for k in channels.places]
+    for one in found:
+        _require_valid(one)
     return found
 
 
-def require_valid(found: Found) -> None:
+def _require_valid(found: Found) -> None:
     label, a = found
     if is_covariance(a):
         return
