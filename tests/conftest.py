@@ -10,6 +10,8 @@ os.environ["XLA_FLAGS"] = (
 import jax
 import pytest
 
+from dcprox_jax._runtime import platform
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -36,3 +38,15 @@ def compilations():
     seen.clear()
     # JAX 0.7 cannot remove a listener, and one left behind does no harm.
     return seen
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Make every choice as for a GPU, and run the result on this machine.
+
+    JAX keeps traces by shape, so a test of kernels needs shapes that no other test uses.
+    """
+    monkeypatch.setattr(platform, "name", lambda: "gpu")
+    monkeypatch.setattr(
+        platform, "choose", lambda *operands, cpu, accelerator: accelerator(*operands)
+    )

@@ -18,7 +18,7 @@ from .._solvers.default import stages_for
 from .._solvers.method import Method
 from . import engine
 from .instance import solve_instance
-from .results import Solution
+from .results import Solution, Status
 
 # The time for each matrix entry, as a multiple of a fixed-point iteration's.
 NEWTON_COST, _DCPROX_COST = 8, 64
@@ -105,6 +105,8 @@ def _submit(
         tol,
         workload_of(problem, method),
         stages=stages_for(problem, restarts) if method is None else (method,),
+        # A later stage repeats the earlier one, so it would have no steps left either.
+        verdicts=(*engine.VERDICTS, Status.MAX_STEPS),
         max_steps=max_steps,
         history=bool(history),
         **batching,

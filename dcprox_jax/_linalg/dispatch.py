@@ -13,8 +13,7 @@ from .._runtime.tracing import standard_settings
 
 Kernel = Callable[[Array], Any]
 
-# The size limit is reasoned, not measured: an accelerator's library calls cost more to launch.
-_LARGEST_ACROSS_BATCH, _FEWEST_ACROSS_BATCH = 8, 16
+_FEWEST_ACROSS_BATCH, _LARGEST_ON_CPU = 16, 8
 # jaxlib keeps a LAPACK batch on one thread below 200,000 operations. A call costs under 40n³.
 _UNSPLIT_WORK = 200_000 // 40
 
@@ -40,19 +39,23 @@ def by_size(
     library: Kernel,
     across_batch: Kernel | None = None,
     wins_on_cpu: Callable[[int, int], bool] = lambda batch, rows: False,
+    wins_on_accelerator: Callable[[int], bool] = lambda rows: True,
 ) -> Kernel:
-    """Use `library` on each matrix, or `across_batch` on a stack or `vmap` of many small ones."""
+    """Use `library` on each matrix, or `across_batch` on a stack or `vmap` of many.
+
+    On a GPU, jaxlib's QR and SVD may take a batch one matrix at a time, so `across_batch` is the
+    default there. It should then be a loop of fixed length, which never waits for the host.
+    """
 
     def choose(stack: Array) -> Any:
-        batch, rows, _ = stack.shape
-        suits = batch >= _FEWEST_ACROSS_BATCH and rows <= _LARGEST_ACROSS_BATCH
-        if across_batch is None or not suits:
-            return _each(library, stack)
-        if wins_on_cpu(batch, rows):
-            return across_batch(stack)
-        return platform.choose(
-            stack, cpu=lambda stack: _each(library, stack), accelerator=across_batch
-        )
+        (batch, rows, _), each = stack.shape, functools.partial(_each, library)
+        if across_batch is None or batch < _FEWEST_ACROSS_BATCH:
+            return each(stack)
+        cpu = across_batch if rows <= _LARGEST_ON_CPU and wins_on_cpu(batch, rows) else each
+        accelerator = across_batch if wins_on_accelerator(rows) else each
+        if cpu is accelerator:
+            return cpu(stack)
+        return platform.choose(stack, cpu=cpu, accelerator=accelerator)
 
     rule = jax.custom_batching.custom_vmap(standard_settings(choose))
     kernel = functools.partial(_flattened, jax.jit(rule))

@@ -53,22 +53,28 @@ def _library_eigh(a: Array) -> Pair:
     return values, vectors
 
 
+def _is_tiny(rows: int) -> bool:
+    """Reasoned, not measured: up to this size a few fused kernels beat a GPU's batched call."""
+    return rows <= 8
+
+
 _eigh = by_size(
     _library_eigh,
-    lambda a: (four if a.shape[1] in (3, 4) else small).eigh(a),
-    lambda batch, n: n <= 2 or (n <= 4 and batch >= 128),
+    lambda a: (small.eigh_of_two if a.shape[1] == 2 else four.eigh)(a),
+    lambda batch, n: n == 2 or (n <= 4 and batch >= 128),
+    lambda n: n == 2,  # Jacobi's loop would wait for the host in every round
 )
 _whitener = by_size(
-    lambda a: _invert_lower(_library_cholesky(a)[0]), small.whitener, lambda _, n: n <= 5
+    lambda a: _invert_lower(_library_cholesky(a)[0]), small.whitener, lambda _, n: n <= 5, _is_tiny
 )
 _row_whitener = by_size(_library_row_whitener, small.row_whitener, lambda _, n: n <= 4)
 
-# None of these is ever differentiated.
-cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5)  # L, and logdet A
-lower_inverse = by_size(_library_inverse, small.lower_inverse, lambda _, n: True)
+# None of these is ever differentiated. `cholesky` gives L, and logdet A.
+cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5, _is_tiny)
+lower_inverse = by_size(_library_inverse, small.lower_inverse, lambda _, n: True, _is_tiny)
 left_singular_vectors = by_size(lambda a: jnp.linalg.svd(a)[0])
-thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)))
-full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
+thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)), small.thin_qr)
+full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")), small.full_qr)
 
 
 def eigh(a: Array) -> Pair:

@@ -11,63 +11,46 @@ from jax import Array
 
 from .basics import adjoint, epsilon, matmul, squared_norm
 
-_MAX_JACOBI_SWEEPS = 12
 
-
-def _round_robin(n: int) -> np.ndarray:
-    """Each index's partner in each round, so that all pairs meet. An odd one out meets itself."""
-    rounds = n - 1 + n % 2
-    table = (2 * np.arange(rounds)[:, None] - np.arange(n)) % rounds
-    if n % 2 == 0:
-        table[np.arange(rounds), np.arange(rounds)] = n - 1
-        table[:, n - 1] = np.arange(rounds)
-    return table.astype(np.int32)
-
-
-def _rotations(a: Array, partner: Array) -> Array:
-    """The unitary matrices that zero each entry (partner[j], j) of each A."""
-    n = a.shape[-1]
-    index = np.arange(n, dtype=np.int32)
-    paired = (index[:, None] == partner) & (index != partner)
-    diagonal = jnp.sum(jnp.where(np.eye(n, dtype=bool), jnp.real(a), 0), axis=1)
-    half_gap = (diagonal - jnp.sum(jnp.where(paired, diagonal[:, :, None], 0), axis=1)) / 2
-    off = jnp.sum(jnp.where(paired, a, 0), axis=1)
-    size = jnp.real(off * jnp.conj(off))
-    slope = 1 / (jnp.abs(half_gap) + jnp.sqrt(half_gap**2 + size))
-    slope = jnp.where(jnp.where(half_gap == 0, partner < index, half_gap > 0), slope, -slope)
-    slope = jnp.where(size > (epsilon(a) / 2) ** 2, slope, 0)
-    cosine = jax.lax.rsqrt(1 + slope**2 * size)
-    sine = jnp.where(paired, (off * (slope * cosine))[:, None], 0)
-    return jnp.where(np.eye(n, dtype=bool), cosine[:, None], sine)
-
-
-def eigh(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues, in no order, and eigenvectors, by Jacobi rotations."""
-    n = a.shape[-1]
+def eigh_of_two(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues, in no order, and eigenvectors of 2×2 matrices, by one Jacobi rotation."""
     scale = jnp.max(jnp.abs(jnp.real(a)) + jnp.abs(jnp.imag(a)), axis=(1, 2))
     a = a * (1 / jnp.maximum(scale, jnp.finfo(a.dtype).tiny))[:, None, None]
-    partners = jnp.asarray(_round_robin(n))
-    product, transposed = jax.vmap(matmul), jax.vmap(adjoint)
-
-    def play_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, a, vectors = state
-        turn = _rotations(a, partners[count % len(partners)])
-        a = product(transposed(turn), product(a, turn))
-        return count + 1, (a + transposed(a)) / 2, product(vectors, turn)
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        count, a, _ = state
-        off = jnp.where(np.eye(n, dtype=bool), 0, jnp.real(a * jnp.conj(a)))
-        return (count < _MAX_JACOBI_SWEEPS * n) & jnp.any(off > (epsilon(a) / 2) ** 2)
-
-    if n <= 2:
-        vectors = _rotations(a, partners[0])
-        values = jnp.sum(jnp.real(jnp.conj(vectors) * product(a, vectors)), axis=1)
-    else:
-        start = (jnp.int32(0), a, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), a.shape))
-        _, a, vectors = jax.lax.while_loop(unfinished, play_round, start)
-        values = jnp.sum(jnp.where(np.eye(n, dtype=bool), jnp.real(a), 0), axis=1)
+    diagonal, corner = jnp.stack([jnp.real(a[:, 0, 0]), jnp.real(a[:, 1, 1])], 1), a[:, 0, 1]
+    half_gap, size = (diagonal[:, 1] - diagonal[:, 0]) / 2, squared_norm(corner, ())
+    far = jnp.sqrt(half_gap**2 + size)
+    slope = 1 / jnp.where(half_gap < 0, half_gap - far, half_gap + far)
+    slope = jnp.where(size > (epsilon(a) / 2) ** 2, slope, 0)
+    cosine = jax.lax.rsqrt(1 + slope**2 * size)
+    sine = (corner * (slope * cosine))[:, None, None]
+    off = jnp.where(np.array([[False], [True]]), -jnp.conj(sine), sine)
+    vectors = jnp.where(np.eye(2, dtype=bool), cosine[:, None, None], off)
+    values = diagonal + (slope * size)[:, None] * np.array([-1, 1], size.dtype)
     return values * scale[:, None], vectors
+
+
+def full_qr(a: Array) -> tuple[Array, Array]:
+    """By Householder reflections, so that Q is unitary whatever the rank."""
+    (batch, m, n), rows = a.shape, np.arange(a.shape[1], dtype=np.int32)[:, None]
+
+    def reflect(j: Array, table: Array) -> Array:
+        column = jnp.where(rows >= j, jax.lax.dynamic_index_in_dim(table, j, 2), 0)
+        largest = jnp.max(jnp.abs(column), axis=1, keepdims=True)
+        column *= 1 / jnp.maximum(largest, jnp.finfo(a.dtype).tiny)
+        top = jax.lax.dynamic_index_in_dim(column, j, 1)
+        length = jnp.sqrt(squared_norm(column, 1))[:, None]
+        normal = column + jnp.where(rows == j, jnp.where(top == 0, 1, jnp.sign(top)) * length, 0)
+        size = squared_norm(normal, 1)[:, None]
+        return table - normal * jnp.where(size > 0, 2 / size, 0) * matmul(adjoint(normal), table)
+
+    identity = jnp.broadcast_to(jnp.eye(m, dtype=a.dtype), (batch, m, m))
+    table = jax.lax.fori_loop(0, min(m - 1, n), reflect, jnp.concatenate([a, identity], axis=2))
+    return adjoint(table[..., n:]), jnp.triu(table[..., :n])
+
+
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    q, r = full_qr(a)
+    return q[..., : a.shape[2]], r[:, : a.shape[2]]
 
 
 def _eliminate(a: Array, is_factor: bool, invert: bool) -> tuple[Array, Array]:

@@ -13,7 +13,6 @@ from jax import Array
 
 from .._runtime.tracing import standard_settings
 from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, namespace
-from .dispatch import by_size
 from .factorisations import eigh, row_whitener, thin_qr
 
 
@@ -79,23 +78,6 @@ def _rank_threshold(a: Array) -> float:
     return epsilon(a) ** 0.75
 
 
-_pinv = by_size(lambda a: jnp.linalg.pinv(a, rtol=_rank_threshold(a)))
-
-
-@jax.custom_jvp
-def _pseudo_inverse(a: Array) -> Array:
-    return _pinv(a)
-
-
-@_pseudo_inverse.defjvp
-@standard_settings
-def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (a,), (da,), p = primals, tangents, _pseudo_inverse(*primals)
-    left = matmul(gram(p), adjoint(da), eye(a) - matmul(a, p))
-    right = matmul(eye(p) - matmul(p, a), adjoint(da), gram(adjoint(p)))
-    return p, left + right - matmul(p, da, p)
-
-
 @jax.custom_jvp
 def row_basis(a: Array) -> Array:
     """B, with min(A.shape) columns, such that BBᴴ projects onto the row space of A."""
@@ -115,6 +97,9 @@ def row_basis(a: Array) -> Array:
 @standard_settings
 def _row_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), basis = primals, row_basis(*primals)
-    inverse = _pseudo_inverse(a)
-    turn = matmul(adjoint(tangents[0]), matmul(adjoint(inverse), basis))
+    scale = 1 / jnp.maximum(jnp.max(jnp.abs(jax.lax.stop_gradient(a))), jnp.finfo(a.dtype).tiny)
+    # With C = AB, the pseudo-inverse is B(CᴴC + I − BᴴB)⁻¹Cᴴ, which needs no SVD.
+    image, null = adjoint(matmul(a * scale, basis)), eye(basis, 1) - gram(adjoint(basis))
+    w, _ = row_whitener(jnp.hstack([image, null]))
+    turn = matmul(adjoint(tangents[0] * scale), matmul(adjoint(matmul(w, image)), w))
     return basis, turn - matmul(basis, matmul(adjoint(basis), turn))

@@ -2,23 +2,95 @@
 
 import collections
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import memory
+
 T = TypeVar("T")
 Shape = tuple[int, ...]
 
 
-def take_rows(leaf: Any, leading: Shape, shape: Shape, rows: Any) -> Any:
-    """Some rows of a leaf as if it were broadcast to `shape` and flattened, without doing that."""
-    unravel = np.unravel_index if isinstance(rows, np.ndarray) else jnp.unravel_index
-    index = unravel(rows, shape)[len(shape) - len(leading) :]
-    return leaf[tuple(i % size for i, size in zip(index, leading, strict=True))]
+class Chunk(NamedTuple):
+    """Each leaf is in `own`, with a leading axis, or in `shared`; the other list has None."""
+
+    own: list[Any]
+    shared: list[Any]
+    tol: Any  # for each row
+
+
+class Batch(NamedTuple):
+    """Arrays whose `leading` axes broadcast to `shape`. Rows are numbered as if that were flat."""
+
+    leaves: list[Any]
+    leading: list[Shape]
+    shape: Shape
+    tol: Any
+
+    @property
+    def total(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def signature(self) -> Hashable:
+        """What a program for its chunks depends on."""
+        pairs = zip(self.leaves, self.leading, strict=True)
+        return tuple((a.shape[len(axes) :], a.dtype, bool(axes)) for a, axes in pairs)
+
+    def chunk(self, rows: Any, is_spare: Any) -> Chunk:
+        """Nothing is broadcast but these rows. Spare ones meet their tolerance with no step."""
+        xp: Any = np if isinstance(rows, np.ndarray) else jnp
+        index = xp.unravel_index(rows, self.shape or (1,))
+
+        def gather(leaf: Any, axes: Shape) -> Any:
+            return leaf[tuple(i % n for i, n in zip(index[-len(axes) :], axes, strict=True))]
+
+        pairs = list(zip(self.leaves, self.leading, strict=True))
+        return Chunk(
+            [gather(a, axes) if axes else None for a, axes in pairs],
+            [None if axes else a for a, axes in pairs],
+            xp.where(is_spare, np.finfo(self.tol.dtype).max, self.tol),
+        )
+
+    def outline(self, rows: int) -> Chunk:
+        """The shapes of a chunk."""
+        like, pairs = jax.ShapeDtypeStruct, list(zip(self.leaves, self.leading, strict=True))
+        return Chunk(
+            [like((rows, *a.shape[len(axes) :]), a.dtype) if axes else None for a, axes in pairs],
+            [None if axes else like(a.shape, a.dtype) for a, axes in pairs],
+            like((rows,), self.tol.dtype),
+        )
+
+
+def room_on_host(one: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: memory.aligned_zeros((count, *a.shape), a.dtype), one)
+
+
+def room_on_device(one: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), one)
+
+
+def _scatter(room: T, rows: Any, piece: T) -> T:
+    return jax.tree.map(lambda whole, part: whole.at[rows].set(part, mode="drop"), room, piece)
+
+
+_scatter_in_place = jax.jit(_scatter, donate_argnums=0)
+
+
+def store(room: T, rows: np.ndarray, piece: T) -> T:
+    """Put a chunk's first results at `rows`, wherever the room is. It is changed in place."""
+    wholes, parts = jax.tree.leaves(room), jax.tree.leaves(piece)
+    if not isinstance(wholes[0], np.ndarray):
+        padded = np.pad(rows, (0, len(parts[0]) - len(rows)), constant_values=len(wholes[0]))
+        return _scatter_in_place(room, padded, piece)
+    for whole, part in zip(wholes, parts, strict=True):
+        whole[rows] = np.asarray(part)[: len(rows)]
+    return room
 
 
 def stream(work: Callable[[Any], T], jobs: Sequence[Any], threads: int) -> Iterator[T]:
@@ -40,22 +112,38 @@ def stream(work: Callable[[Any], T], jobs: Sequence[Any], threads: int) -> Itera
         yield from (future.result() for future in flying)
 
 
-def in_one_program(
-    launch: Callable[[list[Any], Any], T], leaves: list[Any], total: int, chunk: int
-) -> T:
-    """`launch(leaves, rows)` for all rows, inside a JAX transformation. Spare rows pass `total`."""
+def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_kept: int) -> T:
+    """Solve a batch inside a JAX transformation, `size` rows at a time.
 
-    def at_once(leaves: list[Any]) -> T:
-        return launch(leaves, jnp.arange(total))
+    A derivative keeps data for every row. Past `most_kept` rows, it solves each chunk again.
+    """
+    total, count = batch.total, math.ceil(batch.total / size)
+    rows = jnp.arange(count * math.ceil(total / count))
+    whole = batch.chunk(jnp.minimum(rows, total - 1), rows >= total)
+    if count == 1:
+        return solve(whole)
+
+    def in_turn(function: Callable[..., T], *chunks: Chunk) -> T:
+        def on_rows(parts: list[Any]) -> T:
+            pairs = zip(parts, chunks, strict=True)
+            return function(*(Chunk(own, chunk.shared, tol) for (own, tol), chunk in pairs))
+
+        parts = [(chunk.own, chunk.tol) for chunk in chunks]
+        parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), parts)
+        pieces = jax.lax.map(on_rows, parts)
+        return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:]), pieces)
 
     @jax.custom_jvp
-    def in_chunks(leaves: list[Any]) -> T:
-        count = math.ceil(total / chunk)
-        rows = jnp.arange(count * math.ceil(total / count)).reshape(count, -1)
-        pieces = jax.lax.map(lambda rows: launch(leaves, rows), rows)
-        return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:total], pieces)
+    def in_chunks(whole: Chunk) -> T:
+        return in_turn(solve, whole)
 
     # Reverse mode through `lax.map` discards the derivative rules inside it, which would make
-    # second derivatives wrong. It also keeps data for every instance, so chunks would save little.
-    in_chunks.defjvp(lambda primals, tangents: jax.jvp(at_once, primals, tangents))
-    return at_once(leaves) if total <= chunk else in_chunks(leaves)
+    # second derivatives wrong. Those that a checkpoint moves to the backward pass survive.
+    @in_chunks.defjvp
+    def _(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[T, T]:
+        if total <= most_kept:
+            return jax.jvp(solve, primals, tangents)
+        change = jax.checkpoint(lambda *pair: jax.jvp(solve, pair[:1], pair[1:])[1])
+        return in_chunks(*primals), in_turn(change, *primals, *tangents)
+
+    return jax.tree.map(lambda a: a[:total], in_chunks(whole))

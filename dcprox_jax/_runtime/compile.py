@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import gc
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -33,10 +32,11 @@ class Workload(NamedTuple):
 
 @dataclasses.dataclass
 class Usage:
-    """How much a program has been asked to do. Counts, unlike clocks, make runs repeatable."""
+    """What a program has been asked to do. Counts, unlike clocks, make runs repeatable."""
 
     work: float = 0
     calls: dict[int, int] = dataclasses.field(default_factory=dict)  # by instances at once
+    compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def record(self, workload: Workload, instances: int, at_once: int) -> None:
         self.work += instances * workload.entries * workload.cost
@@ -79,31 +79,25 @@ def compiling(quiet: bool) -> Iterator[None]:
         yield
 
 
+def run(executable: Callable[..., Any], size: int, *args: Any) -> Any:
+    if not platform.limits_lapack_threads(size):
+        return executable(*args)
+    with lapack_on_half_the_cores():
+        return jax.block_until_ready(executable(*args))
+
+
 class Program:
     """`jax.jit` of a function whose first argument is static, at more than one effort."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._build = functools.partial(jax.jit, function, static_argnums=0)
-        self._jitted: dict[Hashable, Callable[..., Any]] = {}
-        self._compiled: set[Hashable] = set()
-        self._lock = threading.Lock()  # or each thread of a batch would trace it
+        self._jitted: dict[Hashable, Any] = {}
         # For use inside a transformation: JAX accepts compiler options only on the outermost call.
         self.nested = self._build()
 
-    def __call__(
-        self, *args: Any, signature: Hashable, size: int, optimise: bool, quiet: bool
-    ) -> Any:
-        """Run now. `signature` tells apart the calls that compile separately."""
+    def outermost(self, size: int, optimise: bool) -> Any:
         wanted = tuple(platform.compiler_options(size, optimise).items())
-        limited = platform.limits_lapack_threads(size)
-        with lapack_on_half_the_cores() if limited else contextlib.nullcontext():
-            if (signature, wanted) in self._compiled:
-                result = self._jitted[wanted](*args)
-            else:
-                with self._lock, compiling(quiet):
-                    if wanted not in self._jitted:
-                        known = {key: value for key, value in wanted if _is_known(key, value)}
-                        self._jitted[wanted] = self._build(compiler_options=known)
-                    result = self._jitted[wanted](*args)
-                    self._compiled.add((signature, wanted))
-            return jax.block_until_ready(result) if limited else result
+        if wanted not in self._jitted:
+            known = {option: value for option, value in wanted if _is_known(option, value)}
+            self._jitted[wanted] = self._build(compiler_options=known)
+        return self._jitted[wanted]

@@ -5,6 +5,7 @@ gathers its unfinished instances into a tile, steps the tile, and gathers again 
 tile has finished.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from .sharding import is_split_across_devices
 from .tracing import standard_settings
 
 State = TypeVar("State")
+Loop = Callable[[list[Any], list[Array]], list[Array]]  # from data and a state to a later state
 
 
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
@@ -37,7 +39,7 @@ def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Arr
 
 
 def _regrouping_loop(
-    advance: Callable[[list[Any], list[Array]], list[Array]],
+    advance: Loop,
     data: list[Any],
     batched: list[bool],
     state: list[Array],
@@ -73,6 +75,32 @@ def _regrouping_loop(
     return unpack(jax.lax.while_loop(lambda t: jnp.any(unpack(t)[-1]), run_tile, tables))
 
 
+def _axes(batched: list[bool]) -> list[int | None]:
+    return [0 if own else None for own in batched]
+
+
+def _merge_axes(a: Array, has_outer: bool, has_inner: bool, shape: tuple[int, ...]) -> Array:
+    """Join two batch axes into one, adding either that is missing. With neither, change nothing."""
+    if not (has_outer or has_inner):
+        return a
+    a = jnp.expand_dims(a, [axis for axis, has in enumerate((has_outer, has_inner)) if not has])
+    return jnp.broadcast_to(a, (*shape, *a.shape[2:])).reshape(math.prod(shape), *a.shape[2:])
+
+
+def _with_batching_rule(function: Loop, rule: Callable[..., list[Array]]) -> Loop:
+    """`rule(which data are batched, data, state)` is given every entry of the state batched."""
+    loop = jax.custom_batching.custom_vmap(function)
+
+    @loop.def_vmap
+    @standard_settings
+    def _(size: int, batched: Any, data: list[Any], state: list[Array]) -> Any:
+        pairs = zip(state, batched[1], strict=True)
+        state = [a if own else jnp.broadcast_to(a, (size, *a.shape)) for a, own in pairs]
+        return rule(batched[0], data, state), [True] * len(state)
+
+    return loop
+
+
 def run(
     running: Callable[[State], Array],
     step: Callable[[State], State],
@@ -104,18 +132,29 @@ def run(
     def plain(data: list[Any], state: list[Array]) -> list[Array]:
         return jax.lax.while_loop(lambda s: s[-1], lambda s: advance(data, s), state)
 
-    loop = jax.custom_batching.custom_vmap(plain)
+    tile = platform.tile_size(entries, cpu_tile)
 
-    @loop.def_vmap
-    @standard_settings
-    def _(batch: int, batched: Any, data: list[Any], state: list[Array]) -> Any:
-        pairs = zip(state, batched[1], strict=True)
-        shaped = [a if own else jnp.broadcast_to(a, (batch, *a.shape)) for a, own in pairs]
-        tile = platform.tile_size(batch, entries, cpu_tile)
-        if batch <= tile or is_split_across_devices((data, state)):
-            axes = [0 if own else None for own in batched[0]]
-            return jax.vmap(plain, (axes, 0))(data, shaped), [True] * len(state)
-        return _regrouping_loop(advance, data, batched[0], shaped, tile), [True] * len(state)
+    def stacked(own: list[bool]) -> Loop:
+        """The loop for a batch of states, where `own` says which data are batched too."""
 
+        @standard_settings
+        def function(data: list[Any], state: list[Array]) -> list[Array]:
+            if len(state[-1]) <= tile or is_split_across_devices((data, state)):
+                return jax.vmap(plain, (_axes(own), 0))(data, state)
+            return _regrouping_loop(advance, data, own, state, tile)
+
+        def merged(outer: list[bool], data: list[Any], state: list[Array]) -> list[Array]:
+            """A further `vmap` joins the batch, so that it is regrouped as a whole."""
+            if is_split_across_devices((data, state)):
+                return jax.vmap(function, (_axes(outer), 0))(data, state)
+            shape = state[-1].shape
+            either = [a or b for a, b in zip(outer, own, strict=True)]
+            data = [_merge_axes(*row, shape) for row in zip(data, outer, own, strict=True)]
+            state = stacked(either)(data, [_merge_axes(a, True, True, shape) for a in state])
+            return [a.reshape(*shape, *a.shape[1:]) for a in state]
+
+        return _with_batching_rule(function, merged)
+
+    loop = _with_batching_rule(plain, lambda own, data, state: stacked(own)(data, state))
     result = loop([jnp.asarray(a) for a in traced.consts], [*leaves, running(start)])
     return jax.tree.unflatten(structure, result[:-1])

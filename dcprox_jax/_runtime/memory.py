@@ -13,6 +13,7 @@ from . import platform
 # than this, so only hopeless work is refused.
 _WORKING_COPIES = 60
 _ALIGNMENT = 64
+_CHUNKS_SHARE = 0.6  # of a device's memory, which must also hold the inputs and the results
 
 
 def _host_bytes() -> float:
@@ -23,7 +24,7 @@ def _host_bytes() -> float:
 
 
 def _device_bytes() -> float:
-    return (platform.default_device().memory_stats() or {}).get("bytes_limit", _host_bytes())
+    return platform.device_memory() or _host_bytes()
 
 
 def _require(needed: float, available: float, purpose: str, remedy: str) -> None:
@@ -34,11 +35,25 @@ def _require(needed: float, available: float, purpose: str, remedy: str) -> None
         )
 
 
-def require_room_to_solve(entries: int, dtype: np.dtype, at_once: int) -> None:
-    needed = at_once * _WORKING_COPIES * entries * dtype.itemsize
+def require_room_for_chunk(needed: float, at_once: int) -> None:
     if at_once == 1:
         _require(needed, _device_bytes(), "this instance", "use float32, or a larger machine")
     _require(needed, _device_bytes(), f"a chunk of {at_once:,} instances", "lower chunk_size")
+
+
+def require_room_to_solve(entries: int, dtype: np.dtype, at_once: int) -> None:
+    require_room_for_chunk(at_once * _WORKING_COPIES * entries * dtype.itemsize, at_once)
+
+
+def bytes_to_run(compiled: jax.stages.Compiled) -> int:
+    """On each device, by the compiler's own count. Zero where it gives none."""
+    analysis = compiled.memory_analysis()
+    kinds = "temp", "argument", "output"
+    return sum(getattr(analysis, f"{kind}_size_in_bytes", 0) for kind in kinds)
+
+
+def chunks_that_fit(needed: int) -> float:
+    return _CHUNKS_SHARE * _device_bytes() / max(needed, 1)
 
 
 def require_room_for_results(one: Any, count: int) -> None:

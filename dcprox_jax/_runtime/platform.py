@@ -1,4 +1,4 @@
-"""Every choice that depends on the platform. A test reaches the accelerator's by replacing `name`.
+"""Every choice that depends on the platform. Tests replace `name` and `choose` to reach them all.
 
 The figures for CPUs are measured. Those for accelerators are reasoned: each kernel launch there
 costs as much as thousands of tiny factorisations, so chunks and tiles are far larger.
@@ -15,7 +15,8 @@ T = TypeVar("T")
 
 # Matrix entries in a chunk, for each device. On a CPU a chunk should stay in a core's cache.
 _CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
-_ACCELERATOR_CHUNK_ENTRIES, _ACCELERATOR_TILE_FLOOR = 2**20, 1024
+# An accelerator's chunks and tiles are this many times as large.
+_ACCELERATOR_FACTOR = 128
 _MOST_THREADS = 8
 # Matrix sizes: up to which a program is many small kernels, from which LAPACK uses several
 # threads, and from which one instance fills every core.
@@ -45,6 +46,20 @@ def _is_cpu() -> bool:
     return name() == "cpu"
 
 
+def device_memory() -> int | None:
+    """The bytes that the device can hold, unless it uses the host's memory."""
+    return (default_device().memory_stats() or {}).get("bytes_limit")
+
+
+def local_devices() -> list[jax.Device]:
+    return jax.local_devices(backend=default_device().platform)
+
+
+def gathers_on_device() -> bool:
+    """Whether a batch's chunks are cut and joined where they are, with no trip to the host."""
+    return not _is_cpu() and len(local_devices()) == 1 and jax.process_count() == 1
+
+
 def choose(*operands: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """Call one of two kernels. The choice waits for lowering, when the target is certain."""
     return jax.lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
@@ -69,7 +84,7 @@ def full_chunk(entries: int) -> int:
     """The most instances that a device should solve at once, if each has this many entries."""
     if _is_cpu():
         return max(min(_CPU_CHUNK_ENTRIES // entries, _CPU_CHUNK_LIMIT), 1)
-    return max(_ACCELERATOR_CHUNK_ENTRIES // entries, 1)
+    return max(_ACCELERATOR_FACTOR * _CPU_CHUNK_ENTRIES // entries, 1)
 
 
 def pads_to_full_chunk() -> bool:
@@ -81,14 +96,16 @@ def chunks_in_flight(size: int) -> int:
     """XLA runs small kernels on one core, so each core of a CPU takes a chunk."""
     if size >= _FILLS_THE_CORES:
         return 1
-    if not _is_cpu() or jax.local_device_count() > 1:
+    if not _is_cpu() or len(local_devices()) > 1:
         return 2  # one is computed while the next is gathered
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
 
 
-def tile_size(batch: int, entries: int, cpu_tile: int) -> int:
-    """Instances that a regrouping loop steps at once. `cpu_tile` is for 4×4 matrices."""
-    if _is_cpu():
-        return max(cpu_tile * 16 // max(entries, 16), 1)
-    return max(batch // 4, _ACCELERATOR_TILE_FLOOR)
+def tile_size(entries: int, cpu_tile: int) -> int:
+    """Instances that a regrouping loop steps at once. `cpu_tile` is for 4×4 matrices.
+
+    Costly steps get small tiles everywhere, which also bounds the memory that they take.
+    """
+    tile = cpu_tile if _is_cpu() else _ACCELERATOR_FACTOR * cpu_tile
+    return max(tile * 16 // max(entries, 16), 1)

@@ -33,7 +33,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@functools.cache
+def _constant() -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.int32(0))
+
+
 def is_outermost(tree: Any) -> bool:
     """Whether a call with these arguments runs now, rather than inside a JAX transformation."""
     # Under `jit` even a constant's transfer is traced. Outside, a transfer compiles nothing.
-    return not is_traced(tree) and not is_traced(jax.device_put(np.int32(0)))
+    return not is_traced(tree) and not is_traced(jax.device_put(_constant()))

@@ -16,7 +16,13 @@ retract_among_three = jax.jit(standard_settings(Partition(1, 3, 130).retract))
 
 @pytest.mark.parametrize(
     ("kernel", "n", "dtype"),
-    [(four, 3, "f8"), (four, 4, "c16"), (four, 4, "c8"), (small, 2, "c16"), (small, 7, "c16")],
+    [
+        (four.eigh, 3, "f8"),
+        (four.eigh, 4, "c16"),
+        (four.eigh, 4, "c8"),
+        (small.eigh_of_two, 2, "c16"),
+        (small.eigh_of_two, 2, "f8"),
+    ],
 )
 def test_jacobi_on_repeated_zero_and_widely_spread_eigenvalues(kernel, n, dtype):
     rng = np.random.default_rng(0)
@@ -26,12 +32,43 @@ def test_jacobi_on_repeated_zero_and_widely_spread_eigenvalues(kernel, n, dtype)
     )
     a = (rotation * values[:, None] @ adjoint(rotation)).astype(dtype)
     a = (a + adjoint(a)) / 2
-    found, vectors = map(np.asarray, jax.jit(standard_settings(kernel.eigh))(a))
+    found, vectors = map(np.asarray, jax.jit(standard_settings(kernel))(a))
     limit = 30 * np.finfo(dtype).eps
     assert vectors.dtype == a.dtype
     assert np.abs(adjoint(vectors) @ vectors - np.eye(n)).max() <= limit
     error = np.abs(a @ vectors - vectors * found[:, None]).max(axis=(1, 2))
     assert (error <= limit * np.abs(values).max(axis=1)).all()
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (3, 7), (4, 4)])
+def test_reflections_factor_matrices_of_any_rank_and_scale(shape):
+    a = normal(np.random.default_rng(5), (5, *shape), True)
+    a[1], a[2, :, 1], a[3, 0, 0], a[4] = 0, a[2, :, 0], 0, 1e-200 * a[4]
+    q, r = map(np.asarray, jax.jit(standard_settings(small.thin_qr))(a))
+    assert (q.shape, r.shape) == tuple(side.shape for side in np.linalg.qr(a))
+    assert np.abs(adjoint(q) @ q - np.eye(min(shape))).max() <= 1e-14
+    assert np.all(np.abs(q @ np.triu(r) - a) <= 1e-14 * np.abs(a).max(axis=(1, 2), keepdims=True))
+
+
+@pytest.mark.parametrize("shape", [(5, 4), (3, 6)])
+def test_the_row_space_has_two_derivatives_at_a_deficient_rank(shape):
+    rng = np.random.default_rng(6)
+    left, right = normal(rng, (2, shape[0], 2), True), normal(rng, (2, 2, shape[1]), True)
+
+    def matrix(t):
+        return 1e-7 * (left[0] + t * left[1]) @ (right[0] + t * right[1])
+
+    def expected(t):
+        return np.linalg.pinv(matrix(t), rtol=1e-9) @ matrix(t)
+
+    def slope(t):
+        projector = standard_settings(lambda t: _linalg.gram(_linalg.row_basis(matrix(t))))
+        return jax.jvp(projector, (t,), (1.0,))[1]
+
+    first, second = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.0)
+    above, here, below = map(expected, (1e-4, 0, -1e-4))
+    np.testing.assert_allclose(first, (above - below) / 2e-4, atol=1e-6)
+    np.testing.assert_allclose(second, (above - 2 * here + below) / 1e-8, atol=1e-5)
 
 
 def test_nested_batches_are_flattened_in_order():
