@@ -61,10 +61,15 @@ def test_wrong_shape_or_type_raises_at_once(family, changes, message):
         ("brascamp_lieb", "caps", [np.diag([1, 1, 0]), CAPS[1]]),
     ],
 )
-def test_wrong_value_raises_and_names_the_argument(family, name, value):
-    problem = draw(family, **{name: value})
+def test_wrong_value_raises_and_names_the_argument(family, name, value, compilations):
     with pytest.raises(ValueError, match=f"^{name}"):
-        dc.solve(problem)
+        dc.solve(draw(family, **{name: value}), max_steps=17)  # a program that no test compiles
+    assert compilations == []
+
+
+def test_a_weight_below_one_says_to_swap_the_receivers():
+    with pytest.raises(ValueError, match="swap the receivers"):
+        dc.solve(draw("private real", lam=0.5))
 
 
 @pytest.mark.parametrize(
