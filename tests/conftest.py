@@ -1,16 +1,19 @@
 import gc
 import os
 
-# Compiling takes nearly all of the suite's time, and this halves it.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    + os.environ.get("XLA_FLAGS", "")
-)
-
 import jax
 import pytest
 
 from dcprox_jax._runtime import platform
+
+# Compiling takes nearly all of the suite's time, and these flags halve it. XLA reads them when the
+# first array is made. It aborts on one that it does not know, and later releases lack the second.
+flags = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+if os.environ.get("TEST_AS_USERS_COMPILE"):
+    flags = []
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
