@@ -96,6 +96,9 @@ def run_concrete(job: Job, batch: Batch) -> Any:
     mine = range(batch.total)[jax.process_index() * share :][:share]
     leaves = batch.leaves if on_device else list(map(np.asarray, batch.leaves))
     batch = batch._replace(leaves=leaves, tol=np.asarray(batch.tol))
+    first = usages[job.calls[0], jax.tree.structure(job.arguments), batch.signature]
+    if first.is_futile and len(job.calls) > 1:
+        return run_concrete(job._replace(calls=job.calls[1:]), batch)
     stage = _compile(job, job.calls[0], batch, share)
     memory.require_room_for_results(stage.one, batch.total)
     results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
@@ -124,6 +127,7 @@ def run_concrete(job: Job, batch: Batch) -> Any:
                 count(len(done) - (call is not job.calls[-1]) * len(still_open))
                 left.append(still_open)
             rows = np.concatenate(left)
+            first.is_futile |= 2 * len(rows) > max(len(mine), stage.rows)
     if jax.process_count() > 1:
         return multihost_utils.process_allgather(results, tiled=True)
     return results

@@ -59,6 +59,7 @@ class FixedPoint(NamedTuple):
     apply: Callable[[Any], Sweep]
     point: Callable[[Any], Point]  # a feasible point from a sweep's `primal`
     patience: Array | int  # when more sweeps than this remain, Newton's method is faster
+    least_error: Array | float = 0  # below which a sweep's `error` is only rounding
 
 
 def _on_device(a: Any) -> Array:

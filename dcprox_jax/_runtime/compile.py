@@ -36,6 +36,7 @@ class Usage:
 
     work: float = 0
     calls: dict[int, int] = dataclasses.field(default_factory=dict)  # by instances at once
+    is_futile: bool = False  # it has left most of a batch to a later stage
     compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def record(self, workload: Workload, instances: int, at_once: int) -> None:

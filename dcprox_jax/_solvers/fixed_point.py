@@ -69,7 +69,8 @@ def _correction(
 
 def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
     """Iterate until the error is small, or falls too slowly to be worth the wait."""
-    start, patience, target = fixed_point.start, fixed_point.patience, _SAFETY * task.tol
+    start, patience = fixed_point.start, fixed_point.patience
+    target = jnp.maximum(_SAFETY * task.tol, fixed_point.least_error)
 
     def step(old: _State) -> _State:
         sweep = fixed_point.apply(old.query)

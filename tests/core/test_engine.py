@@ -96,6 +96,11 @@ def test_only_unfinished_rows_of_a_batch_go_to_the_later_stage(roots, stragglers
     assert (THOROUGH in roots.traced) == (stragglers > 0)
 
 
+def test_a_stage_that_left_most_of_a_batch_is_skipped_from_then_on(roots):
+    assert roots(np.array([1e12] * 999 + [4])).stage[-1] == QUICK
+    assert roots(np.array([4.0])).stage[-1] == THOROUGH
+
+
 def test_inside_a_transformation_only_the_last_stage_is_traced(roots):
     assert jax.jit(roots)(1e12).converged
     assert roots.traced == [THOROUGH]

@@ -40,6 +40,18 @@ def test_the_bound_is_tight_for_rank_one_channels():
     assert np.max(solve_2x3(h1, h2, power, lam).gap) < 1e-6
 
 
+@pytest.mark.parametrize("snr_db", [0, 20, 30])
+def test_single_precision_takes_at_most_twice_the_steps(snr_db):
+    h = hard_instances.normal(np.random.default_rng(3), 2, CHUNK, 2, 3).astype("c8")
+    power, lam = np.full(CHUNK, 10 ** (snr_db / 10) / 3), np.full(CHUNK, 1.5)
+    double = solve_2x3(*h.astype("c16"), power, lam)
+    cap = (power[:, None, None] * np.eye(3)).astype("f4")
+    single = dc.solve_batch(dc.PrivateBroadcast.from_channels(*h, cap, lam), chunk_size=CHUNK)
+    assert single.converged.all()
+    np.testing.assert_allclose(single.value, double.value, rtol=1e-4, atol=1e-4)
+    assert np.mean(np.asarray(single.steps)) <= 2 * np.mean(np.asarray(double.steps))
+
+
 BATCHES = {
     "solve": lambda key: jax.vmap(dc.solve)(dc.synthetic.spread(key, 40, batch=7)),
     "secrecy": lambda key: jax.vmap(lambda h: dc.secrecy_capacity(*h, antenna_power=np.ones(6)))(

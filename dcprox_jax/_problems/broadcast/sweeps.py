@@ -27,6 +27,9 @@ from ..._linalg import (
 from .enhancement import uncapped_minimum
 
 _PATIENCE = 40
+# Sweeps lose digits in proportion to the gain. Past this error, as in single precision from about
+# 18 dB, Newton's method does better from the modes than from where the sweeps end.
+_MOST_ROUNDING = 1e-4
 
 
 class _Pencil(NamedTuple):
@@ -130,5 +133,6 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     gain = eye(w) - jnp.diag(second) + gram(matmul(w, adjoint(weighted)))
     gain += gram(matmul(w, _spread(h1, weighted)))
     start = gram(adjoint(whitener(gain / 2)[0]))
-    patience = jnp.where(lam - 1 < least_excess(len(w)), 0, _PATIENCE)
-    return FixedPoint(start, apply, point, patience)
+    least_error = 4 * eps * error_scale * jnp.sqrt(squared_norm(cap))
+    is_hopeless = (lam - 1 < least_excess(len(w))) | (least_error > _MOST_ROUNDING)
+    return FixedPoint(start, apply, point, jnp.where(is_hopeless, 0, _PATIENCE), least_error)
