@@ -25,7 +25,6 @@ from .factorisations import (
     compose,
     eigh,
     full_qr,
-    inverse,
     is_definite,
     largest_eigenvalue,
     left_singular_vectors,
@@ -50,6 +49,7 @@ from .stacks import (
 )
 from .subspaces import Root, has_full_rank, row_basis, semidefinite_root
 from .successive import Whitened, whiten_successively
+from .systems import solve_definite, solve_general
 
 __all__ = [
     "NOTHING",
@@ -78,7 +78,6 @@ __all__ = [
     "in_a_row",
     "in_single_precision",
     "inner",
-    "inverse",
     "inverse_table",
     "is_definite",
     "is_double_precision",
@@ -94,6 +93,8 @@ __all__ = [
     "row_whitener",
     "select",
     "semidefinite_root",
+    "solve_definite",
+    "solve_general",
     "squared_norm",
     "summed_overlaps",
     "take",

@@ -40,6 +40,7 @@ def by_size(
     across_batch: Kernel | None = None,
     wins_on_cpu: Callable[[int, int], bool] = lambda batch, rows: False,
     wins_on_accelerator: Callable[[int], bool] = lambda rows: True,
+    largest_on_cpu: int = _LARGEST_ON_CPU,
 ) -> Kernel:
     """Use `library` on each matrix, or `across_batch` on a stack or `vmap` of many.
 
@@ -51,7 +52,7 @@ def by_size(
         (batch, rows, _), each = stack.shape, functools.partial(_each, library)
         if across_batch is None or batch < _FEWEST_ACROSS_BATCH:
             return each(stack)
-        cpu = across_batch if rows <= _LARGEST_ON_CPU and wins_on_cpu(batch, rows) else each
+        cpu = across_batch if rows <= largest_on_cpu and wins_on_cpu(batch, rows) else each
         accelerator = across_batch if wins_on_accelerator(rows) else each
         if cpu is accelerator:
             return cpu(stack)

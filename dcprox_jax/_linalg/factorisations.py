@@ -123,22 +123,6 @@ def _whiten_scalar(a: Array) -> Pair:
     return jax.lax.rsqrt(jnp.real(a)).astype(a.dtype), jnp.log(jnp.real(a[..., 0, 0]))
 
 
-_inverse = by_size(jnp.linalg.inv)
-
-
-@jax.custom_jvp
-def inverse(a: Array) -> Array:
-    """Of a matrix that need not be Hermitian."""
-    return _inverse(a)
-
-
-@inverse.defjvp
-@standard_settings
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
-    found = inverse(*primals)
-    return found, -matmul(found, tangents[0], found)
-
-
 # The tangents below keep WAWᴴ = I but not the triangular shape of W, which nothing relies on.
 
 

@@ -30,10 +30,12 @@ from .saddle import Downlink, Expansion, Point, Saddle, Uplink
 # step, and makes the precoders about as accurate as the rate.
 _OVERSHOOT = 1 / 30
 _FIRST_USAGE, _FIRST_DUAL = 0.9, 0.3  # of each uplink limit; of each user's cost
+_FIRST_LENGTH = 0.5  # as if a step of this length had led to the start
 _SHORTEST_REACH = 0.95  # of the way to the boundary
 # A step aims at this share of the complementarity: `_CENTRING_SLOPE` × √gap, within these ends.
 _CENTRING_SLOPE, _LEAST_CENTRING, _MOST_CENTRING = 0.15, 1e-3, 0.05
-_PATIENCE = 4  # steps with no gain, once the gap is small enough for rounding to be the cause
+_LONG_STEP = 0.5  # after a shorter one, the next takes the safe direction
+_PATIENCE = 10  # steps with no gain, once the gap is small enough for rounding to be the cause
 _CPU_TILE = 128
 
 
@@ -97,6 +99,8 @@ def _start(saddle: Saddle) -> tuple[Saddle, Array, Point, Expansion, _Emphasis]:
         slacks = _FIRST_DUAL * power / prices
     else:
         prices = jnp.sum(saddle.coefficients * worth * unit, axis=1) / _FIRST_USAGE
+        # A limit weighs as much as the users that it covers, however little they have to gain.
+        prices = jnp.max(saddle.coefficients * saddle.costs(prices), axis=1)
         prices = jnp.maximum(prices, jnp.finfo(prices.dtype).tiny ** 0.6)
         emphasis, slacks = _Emphasis(saddle.costs(prices), prices), 1 - local.usage
     duals = _FIRST_DUAL * power * emphasis.users[:, None, None] * identities
@@ -113,7 +117,7 @@ def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point,
     complementarity = products / (carriers * users * streams + len(prices))
     # If complementarity fell faster than the gap, the iterate would jam against the boundary.
     degree = carriers * streams * jnp.sum(emphasis.users) + jnp.sum(emphasis.limits)
-    gap = state.gap * jnp.sum(saddle.weights * local.rates)
+    gap = jnp.minimum(state.gap, state.best.gap) * jnp.sum(saddle.weights * local.rates)
     complementarity = jnp.maximum(complementarity, gap / degree)
     centring = jnp.clip(_CENTRING_SLOPE * jnp.sqrt(state.gap), _LEAST_CENTRING, _MOST_CENTRING)
     centring = jnp.maximum(centring, (1 - state.length) / 2)
@@ -124,9 +128,11 @@ def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point,
     force = Step(
         as_real(local.gradient - cost + user_target), prices * (1 - local.usage) - limit_target
     )
-    step = newton.solve(saddle, point, local, force)
+    is_long = state.length > _LONG_STEP
+    balance = jnp.sqrt(jnp.where(is_long, newton.column_shares(factors), 0.5))
+    step = newton.solve(saddle, point, local, balance, force)
     change = as_hermitian(step.covariances, factors)
-    dual_change = user_target - duals - newton.barrier_product(point, change)
+    dual_change = user_target - duals - newton.barrier_product(balance, duals, change)
     slack_change = limit_target / (prices * slacks) - 1 - step.prices
 
     relative = jnp.stack([change, congruence(whitener(duals)[0], dual_change)])
@@ -171,7 +177,9 @@ def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, A
     silence = jnp.zeros_like(point.factors if type(saddle) is Uplink else saddle.channels.mT)
     nothing = Answer(zero, jnp.zeros_like(saddle.weights), silence, point.prices)
     unknown = jnp.where(scale == 0, zero, jnp.finfo(tol.dtype).max ** 0.5)
-    start = _State(point, local, zero, zero + 0.5, Outcome(point, nothing, unknown), count, count)
+    start = _State(
+        point, local, zero, zero + _FIRST_LENGTH, Outcome(point, nothing, unknown), count, count
+    )
     entries = local.whitener.size
     end = loop.run(running, step, start, entries=entries, cpu_tile=_CPU_TILE)
     return end.best, scale, end.steps

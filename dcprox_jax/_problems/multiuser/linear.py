@@ -13,8 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg import adjoint, matmul, root_of, row_whitener, squared_norm, whiten_successively
+from ..._linalg import (
+    adjoint,
+    beside,
+    diagonal_matrix,
+    epsilon,
+    gram,
+    matmul,
+    root_of,
+    row_whitener,
+    squared_norm,
+    whiten_successively,
+)
 from .rates import Reception, all_rows, by_user, receive
+
+_ROUNDING_ERRORS = 16
 
 
 class Point(NamedTuple):
@@ -23,9 +36,21 @@ class Point(NamedTuple):
 
 
 class Transmission(NamedTuple):
+    """M is the covariance that the base station receives in the uplink."""
+
     beams: Array  # the precoders' adjoints
-    whitener: Array  # of the uplink's noise, which is diagonal
-    signals: Array  # S, where I − SᴴS inverts the uplink's covariance after that whitener
+    rate: Array  # the uplink's weighted sum
+    noise_whitener: Array  # a vector, since the uplink's noise is diagonal
+    signals: Array  # S, where I − SᴴS is M⁻¹ after that whitener
+    whitener: Array | None  # of M, if there are several limits
+
+    def gains(self, channels: Array) -> Array:
+        """HM⁻¹Hᴴ for each user, less its rounding error."""
+        if self.whitener is not None:
+            return gram(matmul(channels, adjoint(self.whitener)[:, None]))
+        white = channels * self.noise_whitener
+        overlaps = by_user(matmul(all_rows(white), adjoint(self.signals)), channels.shape[1])
+        return gram(white) * (1 - _ROUNDING_ERRORS * epsilon(white)) - gram(overlaps)
 
 
 @jax.tree_util.register_dataclass
@@ -39,15 +64,22 @@ class LinearDownlink:
 
     def transmit(self, combiners: Array, prices: Array) -> Transmission:
         users = len(self.weights)
-        whitener = jax.lax.rsqrt(jnp.sum(prices[:, None] * self.coefficients, axis=0))
-        found = whiten_successively(all_rows(matmul(combiners, self.channels)) * whitener)
+        noise = jnp.sum(prices[:, None] * self.coefficients, axis=0)
+        signals, scales = all_rows(matmul(combiners, self.channels)), jax.lax.rsqrt(noise)
+        found, whitener = whiten_successively(signals * scales), None
         columns = adjoint(found.whitener)
-        gains, _ = row_whitener(by_user(columns, users))
+        if len(prices) == 1:
+            filters = matmul(columns, found.signals) * scales
+        else:
+            # An antenna with power to spare has almost no noise, which would ruin the form above.
+            whitener, _ = row_whitener(beside([adjoint(signals), diagonal_matrix(jnp.sqrt(noise))]))
+            filters = matmul(signals, adjoint(whitener), whitener)
+        gains, log_errors = row_whitener(by_user(columns, users))
         # Momentum needs a stream to keep its sign from step to step.
         signs = jnp.sign(jnp.real(jnp.linalg.diagonal(jax.lax.stop_gradient(gains))))
         gains *= (signs * root_of(self.weights)[:, None])[..., None]
-        beams = matmul(gains, by_user(matmul(columns, found.signals), users)) * whitener
-        return Transmission(beams, whitener, found.signals)
+        beams, rate = matmul(gains, by_user(filters, users)), -jnp.sum(self.weights * log_errors)
+        return Transmission(beams, rate, scales, found.signals, whitener)
 
     def receive(self, beams: Array) -> Reception:
         return receive(self.channels, beams, ~np.eye(len(self.weights), dtype=bool))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import adjoint, diagonal_matrix, epsilon, gram, inverse, matmul, squared_norm
+from ..._linalg import adjoint, diagonal_matrix, epsilon, gram, matmul, solve_general, squared_norm
 from ..._runtime.tracing import standard_settings
 from .carriers import in_groups
 from .envelope import differentiable
@@ -69,17 +69,15 @@ def _displacement_jvp(primals: tuple[LinearDownlink, Point], tangents: Any) -> t
         lambda problem: _residuals(problem, point, here), (problem,), (tangents[0],)
     )
     usage = jnp.sum(jax.lax.stop_gradient(usage), axis=0)
-    slacks = 1 - usage / jnp.max(usage) + epsilon(usage) ** 0.5
+    slacks = 1 - usage / jnp.maximum(jnp.max(usage), 0.5) + epsilon(usage) ** 0.5
 
-    solver = inverse(of_map[..., :unknowns])
-    direct, by_price = (
-        -matmul(solver, map_drift[..., None]),
-        -matmul(solver, of_map[..., unknowns:]),
-    )
+    own = -of_map[..., :unknowns]
+    direct = solve_general(own, map_drift[..., None])
+    by_price = solve_general(own, of_map[..., unknowns:])
     through = of_usage[..., :unknowns]
     schur = jnp.sum(of_usage[..., unknowns:] + matmul(through, by_price), axis=0)
     excess = jnp.sum(usage_drift[..., None] + matmul(through, direct), axis=0)
-    prices = matmul(inverse(diagonal_matrix(slacks) - schur), excess)
+    prices = solve_general(diagonal_matrix(slacks) - schur, excess)
     return here, Step((direct + matmul(by_price, prices)).reshape(shape), prices[:, 0])
 
 

@@ -4,14 +4,23 @@ A step takes P = LLᴴ to L(I + D)Lᴴ, and q to q(1 + δ). Carriers meet only i
 eliminates its own D, and one small system for δ remains. A Hermitian D is held as Re D + Im D.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg import adjoint, diagonal_matrix, epsilon, gram, matmul, squared_norm, whitener
+from ..._linalg import (
+    adjoint,
+    beside,
+    diagonal_matrix,
+    epsilon,
+    gram,
+    matmul,
+    solve_definite,
+    squared_norm,
+)
 from .carriers import in_groups
 from .rates import by_user
 from .saddle import Downlink, Expansion, Point, Saddle, gradient_drops
@@ -25,7 +34,8 @@ class Step(NamedTuple):
 
 
 def no_step(factors: Array, prices: Array) -> Step:
-    return Step(jnp.zeros(factors.shape, prices.dtype), jnp.zeros_like(prices))
+    """Zeros that `vmap` batches along with the point, as a custom derivative rule needs."""
+    return Step(0 * jnp.real(factors), 0 * prices)
 
 
 def as_real(a: Array) -> Array:
@@ -43,27 +53,24 @@ def column_shares(factors: Array) -> Array:
     return powers[..., None, :] / (powers[..., None, :] + powers[..., :, None])
 
 
-def barrier_product(point: Point, change: Array) -> Array:
+def barrier_product(balance: Array, duals: Array, change: Array) -> Array:
     """How far the duals fall when P moves by `change` and their product with P is kept.
 
-    Shares of one half would give the HKM direction. These make it agree in the limit with that of
-    Alizadeh, Haeberly and Overton, which finds the range of a singular P to full accuracy.
+    A `balance` of √½ gives the HKM direction, which is safe anywhere. The roots of `column_shares`
+    make it agree in the limit with the AHO direction, which finds the range of a singular P to full
+    accuracy.
     """
-    balance = jnp.sqrt(column_shares(point.factors))
-    half = balance * matmul(point.duals, balance * change)
+    half = balance * matmul(duals, balance * change)
     return half + adjoint(half)
 
 
-def _barrier_matrix(factors: Array, duals: Array) -> Array:
+def _barrier_matrix(balance: Array, duals: Array) -> Array:
     """`barrier_product` as a real matrix, with the axes (carrier, user, a, b, user, c, d)."""
-    _, users, streams, _ = factors.shape
-    balance, identity = jnp.sqrt(column_shares(factors)), np.eye(streams, dtype=bool)
-    half = balance[..., None, None] * duals[..., :, None, :, None] * balance[..., None, None, :, :]
-    half = jnp.where(identity[:, None, :], half, 0)
-    whole = half + jnp.conj(half.transpose(0, 1, 3, 2, 5, 4))
-    blocks = jnp.real(whole) + jnp.imag(whole).mT
-    same_user = np.eye(users, dtype=bool).reshape(users, 1, 1, users, 1, 1)
-    return jnp.where(same_user, blocks[..., None, :, :], 0)
+    carriers, users, streams, _ = duals.shape
+    basis = jnp.eye(streams**2, dtype=balance.dtype).reshape(-1, streams, streams)
+    images = barrier_product(balance[:, :, None], duals[:, :, None], as_hermitian(basis, duals))
+    blocks = as_real(images).reshape(carriers, users, streams, streams, 1, streams, streams)
+    return jnp.where(np.eye(users, dtype=bool).reshape(users, 1, 1, users, 1, 1), blocks, 0)
 
 
 def _sum_over_users(
@@ -105,48 +112,45 @@ def _sum_over_users(
     return sums[1::2]
 
 
-def _whitener_of(matrix: Array) -> Array:
+def solve_damped(matrix: Array, targets: Array) -> Array:
     identity = np.eye(matrix.shape[-1], dtype=bool)
-    return whitener(jnp.where(identity, matrix * (1 + _DAMPING * epsilon(matrix)), matrix))[0]
+    damped = jnp.where(identity, matrix * (1 + _DAMPING * epsilon(matrix)), matrix)
+    return solve_definite(damped, targets)
 
 
-def solve_definite(matrix: Array, target: Array) -> Array:
-    root = _whitener_of(matrix)
-    return matmul(root.T, matmul(root, target[:, None]))[:, 0]
-
-
-def solve(saddle: Saddle, point: Point, local: Expansion, force: Step) -> Step:
+def solve(saddle: Saddle, point: Point, local: Expansion, balance: Array, force: Step) -> Step:
     """The step that cancels `force`, a gradient of Φ. Both are real."""
     _, users, streams, _ = saddle.channels.shape
     unknowns = users * streams**2
     priced_rows = point.prices[:, None] * saddle.coefficients
     beams = local.beams if isinstance(saddle, Downlink) else None
 
-    def eliminate(
-        factors: Array,
-        duals: Array,
-        rows: Array,
-        resolved: Array,
-        beams: Array | None,
-        force: Array,
-    ) -> tuple[Array, Array, Array | None]:
-        barrier = _barrier_matrix(factors, duals)
+    def eliminate(*arrays: Any) -> tuple[Array, Array, Array | None]:
+        factors, duals, balance, rows, resolved, beams, force = arrays
+        barrier = _barrier_matrix(balance, duals)
         hessian, mixed, priced = _sum_over_users(saddle, barrier, rows, resolved, beams)
         if mixed is None:
             mixed = as_real(gram(adjoint(factors)))[..., None] * priced_rows.T[:, None, None]
         else:
             mixed = matmul(mixed.reshape(len(mixed), unknowns, -1), priced_rows.T)
-        sides = [a.reshape(len(a), unknowns, -1) for a in (mixed, force)]
-        root = _whitener_of(hessian.reshape(-1, unknowns, unknowns))
-        halves = matmul(root, jnp.concatenate(sides, axis=-1))
-        return matmul(root.mT, halves), gram(halves.mT), priced
+        sides = beside([a.reshape(len(a), unknowns, -1) for a in (mixed, force)])
+        responses = solve_damped(hessian.reshape(-1, unknowns, unknowns), sides)
+        return responses, matmul(sides.mT, responses), priced
 
-    arrays = point.factors, point.duals, local.whitener, local.resolved, beams, force.covariances
+    arrays = (
+        point.factors,
+        point.duals,
+        balance,
+        local.whitener,
+        local.resolved,
+        beams,
+        force.covariances,
+    )
     responses, products, priced = in_groups(eliminate, *arrays, entries=users * unknowns)
     products = jnp.sum(products, axis=0)
     schur = products[:-1, :-1] + diagonal_matrix(point.prices * point.slacks)
     if local.curvature is not None and priced is not None:
         schur += matmul(priced_rows, local.curvature - jnp.sum(priced, axis=0), priced_rows.T)
-    prices = solve_definite(schur, products[:-1, -1] - force.prices)
+    prices = solve_damped(schur, products[:-1, -1:] - force.prices[:, None])[:, 0]
     change = responses[..., -1] - jnp.sum(responses[..., :-1] * prices, axis=-1)
     return Step(change.reshape(point.factors.shape), prices)

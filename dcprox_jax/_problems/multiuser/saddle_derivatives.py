@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import matmul
+from ..._linalg import adjoint, epsilon, gram, matmul
 from ..._runtime.tracing import standard_settings
 from . import newton
 from .envelope import differentiable
@@ -41,7 +41,11 @@ def _displacement_jvp(primals: tuple[Saddle, Point], tangents: Any) -> tuple[Ste
     def solve(_: Any, target: Step) -> Step:
         fixed = jax.lax.stop_gradient(saddle)
         local = fixed.expand(point.factors, point.prices)
-        return newton.solve(fixed, point, local, jax.tree.map(jnp.negative, target))
+        balance = jnp.sqrt(newton.column_shares(point.factors))
+        # At low SNR the rate is nearly linear, and the barrier alone leaves too little curvature.
+        spent = fixed.costs(point.prices)[:, None, None] * gram(adjoint(point.factors))
+        damped = point._replace(duals=point.duals + epsilon(spent) ** 0.5 * spent)
+        return newton.solve(fixed, damped, local, balance, jax.tree.map(jnp.negative, target))
 
     _, drift = jax.jvp(lambda saddle: gradient(here, saddle), (saddle,), (tangents[0],))
     target = jax.tree.map(jnp.negative, drift)
