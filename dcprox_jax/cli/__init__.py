@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 
 from .. import enable_compilation_cache
-from . import _commands, _values
+from . import _check, _commands, _values
 from ._parser import build_parser
 
 __all__ = ["main"]
@@ -45,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(words)
     try:
         _configure_jax(cache=options.cache)
-        return _SUCCESS if _commands.run(options) else _SOME_FAILED
+        passed = _check.run(options.quick) if options.command == "check" else _commands.run(options)
+        return _SUCCESS if passed else _SOME_FAILED
     except (ValueError, OSError, MemoryError) as error:
         print(f"dcprox: error: {_cause(error)}", file=sys.stderr)
         return _BAD_INPUT

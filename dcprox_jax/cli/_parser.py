@@ -266,4 +266,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     for command in (solve, region, secrecy):
         _add_shared(command, is_pair=True)
+
+    summary = "test and time the library on this machine's device, which takes a few minutes"
+    check = commands.add_parser("check", help=summary, description=summary)
+    check.add_argument("--quick", action="store_true", help="only eight small instances")
+    check.set_defaults(cache=False)  # a cache would hide the time to compile
     return parser
