@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._runtime.sharding import varying_alike
 from .basics import epsilon
 
 _MAX_ROUNDS = 36
@@ -84,6 +85,6 @@ def eigh(a: Array) -> tuple[Array, Array]:
         a[:2, 2:],
         jnp.broadcast_to(jnp.eye(4, dtype=a.dtype).reshape(4, 2, 2, 1), (4, 2, 2, batch)),
     )
-    end = jax.lax.while_loop(_unfinished, _play_round, start)
+    end = jax.lax.while_loop(_unfinished, _play_round, varying_alike(start))
     values, vectors = end.diagonal.reshape(4, batch) * scale, end.vectors.reshape(4, 4, batch)
     return values[:n].T, jnp.moveaxis(vectors[:n, :n], -1, 0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_add_scale, tree_zeros_like
 
+from .._runtime.sharding import varying_alike
 from .._runtime.tracing import standard_settings
 from .basics import inner
 
@@ -67,7 +68,7 @@ def conjugate_gradient(
     return jax.lax.while_loop(
         lambda s: (s.error > reduction**2 * first_error) & (s.steps < max_steps) & ~s.truncated,
         step,
-        start,
+        varying_alike(start),
     )
 
 

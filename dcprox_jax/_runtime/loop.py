@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import platform
-from .sharding import is_split_across_devices
+from .sharding import is_split_across_devices, varying_alike
 from .tracing import standard_settings
 
 State = TypeVar("State")
@@ -57,7 +57,7 @@ def _regrouping_loop(
         count = jnp.cumsum(running, dtype=jnp.int32)
         place = jnp.arange(tile, dtype=jnp.int32)
         counts = jnp.hstack([count, count[-1] + jnp.cumsum(~running, dtype=jnp.int32)])
-        rows = jnp.searchsorted(counts, place + 1).astype(jnp.int32) % batch
+        rows = jnp.searchsorted(*varying_alike((counts, place + 1))).astype(jnp.int32) % batch
         own = iter(unpack_data({name: table[rows] for name, table in own_data.items()}))
         tile_data = [next(own) if is_own else a for a, is_own in zip(data, batched, strict=True)]
         leave_at = jnp.where(jnp.sum(running) > tile, tile // 2, 0)
@@ -115,6 +115,7 @@ def run(
     grow. Cheap steps want a large tile, to share the cost of each kernel call. Costly ones want a
     small tile, since the last one is mostly empty.
     """
+    start = varying_alike(start)
     leaves, structure = jax.tree.flatten(start)
 
     def flat_step(*leaves: Array) -> list[Array]:

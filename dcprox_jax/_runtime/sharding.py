@@ -1,18 +1,43 @@
 """Working under a device mesh that the caller has chosen."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+T = TypeVar("T")
 
 
 def is_split_across_devices(tree: Any) -> bool:
     """Whether a leaf may be sharded, which makes moving its rows costly."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
     return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def varying_alike(tree: T) -> T:
+    """`tree`, with each leaf typed as differing between devices wherever any leaf does.
+
+    Inside `jax.shard_map` a loop's state must keep its type. A constant does not differ between
+    devices, but what replaces it does.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    either = functools.reduce(jnp.logical_or, (jnp.any(leaf.ravel()[:1] == 0) for leaf in leaves))
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch`. In `jax.shard_map`, whose types it breaks under `vmap`, all branches run."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.switch(index, branches)
+    results = [branch() for branch in branches]
+    return jax.tree.map(lambda *cases: jax.lax.select_n(index, *cases), *results)
 
 
 def with_automatic_sharding(function: Callable[..., Any], *args: Any) -> Any:

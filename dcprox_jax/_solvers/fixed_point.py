@@ -16,6 +16,7 @@ from .._form.problem import FixedPoint, Jacobian
 from .._form.sets import Point
 from .._linalg import conjugate_gradient, in_single_precision, inner, select
 from .._runtime import loop
+from .._runtime.sharding import switch
 from .method import Progress, Task
 
 _TRIAL_STEPS = 8  # before the rate of convergence is judged
@@ -98,8 +99,8 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
             )
             return tree_add(last.image, change), steps
 
-        query, inner_steps = jax.lax.cond(
-            is_extrapolated, correct, lambda: (last.image, jnp.int32(0))
+        query, inner_steps = switch(
+            is_extrapolated.astype(jnp.int32), [lambda: (last.image, jnp.int32(0)), correct]
         )
         first_error = jnp.where(accepted & (old.progress.steps == 0), last.error, old.first_error)
         entry = None

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_zeros_like
@@ -12,6 +11,7 @@ from .._form.form import expand
 from .._form.sets import Point
 from .._linalg import is_double_precision, select
 from .._runtime import loop
+from .._runtime.sharding import switch
 from .method import Outcome, Progress, Task
 from .moves import Move, Trust, error_of, escape_move, newton_move
 
@@ -66,7 +66,7 @@ def newton(
 
         at_saddle = assessment.negativity > _SADDLE_RATIO * assessment.stationarity
         at_saddle &= is_first | (was_newton & ~old.move.truncated)
-        move, inner_steps = jax.lax.switch(
+        move, inner_steps = switch(
             jnp.where(accepted & (residual > goal), 1 + at_saddle, 0),
             [
                 lambda: no_steps(old.move.shortened()),

@@ -36,6 +36,25 @@ def devices():
         assert np.asarray(solution.converged).all()
         assert_trees_close(solution.x, x, 1e-7)
         assert solution.x.sharding.is_equivalent_to(rows, 3), solution.x.sharding
+    # With a shared argument, whose gradient is the sum over all devices.
+    problem, x = instances(8)
+
+    def on_each_device(lam, problem):
+        own = dc.PrivateBroadcast(problem.sigma1, problem.sigma2, problem.cap, problem.lam + lam)
+        return jax.vmap(dc.solve)(own)
+
+    def loss(lam):
+        specs = PartitionSpec(), rows.spec
+        solve = jax.shard_map(on_each_device, mesh=mesh, in_specs=specs, out_specs=rows.spec)
+        solution = solve(lam, problem)
+        return solution.x.sum() + solution.value.sum(), solution
+
+    mesh = on_rows(problem, AxisType.Auto)[1].mesh
+    slope, solution = jax.jit(jax.grad(loss, has_aux=True))(0.0)
+    assert_trees_close(solution.x, x, 1e-7)
+    moved = [commuting(0, 1, (8,), lam=np.asarray(problem.lam) + step)[1] for step in (1e-6, -1e-6)]
+    expected = np.sum(moved[0] - moved[1]) / 2e-6 + np.sum(np.log(x + np.asarray(problem.sigma2)))
+    assert_trees_close(slope, expected, 1e-6)
 
 
 def hosts(port, index):
