@@ -15,6 +15,7 @@ from . import _command
 SECTIONS = {
     "first": "speed.first_call",
     "targets": "speed.targets",
+    "users": "speed.users",
     "scale": "speed.scale",
     "peers": "peers",
 }

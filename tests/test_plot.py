@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import sys
+import types
 
 import jax
 import numpy as np
@@ -77,3 +78,18 @@ def test_missing_matplotlib_names_the_remedy(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         dc.plot.region(region())
+
+
+def test_rate_against_power_draws_the_mean_of_each_result():
+    rates = np.arange(12.0).reshape(3, 2, 2)
+    result = types.SimpleNamespace(rate=rates, unit="nats")
+    ax = dc.plot.rate_against_power([0, 10, 20], {"result": result, "array": rates[:, 0, 0]})
+    first, second = (line.get_xydata().T.tolist() for line in ax.lines)
+    assert (first, second) == ([[0, 10, 20], [1.5, 5.5, 9.5]], [[0, 10, 20], [0, 4, 8]])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["result", "array"]
+    assert "nats" in ax.get_ylabel()
+    with pytest.raises(ValueError, match="first axis must hold the 2 powers"):
+        dc.plot.rate_against_power([0, 10], {"result": result})
+    in_bits = types.SimpleNamespace(rate=rates, unit="bits")
+    with pytest.raises(ValueError, match="same unit"):
+        dc.plot.rate_against_power([0, 10, 20], {"nats": result, "bits": in_bits})

@@ -61,6 +61,16 @@ class Call(NamedTuple):
     work: Callable[[Any], Any]  # returns whether each answer was found
 
 
+def _many_users(function: Callable[..., Any], limit: str, *batch: int) -> Call:
+    label = f"`{function.__name__}`, {f'{batch[0]:,} of ' if batch else ''}4×2×8, `{limit}`"
+
+    def channels() -> np.ndarray:
+        h = _channels(2, *batch).reshape(*batch, 4, 2, 8)
+        return h.swapaxes(-1, -2) if function is dc.uplink_capacity else h
+
+    return Call(label, 4, channels, lambda h: np.asarray(function(h, **{limit: POWER}).status) == 0)
+
+
 CALLS = {
     "unit": Call("A plain JAX solver, one instance", None, _channels, yardstick.in_jax(CAP, LAM)),
     "numpy": Call(
@@ -89,6 +99,11 @@ CALLS = {
         _channels,
         lambda h: dc.secrecy_capacity(*h, power=POWER).converged,
     ),
+    "downlink": _many_users(dc.downlink_capacity, "power"),
+    "antennas": _many_users(dc.downlink_capacity, "antenna_power"),
+    "uplink": _many_users(dc.uplink_capacity, "user_power"),
+    "precoding": _many_users(dc.linear_precoding, "power"),
+    "downlinks": _many_users(dc.downlink_capacity, "power", 10_000),
     "gradient": Call("`jit(grad(...))`, 256 private", 8, lambda: _channels(256), _gradient),
     **{
         f"program-{links}": Call(

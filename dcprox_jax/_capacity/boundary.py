@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.instance import solve_instance
+from .._core.solve import NEWTON_COST
 from .._form.checked import Arguments
 from .._linalg import (
     adjoint,
@@ -20,18 +21,27 @@ from .._linalg import (
     gram,
     hermitian,
     matmul,
-    root_of,
     row_basis,
     row_whitener,
     semidefinite_root,
     squared_norm,
 )
 from .._problems.broadcast.private import PrivateBroadcast
+from .._problems.multiuser import capacity
 from .._problems.program.declarations import LogDet, TraceBudget
 from .._problems.program.problem import LogDetProgram
+from .._runtime.compile import Workload
 from .._solvers.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
 from .._solvers.method import Method
-from .channels import heard_space, superposed_rates, swap_if, unless_broken
+from . import users
+from .channels import heard_space, size_of, superposed_rates, swap_if, unless_broken
+from .multiuser import status_of_optimum
+
+# Its Newton matrix is dense, so a step grows as the sixth power of this, and the general solver's
+# as the third. They take the same time here.
+_MOST_STREAMS_FOR_INTERIOR_POINT = 8
+# `tol` is a KKT residual here, and the weighted sum is nearer than that to its bound.
+_GAP_PER_TOL, _ROUNDING_ERRORS = 1e-2, 256
 
 
 class BoundaryPoint(NamedTuple):
@@ -59,14 +69,15 @@ def _beams(signal: Array) -> tuple[Array, Array]:
     return matmul(signal, adjoint(shrink)), row_whitener(jnp.hstack([eye(signal), signal]))[0]
 
 
-def _under_power(
+def _large_under_power(
     channels: Array, power: Array, ratio: Array, **options: Any
 ) -> tuple[Array, Array]:
     """Solve the dual multiple-access problem, which is convex, and return to the broadcast one."""
-    # A favoured receiver that hears nothing leaves all the power to the other.
-    ratio = jnp.where(jnp.any(channels[1] != 0), ratio, 1)
-    basis = heard_space(channels)
-    other, favoured = (adjoint(matmul(h, basis)) * root_of(power) for h in channels)
+    basis, gain = heard_space(channels), jax.lax.stop_gradient(squared_norm(channels))
+    # At zero power the slope is that of the covariances which a faint signal would have.
+    faint = epsilon(gain) ** 0.5 / jnp.where(gain > 0, gain, 1)
+    amplitude = jnp.sqrt(jnp.where(power > 0, power, faint))
+    other, favoured = (adjoint(matmul(h, basis)) * amplitude for h in channels)
     other = jnp.where(ratio > 0, other, 0)
     terms = [
         LogDet(ratio - 1, {"favoured": favoured}),
@@ -87,23 +98,60 @@ def _under_power(
     return level * jax.vmap(hermitian)(jnp.stack(pair)), solution.status
 
 
-def stages_for(arguments: Arguments, has_equal_weights: bool) -> tuple[Method, ...]:
-    """Under a cap, equal weights are left to Newton's method, which only the restarts include."""
-    if "cap" not in arguments:
-        return FIRST_ATTEMPT, WITH_RESCUES
-    return (WITH_RESTARTS,) if has_equal_weights else (FIRST_ATTEMPT, WITH_RESTARTS)
+def _as_many_users(
+    channels: Array, limits: dict[str, Array], ratio: Array, tol: Array, max_steps: int
+) -> BoundaryPoint:
+    weights = jnp.stack([jnp.ones_like(ratio), ratio])
+    gap = jnp.minimum(jnp.maximum(_GAP_PER_TOL * tol, _ROUNDING_ERRORS * epsilon(tol)), tol)
+    found = capacity.downlink(channels[None, ::-1], weights, limits, None, gap, max_steps)
+    covariances = hermitian(gram(found.precoders[0, ::-1]))
+    return BoundaryPoint(found.rates[::-1], covariances, status_of_optimum(found, tol, max_steps))
+
+
+def stages_for(arguments: Arguments, has_equal_weights: bool) -> tuple[Method | None, ...]:
+    """None stands for the many-user solver, which needs no second attempt.
+
+    Under a cap, equal weights are left to Newton's method, which only the restarts include.
+    """
+    if "cap" in arguments:
+        return (WITH_RESTARTS,) if has_equal_weights else (FIRST_ATTEMPT, WITH_RESTARTS)
+    is_small = _streams(arguments) <= _MOST_STREAMS_FOR_INTERIOR_POINT
+    return (None,) if is_small or "antenna_power" in arguments else (FIRST_ATTEMPT, WITH_RESCUES)
+
+
+def _streams(arguments: Arguments) -> int:
+    return max(min(arguments[name].shape[-2:]) for name in ("h1", "h2"))
+
+
+def workload(arguments: Arguments, points: int, passes: int) -> Workload:
+    if stages_for(arguments, False) == (None,):
+        one = users.workload_of(1, 2, _streams(arguments), arguments["h1"].shape[-1])
+    else:
+        n = size_of(arguments)
+        one = Workload(n, n * n, 1 if "cap" in arguments else NEWTON_COST)
+    return one._replace(entries=points * one.entries, cost=passes * one.cost)
 
 
 def boundary_point(
-    channels: Array, arguments: Arguments, favour_first: Array, ratio: Array, **options: Any
+    channels: Array,
+    arguments: Arguments,
+    favour_first: Array,
+    ratio: Array,
+    method: Method | None,
+    **options: Any,
 ) -> BoundaryPoint:
     """`ratio`, from 0 to 1, is the smaller weight over the larger. `options` go to the solver."""
-    channels = swap_if(favour_first, channels)
-    if "cap" in arguments:
-        pair, status = _under_cap(channels, hermitian(arguments["cap"]), ratio, **options)
+    channels, limits = swap_if(favour_first, channels), users.power_limits(arguments)
+    if limits:
+        # A favoured receiver that hears nothing leaves all the power to the other.
+        ratio = jnp.where(jnp.any(channels[1] != 0), ratio, 1)
+    if method is None:
+        rates, pair, status = _as_many_users(channels, limits, ratio, **options)
     else:
-        pair, status = _under_power(channels, arguments["power"], ratio, **options)
-    rates = superposed_rates(channels, pair[0], pair[0] + pair[1])
+        solve = _large_under_power if limits else _under_cap
+        limit = limits["power"] if limits else hermitian(arguments["cap"])
+        pair, status = solve(channels, limit, ratio, method=method, **options)
+        rates = superposed_rates(channels, pair[0], pair[0] + pair[1])
     return BoundaryPoint(
         swap_if(favour_first, rates), swap_if(favour_first, pair), unless_broken(status, rates)
     )

@@ -57,14 +57,16 @@ def accept(
     limits: dict[str, Any],
     unit: str,
     real: bool | None,
+    together: bool = False,
     **numbers: Any,
 ) -> Arguments:
     """Convert the arguments and check their shapes. "scale" is added, from `rate_scale`.
 
-    `receivers` takes the suffix of each receiver's arguments to its channel and its noise.
+    `receivers` takes the suffix of each receiver's arguments to its channel and its noise. Exactly
+    one limit must be given, unless they may hold `together`.
     """
     limit = {name: value for name, value in limits.items() if value is not None}
-    if len(limit) != 1:
+    if len(limit) != 1 and not together:
         raise ValueError(f"give exactly one of {', '.join(limits)}")
     matrices = {f"h{k}": h for k, (h, _) in receivers.items()}
     kinds = _KINDS | dict.fromkeys(matrices, MATRIX)
@@ -143,7 +145,7 @@ def superposed_rates(channels: Array, inner: Array, outer: Array) -> Array:
     rest of `outer`."""
     first, second = channels
     rates = [information(first, inner), information(second, outer) - information(second, inner)]
-    return jnp.maximum(jnp.stack(rates), 0)
+    return jnp.where(jnp.stack(rates) < 0, 0, jnp.stack(rates))  # `maximum` halves the slope at 0
 
 
 def unless_broken(status: Array, rates: Array) -> Array:

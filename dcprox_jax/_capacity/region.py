@@ -11,16 +11,14 @@ from jax import Array
 
 from .._core import engine
 from .._core.results import Result
-from .._core.solve import NEWTON_COST
-from .._form.arguments import check_options, require_count, require_shape
+from .._form.arguments import as_array, check_options, require_count, require_shape
 from .._form.checked import Arguments
 from .._linalg import inner, matmul, squared_norm
-from .._runtime.compile import Workload
 from .._runtime.tracing import is_traced
 from .._solvers.method import Method
-from . import spacing
-from .boundary import BoundaryPoint, boundary_point, stages_for
-from .channels import accept, size_of, white_channels
+from . import spacing, users
+from .boundary import BoundaryPoint, boundary_point, stages_for, workload
+from .channels import accept, white_channels
 
 _MAX_PASSES = 3
 
@@ -74,11 +72,38 @@ class WeightedSumRate(Result):
 def _gain(h: Array, arguments: Arguments) -> Array:
     if "cap" in arguments:
         return inner(h, matmul(h, arguments["cap"]))
-    return arguments["power"] * squared_norm(h)
+    totals = [jnp.sum(limit) for limit in users.power_limits(arguments).values()]
+    return jnp.min(jnp.stack(totals)) * squared_norm(h)
+
+
+def _accept(
+    receivers: dict[str, tuple[Any, Any]],
+    cap: Any,
+    power: Any,
+    antenna_power: Any,
+    unit: str,
+    real: bool | None,
+    **numbers: Any,
+) -> Arguments:
+    if (cap is None) == (power is None and antenna_power is None):
+        raise ValueError(
+            "give exactly one of cap, power and antenna_power, or the last two together"
+        )
+    if antenna_power is not None:
+        antenna_power = as_array("antenna_power", antenna_power)
+        antennas = as_array("h1", receivers["1"][0]).shape[-1:]
+        if antenna_power.shape == (1, 1):  # as `scipy.io.loadmat` gives a number
+            antenna_power = antenna_power[0]
+        if antennas:
+            antenna_power = users.one_for_each(
+                "antenna_power", antenna_power, antennas[0], "transmit antennas"
+            )
+    limits = {"cap": cap, "power": power, "antenna_power": antenna_power}
+    return accept(receivers, limits, unit, real, together=True, **numbers)
 
 
 def _region(
-    arguments: Arguments, tol: Array, method: Method, points: int, unit: str, max_steps: int
+    arguments: Arguments, tol: Array, method: Method | None, points: int, unit: str, max_steps: int
 ) -> Region:
     channels = white_channels(arguments, "1", "2")
     State = tuple[spacing.Layout, BoundaryPoint]
@@ -130,6 +155,7 @@ def capacity_region(
     cap: Any = None,
     *,
     power: Any = None,
+    antenna_power: Any = None,
     points: int = 64,
     noise1: Any = None,
     noise2: Any = None,
@@ -148,8 +174,9 @@ def capacity_region(
 
     Args:
         h1, h2: the channels, of shape (receive, transmit) and any rank.
-        cap: the limit E[xxᴴ] ⪯ cap. Give this or `power`.
+        cap: the limit E[xxᴴ] ⪯ cap. Give this, or one or both of the next two.
         power: the limit tr E[xxᴴ] ≤ power.
+        antenna_power: the limit at each transmit antenna, or a number for all.
         points: how many points to return, at least 4.
         noise1, noise2: the covariances of z₁ and z₂, or the variance at each antenna. The default
             is 1.
@@ -167,14 +194,14 @@ def capacity_region(
     1.000 2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    arguments = accept(receivers, {"cap": cap, "power": power}, unit, real)
+    arguments = _accept(receivers, cap, power, antenna_power, unit, real)
     tol, max_steps = check_options(arguments._dtype, tol, max_steps)
-    points, n = require_count("points", points, 4), size_of(arguments)
+    points = require_count("points", points, 4)
     return engine.run(
         _region,
         arguments,
         tol,
-        Workload(n, points * n * n, _MAX_PASSES * (1 if "cap" in arguments else NEWTON_COST)),
+        workload(arguments, points, _MAX_PASSES),
         stages=stages_for(arguments, has_equal_weights=True),
         chunk_size=chunk_size,
         progress=progress,
@@ -185,7 +212,7 @@ def capacity_region(
 
 
 def _weighted(
-    arguments: Arguments, tol: Array, method: Method, unit: str, max_steps: int
+    arguments: Arguments, tol: Array, method: Method | None, unit: str, max_steps: int
 ) -> WeightedSumRate:
     weights = arguments["weights"]
     favour_first = weights[0] > weights[1]
@@ -213,6 +240,7 @@ def weighted_sum_rate(
     *,
     cap: Any = None,
     power: Any = None,
+    antenna_power: Any = None,
     noise1: Any = None,
     noise2: Any = None,
     unit: str = "bits",
@@ -232,8 +260,8 @@ def weighted_sum_rate(
     2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    arguments = accept(receivers, {"cap": cap, "power": power}, unit, real, weights=weights)
-    weights, n = arguments["weights"], size_of(arguments)
+    arguments = _accept(receivers, cap, power, antenna_power, unit, real, weights=weights)
+    weights = arguments["weights"]
     require_shape("weights", weights, (2,), "(one for each receiver)")
     tol, max_steps = check_options(arguments._dtype, tol, max_steps)
     has_equal_weights = is_traced(weights) or bool(np.any(np.diff(np.asarray(weights)) == 0))
@@ -241,7 +269,7 @@ def weighted_sum_rate(
         _weighted,
         arguments,
         tol,
-        Workload(n, n * n, 1 if "cap" in arguments else NEWTON_COST),
+        workload(arguments, 1, 1),
         stages=stages_for(arguments, has_equal_weights),
         chunk_size=chunk_size,
         progress=progress,

@@ -57,7 +57,7 @@ def _parts(name: str, value: Any, layout: Layout) -> dict[str, tuple[Any, list[s
     }
 
 
-def _one_for_each(name: str, array: Any, count: int, what: str) -> Any:
+def one_for_each(name: str, array: Any, count: int, what: str) -> Any:
     """The last axis always counts users or antennas. Its length never decides its meaning."""
     if array.shape[-1:] not in ((), (1,), (count,)):
         raise ValueError(
@@ -125,7 +125,7 @@ def accept(
     for name in numbers:
         arrays[name] = converted[name]
         if name in counted:
-            arrays[name] = _one_for_each(name, arrays[name], *counted[name])
+            arrays[name] = one_for_each(name, arrays[name], *counted[name])
     arrays["scale"] = rate_scale(arrays["h"].dtype, unit, real)
     if link == "uplink" and len(set(sizes["h"])) > 1:
         arrays["antennas"] = np.array(sizes["h"], arrays["scale"].dtype)
@@ -133,16 +133,19 @@ def accept(
     return Arguments(arrays, kinds), layout.has_carriers
 
 
-def workload(
-    arguments: Arguments, link: str, cost: float = 1, has_newton_matrix: bool = True
+def workload_of(
+    carriers: int, users: int, streams: int, station: int, has_newton_matrix: bool = True
 ) -> Workload:
-    carriers, users, *sides = arguments["h"].shape[-4:]
-    own, station = sides if link == "downlink" else sides[::-1]
-    streams = min(own, station)
     rows, unknowns = users * streams, users * streams**2 * has_newton_matrix
     # Newton's matrix is real, and is held for only a few carriers at a time.
     entries = max(carriers * rows * (rows + station) // 2, unknowns**2 // 16)
-    return Workload(max(rows, station, unknowns), entries, cost * streams)
+    return Workload(max(rows, station, unknowns), entries, cost=streams, typical_size=streams)
+
+
+def workload(arguments: Arguments, link: str, cost: float = 1, **options: bool) -> Workload:
+    carriers, users, *sides = arguments["h"].shape[-4:]
+    one = workload_of(carriers, users, min(sides), sides[link == "downlink"], **options)
+    return one._replace(cost=cost * one.cost)
 
 
 def white_channels(arguments: Arguments) -> Array:

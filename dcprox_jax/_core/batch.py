@@ -79,7 +79,7 @@ def _compile(job: Job, call: Call, batch: Batch, count: int) -> _Stage:
             with compiling(job.quiet):
                 one = outline(job, call, batch, rows, mesh)
                 memory.require_room_for_results(one, batch.total)
-                jitted = CHUNK.outermost(job.workload.size, optimise)
+                jitted = CHUNK.outermost(job.workload.kernel_size, optimise)
                 executable = jitted.lower((call, structure, mesh), batch.outline(rows)).compile()
             usage.compiled[key] = _Stage(executable, rows, memory.bytes_to_run(executable), one)
         stage = usage.compiled[key]

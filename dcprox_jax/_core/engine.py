@@ -46,7 +46,7 @@ def _run_one(job: Job, tol: Any) -> Any:
         usage.record(workload, 1, 1)
         optimise = usage.repays_optimising(workload, 1)
         with contextlib.nullcontext() if optimise in usage.compiled else compiling(job.quiet):
-            jitted = usage.compiled[optimise] = INSTANCE.outermost(workload.size, optimise)
+            jitted = usage.compiled[optimise] = INSTANCE.outermost(workload.kernel_size, optimise)
             program = functools.partial(compile.run, jitted, workload.size, call)
             result = with_automatic_sharding(program, arguments, tol)
         status = int(getattr(result, "status", Status.CONVERGED))

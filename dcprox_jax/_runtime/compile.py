@@ -28,6 +28,11 @@ class Workload(NamedTuple):
     size: int  # the side of the largest matrix that is factorised
     entries: int  # of all the variables that are solved for at once
     cost: float = 1  # the time for each entry, where a private-message solve is 1
+    typical_size: int | None = None  # if most kernels work on far smaller matrices than the largest
+
+    @property
+    def kernel_size(self) -> int:
+        return self.typical_size or self.size
 
 
 @dataclasses.dataclass

@@ -172,6 +172,44 @@ def test_weighted_sum_rate_under_jit_vmap_and_grad(limit):
         assert_allclose(predicted, (up - down) / 2e-5, atol=1e-6)
 
 
+def test_antenna_powers_give_a_region_inside_that_of_their_total():
+    found = jax.device_get(
+        dc.capacity_region(H1, H2, antenna_power=[2, 0.5, 1.5], points=24, **NATS)
+    )
+    assert found.converged
+    used = np.einsum("pkii->pi", found.covariances).real
+    assert np.all(used <= np.array([2, 0.5, 1.5]) * (1 + 1e-12))
+    worth = np.sum(found.weights * found.rates, axis=1)
+    assert np.all(worth < np.max(found.weights @ region("power").rates.T, axis=1))
+    for i in (0, 6, 23):
+        pair, last = found.covariances[i], found.encoded_last[i]
+        assert_allclose(
+            checks.dirty_paper_rates({"h1": H1, "h2": H2}, pair, last), found.rates[i], atol=1e-12
+        )
+
+
+def test_antenna_and_total_powers_hold_together():
+    # One antenna listens, so the best amplitudes follow the gains until a limit stops them.
+    found = dc.weighted_sum_rate(
+        [[3, 1j]], [[1, 0]], (1, 0), antenna_power=1, power=[5, 1.25, 0.5], unit="nats"
+    )
+    assert_allclose(found.rate, np.log1p([4**2, 3.5**2, 0.5 * 10]), rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 9], ids=["interior point", "general solver"])
+def test_slope_at_zero_power_is_the_best_weighted_gain(size):
+    h = np.random.default_rng(0).normal(size=(2, size, size + 1))
+    rate = jax.jit(
+        lambda p: jax.jvp(
+            lambda p: dc.weighted_sum_rate(*h, (1, 1.2), power=p, unit="nats").rate, (p,), (1.0,)
+        )
+    )
+    best = np.max(np.array([1, 1.2]) * np.linalg.norm(h, 2, axis=(1, 2)) ** 2) / 2
+    assert_allclose(rate(0.0), [0, best], rtol=1e-6)
+    expected = dc.downlink_capacity(h, weights=(1, 1.2), power=2, unit="nats").rate
+    assert_allclose(rate(2.0)[0], expected, rtol=1e-8)
+
+
 MOVE = RNG.normal(size=(2, 3)) + 0j
 WEIGHTS = np.array([[1.3, 1, 0.7], [2, 0.8, 1], [1.1, 1, 1], [5, 1, 2], [1, 0, 0], [3, 0, 1]])
 

@@ -18,6 +18,9 @@ CEILINGS = {
     "batch": 5900,
     "common": 3200,
     "region": 5900,
+    "downlink": 1650,
+    "antennas": 1800,
+    "precoding": 1050,
     "secrecy": 4500,
     "program-32": 2400,
 }
@@ -72,3 +75,13 @@ def test_a_gradient_with_every_stage_stays_under_its_ceiling():
 def test_more_terms_add_only_the_unpacking_of_each_variable(size_of):
     few, many = (size_of(dc.solve, power_control(np.ones((n, n)))) for n in (4, 24))
     assert many - few <= 20 * 16  # though there are 1,100 more maps
+
+
+@pytest.mark.parametrize("function", [dc.downlink_capacity, dc.linear_precoding])
+def test_more_users_and_carriers_add_nothing(function):
+    def size(carriers, users):
+        h = jax.ShapeDtypeStruct((carriers, users, 2, 8), complex)
+        options = {"antenna_power": 1, "weights": np.ones(users), "axes": "carrier user rx tx"}
+        return operations(jax.make_jaxpr(lambda h: function(h, **options))(h).jaxpr)
+
+    assert size(2000, 32) <= size(200, 16) + 10

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ..._linalg import adjoint, epsilon, gram, matmul
 from ..._runtime.tracing import standard_settings
@@ -34,24 +35,29 @@ def _displacement_jvp(primals: tuple[Saddle, Point], tangents: Any) -> tuple[Ste
     here = _displacement(saddle, point)
     gradient = jax.grad(lambda step, saddle: saddle.lagrangian(*_moved(point, step)))
 
-    def hessian(step: Step) -> Step:
+    def hessian(step: Array) -> Array:
         # Never run for a first derivative. Higher ones differentiate it.
-        return jax.jvp(lambda at: gradient(at, saddle), (here,), (step,))[1]
+        return ravel_pytree(jax.jvp(lambda at: gradient(at, saddle), (here,), (unravel(step),))[1])[
+            0
+        ]
 
-    def solve(_: Any, target: Step) -> Step:
+    def solve(_: Any, target: Array) -> Array:
         fixed = jax.lax.stop_gradient(saddle)
         local = fixed.expand(point.factors, point.prices)
         balance = jnp.sqrt(newton.column_shares(point.factors))
         # At low SNR the rate is nearly linear, and the barrier alone leaves too little curvature.
         spent = fixed.costs(point.prices)[:, None, None] * gram(adjoint(point.factors))
         damped = point._replace(duals=point.duals + epsilon(spent) ** 0.5 * spent)
-        return newton.solve(fixed, damped, local, balance, jax.tree.map(jnp.negative, target))
+        return ravel_pytree(newton.solve(fixed, damped, local, balance, unravel(-target)))[0]
 
-    _, drift = jax.jvp(lambda saddle: gradient(here, saddle), (saddle,), (tangents[0],))
-    target = jax.tree.map(jnp.negative, drift)
-    return here, jax.lax.custom_linear_solve(
-        standard_settings(hessian), target, standard_settings(solve), symmetric=True
+    # One vector, because JAX cannot transpose a solve whose target has a part known to be zero.
+    drift, unravel = ravel_pytree(
+        jax.jvp(lambda data: gradient(here, data), (saddle,), (tangents[0],))[1]
     )
+    step = jax.lax.custom_linear_solve(
+        standard_settings(hessian), -drift, standard_settings(solve), symmetric=True
+    )
+    return here, unravel(step)
 
 
 def _follow(saddle: Saddle, point: Point) -> tuple[Array, Array]:

@@ -1,0 +1,100 @@
+"""Linear precoding, and scoring precoders."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dcprox_jax as dc
+from benchmarks.accuracy import hard_users, user_checks
+from benchmarks.accuracy.hard_instances import normal
+from benchmarks.speed.user_peers import wmmse
+
+RNG = np.random.default_rng(4)
+H = normal(RNG, 16, 2, 2, 4)
+
+
+def precode(h=H, power=10.0, **options):
+    power = np.full(len(h), power)
+    return dc.linear_precoding(h, power=power, unit="nats", chunk_size=16, **options)
+
+
+@pytest.mark.parametrize("name", ["linear/power", "linear/antenna"])
+def test_hard_instances_reach_a_local_maximum(name):
+    sweep = hard_users.SWEEPS[name]
+    data = hard_users.instances(np.random.default_rng(0), 24, (2, 3, 1, 3), sweep, most_db=40)
+    found = hard_users.solve(sweep, data, chunk_size=24)
+    error, gain = hard_users.judge(sweep, data, found)
+    assert found.converged.all()
+    assert np.all(found.optimality == dc.Optimality.LOCAL)
+    assert error.max() < 1e-10
+    assert gain.max() < 1e-8
+
+
+@pytest.mark.parametrize("power", [1.0, 30.0, 1000.0])
+def test_the_rate_lies_between_wmmse_and_the_capacity(power):
+    found = precode(power=power)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert np.mean(found.rate) >= np.mean(wmmse(H, power)[0])
+    capacity = dc.downlink_capacity(H, power=np.full(len(H), power), unit="nats")
+    assert_allclose(found.upper_bound, capacity.rate, rtol=1e-8)
+    assert np.all(found.rate <= found.upper_bound)
+
+
+def test_twins_leave_the_symmetric_saddle():
+    """Linear precoding can serve one twin alone, which is the capacity."""
+    found = precode(H[:, [0, 0]])
+    assert np.all(found.converged)
+    assert_allclose(found.rate, found.upper_bound, rtol=1e-7)
+
+
+def test_a_start_is_improved_even_if_it_leaves_out_a_user():
+    best = precode()
+    lone = np.asarray(best.precoders) * np.array([1, 0])[:, None, None]
+    again, revived = precode(init=best), precode(init=lone)
+    assert_allclose(again.rate, best.rate, rtol=1e-8)
+    assert np.mean(again.steps) < np.mean(best.steps)
+    assert np.all(revived.rate >= np.sum(dc.precoded_rates(H, lone, unit="nats"), axis=1))
+    assert np.mean(revived.rates[:, 1]) > 1
+
+
+def test_running_out_of_steps_claims_nothing():
+    found = jax.device_get(dc.linear_precoding(H[0], power=10, unit="nats", max_steps=3))
+    assert (found.status, found.optimality) == (dc.Status.MAX_STEPS, dc.Optimality.UNKNOWN)
+    rates, _ = user_checks.downlink_rates({"h": H[:1]}, found.precoders[None])
+    assert_allclose(found.rates, rates, rtol=1e-12)
+    assert_allclose(np.sum(np.abs(found.precoders) ** 2), 10, rtol=1e-12)
+    assert "_downlink" not in repr(found)
+
+
+@pytest.mark.parametrize("order", [None, [2, 0, 1]])
+def test_any_precoders_are_scored(order):
+    h, noise = 1e-6 * normal(RNG, 5, 3, 2, 4), 1e-12 * np.array([1, 2, 3])
+    precoders = [normal(RNG, 5, 4, streams) for streams in (1, 3, 2)]
+    axes = "user rx tx carrier"
+    rates = dc.precoded_rates(np.moveaxis(h, 0, -1), precoders, noise=noise, axes=axes, order=order)
+    padded = np.stack([np.pad(v, ((0, 0), (0, 0), (0, 3 - v.shape[2]))) for v in precoders], 1)
+    expected, _ = user_checks.downlink_rates({"h": h, "noise": noise}, padded, order)
+    assert_allclose(rates, expected / np.log(2), rtol=1e-12)
+
+
+def test_scores_have_derivatives():
+    h, (v, move) = H[0], normal(RNG, 2, 2, 4, 2)
+    slope = jax.jit(jax.grad(lambda v: dc.precoded_rates(h, v, unit="nats")[0]))(v)
+    up, down = (
+        user_checks.downlink_rates({"h": H[:1]}, (v + t * move)[None])[0][0] for t in (1e-6, -1e-6)
+    )
+    assert_allclose(np.sum(np.asarray(slope) * move).real, (up - down) / 2e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"precoders": H[0]}, "precoders must have the carriers, users and transmit antennas"),
+        ({"precoders": H[0, 0].T}, r"\(\.\.\., user, tx, streams\)"),
+        ({"order": [1, 1]}, "order must be a permutation"),
+    ],
+)
+def test_bad_precoders_are_named(options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        dc.precoded_rates(**{"h": H[0], "precoders": H[0].mT} | options)
