@@ -57,7 +57,8 @@ Solve the problem, or the batch of problems, that the variables in FILE describe
 _REGION = """\
 Trace the capacity region of a two-receiver broadcast channel.
 
-FILE holds H1 and H2 (or Sigma1 and Sigma2), and a cap C or a total power P.
+FILE holds H1 and H2 (or Sigma1 and Sigma2), and a cap C, a total power P or
+antenna_power.
 """
 _SECRECY = """\
 Find the secrecy capacity of a wiretap channel, or of a batch of them.
@@ -258,7 +259,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_problem(solve)
 
     region = _command(commands, "region", "trace a broadcast capacity region", _REGION)
-    add = _add_rates(region, "cap")
+    add = _add_rates(region, "cap", "antenna-power")
     add("--points", type=_values.number(int, 4), default=64, help="on the boundary (default: 64)")
 
     secrecy = _command(commands, "secrecy", "find a secrecy capacity", _SECRECY)

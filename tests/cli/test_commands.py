@@ -94,6 +94,23 @@ def test_secrecy_takes_bob_eve_and_one_limit(dcprox, calls, flags, limit, value)
     assert settings == {"real": False, "unit": "bits", "tol": None, "max_steps": None}
 
 
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", {"power": 5}),
+        ("--antenna-power 2", {"antenna_power": [2, 2]}),
+        ("--power 3 --antenna-power 1,4", {"power": 3, "antenna_power": [1, 4]}),
+        ("--limit power --limit antenna-power", {"power": 5, "antenna_power": [1, 2]}),
+    ],
+)
+def test_a_region_takes_antenna_powers_only_when_asked(dcprox, calls, flags, expected):
+    scipy.io.savemat("in.mat", {"H1": [[0, 1]], "H2": [[1, 0]], "P": 5, "antenna_power": [1, 2]})
+    err = dcprox(f"region in.mat {flags}")[2]
+    [(_, settings)] = calls
+    np.testing.assert_equal({k: a for k, a in settings.items() if "power" in k}, expected)
+    assert ("antenna_power is not used" in err) == (not flags)
+
+
 def test_noise_covariances_become_channels(dcprox, calls):
     sigma = np.array([[2, 1j], [-1j, 3]])
     np.savez("in.npz", **PARALLEL | {"Sigma2": sigma})
