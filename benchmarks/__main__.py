@@ -17,6 +17,7 @@ SECTIONS = {
     "targets": "speed.targets",
     "users": "speed.users",
     "scale": "speed.scale",
+    "programs": "speed.programs",
     "peers": "peers",
 }
 

@@ -18,6 +18,7 @@ from .._form.arguments import (
     as_array,
     at_least,
     convert,
+    finite,
     require_shape,
 )
 from .._form.checked import Arguments
@@ -28,6 +29,8 @@ _KINDS = {
     "cap": SEMIDEFINITE,
     "power": at_least(0),
     "antenna_power": at_least(0, ndim=1),
+    "g": finite(3),
+    "limit": at_least(0, ndim=1),
     "weights": at_least(0, ndim=1),
     "scale": REAL,
 }
@@ -80,7 +83,8 @@ def accept(
                 numbers[name], kinds[name] = variance, POSITIVE
     if "power" in limit:
         limit["power"] = _number("power", limit["power"])
-    (matrices if "cap" in limit else numbers).update(limit)
+    for name, value in limit.items():
+        (matrices if kinds[name].ndim > 1 else numbers)[name] = value
     arrays = convert(matrices, numbers)
     first = next(iter(matrices))
     n, reason = arrays[first].shape[-1], f"to match the columns of {first}"
@@ -89,7 +93,7 @@ def accept(
         require_shape(f"h{k}", arrays[f"h{k}"], (rows, n), reason)
         if f"noise{k}" in matrices:
             require_shape(f"noise{k}", arrays[f"noise{k}"], (rows, rows), f"to match h{k}'s rows")
-    for name, shape in (("cap", (n, n)), ("antenna_power", (n,))):
+    for name, shape in (("cap", (n, n)), ("antenna_power", (n,)), ("g", (n,))):
         if name in arrays:
             require_shape(name, arrays[name], shape, reason)
     return Arguments({**arrays, "scale": rate_scale(arrays[first].dtype, unit, real)}, kinds)

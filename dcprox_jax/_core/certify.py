@@ -8,15 +8,30 @@ import numpy as np
 from jax import Array
 
 from .._form import kkt
-from .._form.arguments import check_options
+from .._form.arguments import DEFAULT_MAX_STEPS, check_options
+from .._form.conic import kkt as conic_kkt
+from .._form.conic.duality import multipliers_at
+from .._form.conic.form import evaluate
+from .._form.conic.geometry import survey
 from .._form.form import expand
 from .._form.problem import Problem
-from .._linalg import adjoint, eigh, epsilon, eye, hermitian, matmul, whitener
+from .._linalg import adjoint, eigh, epsilon, eye, gram, hermitian, matmul, whitener
 from .._runtime.tracing import is_traced
+from .._solvers.default import Default
+from .._solvers.interior.method import centre_near
+from .._solvers.method import End
 from . import engine
-from .instance import caller_multipliers, optimality_of, whitened_point
-from .results import Certificate, Optimality
+from .conic import conic_workload
+from .instance import caller_multipliers, optimality_of, solve_instance, whitened_point
+from .results import Certificate, Optimality, grade
 from .solve import Request, as_variables, require_problem, solve, workload_of
+
+_LENIENCY = 100  # a point from elsewhere may miss the default tolerance by this factor
+
+
+def _is_confirmed(value: Array, nearby: Array, scale: Array, tol: Array) -> Array:
+    """Whether a descent from beside a point found nothing lower. Beside a saddle it would."""
+    return value <= nearby + _LENIENCY * tol * scale
 
 
 def _violation(matrix: Array, scale: Array) -> Array:
@@ -43,9 +58,41 @@ def _judge(request: Request, tol: Array, _: None) -> Certificate:
     value = problem.objective(x)
     residual = jnp.maximum(kkt.assess(local).residual, violation)
     residual = jnp.where(jnp.isposinf(local.value) | jnp.isposinf(value), jnp.inf, residual)
-    optimality = optimality_of(problem, local, value - lower_bound, residual <= 100 * tol, tol)
+    stationary = residual <= _LENIENCY * tol
+    if problem._may_have_saddles:
+        nearby = solve_instance(problem, Default(True, False, True), tol, DEFAULT_MAX_STEPS, x)
+        scale = kkt.objective_scale_of(local)
+        stationary &= _is_confirmed(value, nearby.value, scale, tol)
+        # Beside a loose cap, a small violation can be worth a great deal.
+        feasible &= value >= local.value + form.offset - epsilon(value) ** 0.25 * scale
+    optimality = optimality_of(problem, local, value - lower_bound, stationary, tol)
     optimality = jnp.where(feasible & jnp.isfinite(residual), optimality, int(Optimality.UNKNOWN))
     multipliers = problem._pack_multipliers(caller_multipliers(roots, local))
+    return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
+
+
+def _judge_conic(request: Request, tol: Array, _: None) -> Certificate:
+    problem, x, lower_bound = request.problem, request.x, request.number
+    embedding = problem._embedding()
+    geometry, matrix = survey(embedding.form), embedding.matrix(x)
+    factor, violation = conic_kkt.factored(geometry, matrix)
+    local, value = evaluate(geometry.form, factor), problem.objective(x)
+    violation = jnp.maximum(violation, conic_kkt.limit_violation(local))
+    violation = jnp.where(geometry.is_contradictory, jnp.inf, violation)
+    feasible = violation <= epsilon(violation) ** 0.5
+    nearby = centre_near(geometry, gram(factor), tol, jnp.bool_(True))
+    residual = jnp.maximum(
+        conic_kkt.residual(geometry, local, factor, nearby.multipliers), violation
+    )
+    residual = jnp.where(jnp.isfinite(value + residual), residual, jnp.inf)
+    scale = geometry.value_scale(local)
+    stationary = (residual <= _LENIENCY * tol) & (nearby.end == End.ARRIVED)
+    stationary &= _is_confirmed(value, nearby.value + geometry.form.offset, scale, tol)
+    gap = jnp.abs(value - lower_bound)
+    optimality = grade(gap, scale, tol, stationary, geometry.form.is_convex_program)
+    optimality = jnp.where(feasible & jnp.isfinite(residual), optimality, int(Optimality.UNKNOWN))
+    cone, closed = multipliers_at(geometry, local, nearby.multipliers)
+    multipliers = embedding.multipliers(cone, nearby.multipliers + closed)
     return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
 
 
@@ -53,7 +100,8 @@ def certify(problem: Problem, x: Any) -> Certificate:
     """Judge `x`: its feasibility, its value, its KKT residual and how far it can be from optimal.
 
     The bound comes from solving the problem, so it is tight however poor `x` is. Use `vmap` for a
-    batch. The result is not differentiated; `problem.objective(x)` is.
+    batch. A program's point is `LOCAL` only if a descent from beside it finds nothing lower. The
+    result is not differentiated; `problem.objective(x)` is.
 
     >>> import dcprox_jax as dc
     >>> problem = dc.PrivateBroadcast([[1.0]], [[3.0]], cap=[[4.0]], lam=2.0)
@@ -70,4 +118,6 @@ def certify(problem: Problem, x: Any) -> Certificate:
     problem, x = jax.lax.stop_gradient((problem, x))
     tol, _ = check_options(problem._dtype, None, None)
     request = Request(problem, x, solve(problem).lower_bound)
+    if (shape := problem._shape()) is not None and not shape.has_standard_form:
+        return engine.run(_judge_conic, request, tol, conic_workload(max(problem._sizes()), shape))
     return engine.run(_judge, request, tol, workload_of(problem))

@@ -9,6 +9,7 @@ from jax import Array
 from optax.tree_utils import tree_add, tree_add_scale, tree_scale, tree_sub
 
 from .._form import kkt
+from .._form.conic.centred import Centred
 from .._form.form import Expansion, Form, expand
 from .._form.preconditioner import Preconditioner
 from .._form.problem import Roots
@@ -56,7 +57,8 @@ def _solve_hessian(
     return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), axes.unrotate(step))
 
 
-def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
+@functools.singledispatch
+def _motion(form: Any, found: Point, tangent: Any) -> tuple[Point, Point]:
     """A stationary point, made exactly complementary, and its velocity as the data change."""
     # A column of size 1e-4 that should be zero would look like a free direction. Settle it first.
     fixed_form, fixed_point = jax.lax.stop_gradient((form, found))
@@ -76,8 +78,32 @@ def _motion(form: Form, found: Point, tangent: Form) -> tuple[Point, Point]:
     return moving, form.apply("velocity", moving, step)
 
 
+@_motion.register
+def _(form: Centred, found: Point, tangent: Centred) -> tuple[Point, Point]:
+    """In conic form the point is a factor and the multipliers, and the equations are dense."""
+    moving, rest = _minimiser(form, found), form.no_step()
+
+    def jacobian(step: Array) -> Array:
+        return jax.jvp(lambda step: form.conditions(moving, step), (rest,), (step,))[1]
+
+    _, drift = jax.jvp(lambda data: data.conditions(moving, rest), (form,), (tangent,))
+    solve = Centred.solver(*jax.lax.stop_gradient((form, found)))
+    step = jax.lax.custom_linear_solve(
+        standard_settings(jacobian), -drift, lambda _, target: solve(target), symmetric=True
+    )
+    return moving, form.velocity(moving, step)
+
+
+@functools.singledispatch
+def _lagrangian(form: Form, point: Point) -> Array:
+    return expand(form, point).value + form.offset
+
+
+_lagrangian.register(Centred, Centred.lagrangian)
+
+
 @jax.custom_jvp
-def _minimiser(form: Form, point: Point) -> Point:
+def _minimiser(form: Form | Centred, point: Point) -> Point:
     """`point`, known to be stationary, as a function of the data."""
     return point
 
@@ -111,7 +137,21 @@ def _matrices_jvp(primals: tuple[Form, Roots, Point], tangents: Any) -> tuple[Po
 
 
 @jax.custom_jvp
-def minimum(form: Form, point: Point, value: Array) -> Array:
+def moving_as(value: Array, model: Array) -> Array:
+    """`value`, with the derivatives of `model`, which is computed only for them."""
+    return value
+
+
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
+
+
+def conic_matrix(form: Centred, point: Point, matrix: Array) -> Array:
+    """`matrix`, a minimiser that is close to the central `point`, as a function of the data."""
+    return moving_as(matrix, gram(form.confined(_minimiser(form, point)[0])))
+
+
+@jax.custom_jvp
+def minimum(form: Form | Centred, point: Point, value: Array) -> Array:
     """`value`, the objective at `point` less the offset, as a function of the data."""
     return value + form.offset
 
@@ -119,12 +159,12 @@ def minimum(form: Form, point: Point, value: Array) -> Array:
 @minimum.defjvp
 @standard_settings
 def _minimum_jvp(primals: tuple[Form, Point, Array], tangents: Any) -> tuple[Array, Array]:
-    # The feasible set holds no data, so the point's own movement changes nothing to first order.
+    # The Lagrangian is stationary, so the point's own movement changes nothing to first order.
     # Reverse mode through `lax.scan` would discard the rule of `_minimiser`, and so part of the
     # second derivative. The checkpoint moves that call to the backward pass, where it survives.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def change(form: Form, point: Point, tangent: Form) -> Array:
         point = _minimiser(form, point)
-        return jax.jvp(lambda f: expand(f, point).value + f.offset, (form,), (tangent,))[1]
+        return jax.jvp(lambda f: _lagrangian(f, point), (form,), (tangent,))[1]
 
     return minimum(*primals), change(*primals[:2], tangents[0])

@@ -1,5 +1,6 @@
 """Solving one valid instance: whiten, minimise, and report in the caller's coordinates."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from .._linalg import Root, select
 from .._runtime.tracing import standard_settings
 from .._solvers.method import Method, Progress, Task
 from .implicit import minimum, solution_matrices
-from .results import Optimality, Solution, grade, status_of
+from .results import Optimality, Solution, Status, grade, status_of
 
 
 def optimality_of(
@@ -80,7 +81,7 @@ def solve_instance(
         return jax.tree.map(lambda a: jnp.where(finite, a, jnp.nan), tree)
 
     optimality = optimality_of(problem, local, local.value - bound, converged, tol)
-    return Solution(
+    solution = Solution(
         x=problem._pack(live._shift(solution_matrices(live_form, live_roots, point), 1)),
         value=or_nan(minimum(live_form, point, local.value)),
         status=status_of(converged, progress.steps >= max_steps, finite),
@@ -92,3 +93,8 @@ def solve_instance(
         multipliers=problem._pack_multipliers(or_nan(caller_multipliers(roots, local))),
         history=progress.history,
     )
+    if (is_unbounded := problem._is_unbounded(local)) is None:
+        return solution
+    status = jnp.where(is_unbounded & ~converged, int(Status.UNBOUNDED), solution.status)
+    value = jnp.where(is_unbounded & ~converged, -jnp.inf, solution.value)
+    return dataclasses.replace(solution, status=status, value=value)

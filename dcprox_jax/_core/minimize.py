@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from .._form.arguments import check_options, require_count
+from .._form.problem import STARTS_IF_NOT_CONVEX
+from .._runtime import loop
 from .._runtime.tracing import is_traced, standard_settings
 from .._solvers.dcprox.dca import Settings, dca
 from .._solvers.dcprox.general import Functions, General
 from .._solvers.dcprox.method import EuclideanPDHG
 from .._solvers.method import History, Outcome, Progress
-from .results import Optimality, Solution, Status, status_of
+from .results import Optimality, Solution, Status, overruled, status_of
 
 
 @jax.custom_jvp
@@ -52,17 +54,36 @@ def _minimize(
 
     settings = Settings(tol, max_steps, inner.accuracy, inner.max_steps, entry)
     progress = Progress.begin(max_steps, tol, history)
-    best, progress = dca(problem.model(), settings, problem.start, starts, progress)
-    finite = jnp.isfinite(best.value) & valid
+    best, progress = dca(
+        problem.model(), settings, problem.start, starts, progress, problem.probes()
+    )
+    is_unbounded = jnp.isneginf(best.value) & valid
+    finite = (jnp.isfinite(best.value + best.residual) & valid) | is_unbounded
+    converged = (best.residual <= tol) & finite & ~is_unbounded
+    is_apart = is_infeasible = jnp.bool_(False)
+    if functions.project is not None:
+        is_apart, is_infeasible = loop.only_if(
+            ~converged & ~is_unbounded,
+            lambda _: problem.separation(best.point),
+            (is_apart, is_apart),
+        )
     x, value, residual = jax.tree.map(
         lambda a: jnp.where(finite, a, jnp.nan), _undifferentiated(best[:3])
     )
-    converged = residual <= tol
-    status = status_of(converged, progress.steps >= max_steps, finite)
+    status = overruled(
+        status_of(converged, progress.steps >= max_steps, finite),
+        {
+            Status.INVALID_INPUT: ~valid,
+            Status.UNBOUNDED: is_unbounded,
+            Status.INFEASIBLE: is_infeasible,
+            Status.NO_FEASIBLE_POINT: is_apart,
+            Status.NOT_FINITE: ~finite,
+        },
+    )
     return Solution(
         x=x,
-        value=value,
-        status=jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)),
+        value=jnp.where(is_infeasible, jnp.inf, value),
+        status=status,
         optimality=jnp.where(converged, jnp.int32(Optimality.LOCAL), jnp.int32(Optimality.UNKNOWN)),
         residual=residual,
         lower_bound=unknown,
@@ -110,7 +131,7 @@ def minimize(
     starts: int | None = None,
     history: bool = False,
 ) -> Solution:
-    """Find a stationary point of g(x) − h(x) over C₁ ∩ C₂, where g, h and both sets are convex.
+    """Find a local minimum of g(x) − h(x) over C₁ ∩ C₂, where g, h and both sets are convex.
 
     `Solution.x` lies in C₁, and within `residual` of C₂ relative to its size. The call composes
     with `jit` and `vmap`, and compiles once for each set of functions. It is not differentiable.
@@ -123,11 +144,12 @@ def minimize(
         args: the data, as a tuple of pytrees.
         inner: an `EuclideanPDHG`, to change its limits.
         tol, max_steps, history: as in `solve`.
-        starts: how many starts to try. All but `init` are drawn around it, from a fixed seed.
+        starts: how many starts to try; the default is eight. All but `init` are drawn around it,
+            from a fixed seed.
 
     >>> import jax.numpy as jnp, dcprox_jax as dc
     >>> solution = dc.program.minimize(  # x² − 4|x| on [−1, 1.5]
-    ...     lambda x: x**2, lambda x: 4 * jnp.abs(x), -1.0, starts=8,
+    ...     lambda x: x**2, lambda x: 4 * jnp.abs(x), -1.0,
     ...     prox=lambda x, step: x / (1 + 2 * step), project=lambda x: jnp.clip(x, -1, 1.5),
     ... )
     >>> print(f"{solution.x:.4f} {solution.value:.4f}")
@@ -143,7 +165,7 @@ def minimize(
     if len(set(dtypes)) != 1:
         raise ValueError("init must hold at least one array, and all of one precision")
     tol, max_steps = check_options(dtypes[0], tol, max_steps)
-    count = np.int32(1 if starts is None else require_count("starts", starts))
+    count = np.int32(STARTS_IF_NOT_CONVEX if starts is None else require_count("starts", starts))
     functions = Functions(g, h, prox, project)
     _check_shapes(functions, init, args, tol)
     solution = _minimize(

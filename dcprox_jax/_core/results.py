@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -26,6 +27,8 @@ class Status(enum.IntEnum):
     NOT_ATTAINED = 7
     INFEASIBLE = 8
     UNBOUNDED = 9
+    NO_FEASIBLE_POINT = 10
+    NOT_FINITE = 11
 
     @property
     def message(self) -> str:
@@ -48,6 +51,10 @@ _STATUS_MESSAGES = {
     "supremum may be infinite or not attained; raise max_steps",
     Status.INFEASIBLE: "infeasible: no point meets every constraint; relax a limit",
     Status.UNBOUNDED: "unbounded: the objective improves without end; add a limit that stops it",
+    Status.NO_FEASIBLE_POINT: "no feasible point was found, though there may be one: relax a "
+    "limit, try more starts, or give a feasible init",
+    Status.NOT_FINITE: "g, h, the gradient of h, prox or project is not finite at or near init: "
+    "start where they are, or make them so",
 }
 
 
@@ -76,6 +83,13 @@ def status_of(converged: Array, out_of_steps: Array, finite: Array) -> Array:
     unconverged = jnp.where(out_of_steps, np.int32(Status.MAX_STEPS), np.int32(Status.STALLED))
     sound = jnp.where(converged, np.int32(Status.CONVERGED), unconverged)
     return jnp.where(finite, sound, np.int32(Status.BREAKDOWN))
+
+
+def overruled(status: Array, verdicts: Mapping[Status, Array]) -> Array:
+    """The first of the verdicts that holds, or else `status`."""
+    for verdict, holds in reversed(list(verdicts.items())):
+        status = jnp.where(holds, np.int32(verdict), status)
+    return status
 
 
 def grade(
@@ -149,6 +163,7 @@ class Solution(Result):
 
     Attributes:
         x: X, the pair (X, Y) or the tuple of Xᵢ, feasible to rounding however the solver stopped.
+            For a program it is a dict, and meets a `Limit` once converged; see docs/programs.md.
         value: the objective at `x`.
         status: a `Status` code; see also `converged` and `message`.
         optimality: an `Optimality` code.

@@ -15,8 +15,10 @@ from .._form.problem import Problem
 from .._runtime.compile import Workload
 from .._runtime.tracing import is_traced
 from .._solvers.default import stages_for
-from .._solvers.method import Method
+from .._solvers.interior.method import InteriorPoint
+from .._solvers.method import ConicMethod, Method
 from . import engine
+from .conic import conic_shape, conic_workload, solve_conic
 from .instance import solve_instance
 from .results import Solution, Status
 
@@ -84,6 +86,12 @@ def _solve(request: Request, tol: Array, method: Method, max_steps: int, history
     )
 
 
+def _solve_conic(
+    request: Request, tol: Array, method: ConicMethod, max_steps: int, history: bool
+) -> Solution:
+    return solve_conic(request.problem, method, tol, max_steps, request.x, request.number, history)
+
+
 def _submit(
     problem: Problem,
     method: Method | None,
@@ -99,12 +107,16 @@ def _submit(
     tol, max_steps = check_options(problem._dtype, tol, max_steps)
     count = 0 if starts is None else require_count("starts", starts)
     restarts = count > 1 or is_traced(problem) or problem._expects_restarts()
+    stages: Sequence[Any] = stages_for(problem, restarts)
+    workload = workload_of(problem, method)
+    if (shape := conic_shape(problem, method)) is not None:
+        stages, workload = (InteriorPoint(),), conic_workload(workload.size, shape)
     return engine.run(
-        _solve,
+        _solve if shape is None else _solve_conic,
         Request(problem, init, np.int32(count)),
         tol,
-        workload_of(problem, method),
-        stages=stages_for(problem, restarts) if method is None else (method,),
+        workload,
+        stages=stages if method is None else (method,),
         # A later stage repeats the earlier one, so it would have no steps left either.
         verdicts=(*engine.VERDICTS, Status.MAX_STEPS),
         max_steps=max_steps,
@@ -131,8 +143,8 @@ def solve(
         tol: the KKT residual to reach. The default is 1e-8 in float64 and 1e-4 in float32.
         max_steps: the limit on outer steps, over all starts. The default is 1000.
         init: an earlier `Solution`, or its `x`, to start from. It need not be feasible.
-        starts: how many starting points to try. The default is one, or eight for a common-message
-            problem with β ≥ α and no `init`.
+        starts: how many starting points to try. The default is one, or with no `init` eight for
+            a program that is not convex and for a common-message problem with β ≥ α.
         history: whether to record the value, residual and bound after each step.
 
     Raises:

@@ -77,12 +77,23 @@ def positive(ndim: int = 0) -> Kind:
     return _entrywise(ndim, "finite and positive", lambda a: a > 0, jnp.ones_like)
 
 
+def _end(excluded: float) -> Kind:
+    """An end of a range, which is absent if it is the other infinity."""
+    return Kind(
+        0,
+        f"a number, or {-excluded}",
+        lambda a: ~namespace(a).isnan(a) & (a != excluded),
+        lambda a: jnp.full_like(a, -excluded),
+    )
+
+
 @functools.cache
 def anything(ndim: int = 0) -> Kind:
     return Kind(ndim, "", lambda a: np.ones(a.shape[: a.ndim - ndim], bool), jnp.zeros_like)
 
 
 MATRIX, REAL, POSITIVE = finite(2), finite(), positive()
+LOWER_END, UPPER_END = _end(np.inf), _end(-np.inf)
 HERMITIAN = Kind(2, "finite and Hermitian", _is_hermitian, jnp.zeros_like)
 DEFINITE = Kind(2, "finite, Hermitian and positive definite", _is_definite, _identities)
 SEMIDEFINITE = Kind(2, "finite, Hermitian and positive semidefinite", _is_semidefinite, _identities)

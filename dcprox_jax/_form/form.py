@@ -159,6 +159,11 @@ def _signed_image(maps: Maps, point: Point) -> Array:
     return jnp.where(is_negative, -image, image) if is_negative.any() else image
 
 
+def linear_value(form: Form, point: Point) -> Array:
+    pairs = ((maps.matrices, maps.wiring.read(point[maps.wiring.stack])) for maps in form.linear)
+    return total(inner(factors, matmul(matrices, factors)) for matrices, factors in pairs)
+
+
 @jax.jit  # one solve expands at many points, which then share a trace
 @standard_settings
 def expand(form: Form, point: Point) -> Expansion:
@@ -173,9 +178,8 @@ def expand(form: Form, point: Point) -> Expansion:
         value += jnp.sum(terms.weight * logdet)
         summands = w.shape[-1] + jnp.abs(logdet) + jnp.sqrt(_gain(whitened[-1]))
         size += jnp.sum(jnp.abs(terms.weight) * summands)
-    for maps in form.linear:
-        factors = maps.wiring.read(point[maps.wiring.stack])
-        value += inner(factors, matmul(maps.matrices, factors))
-        size += jnp.sum(jnp.abs(maps.matrices))
+    if form.linear:
+        value += linear_value(form, point)
+        size += linear_value(*jax.tree.map(jnp.abs, (form, point)))
     images = tuple(tuple(_signed_image(a, point) for a in maps) for maps in whitened)
     return Expansion(form, point, value, 4 * epsilon(value) * size, tuple(whitened), images)

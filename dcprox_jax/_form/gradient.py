@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import add_up, adjoint, matmul, squared_norm, summed_overlaps, take
+from .._linalg import add_up, adjoint, matmul, signed_root, squared_norm, summed_overlaps, take
 from .wiring import Maps, Wiring
 
 
@@ -39,6 +39,11 @@ class GradientTerm(NamedTuple):
         matrix = _by_set(maps.matrices, maps.wiring)
         weight = jnp.ones(matrix.shape[:3], jnp.finfo(matrix.dtype).dtype)
         return cls(weight, matrix, False, *maps.wiring.incidence)
+
+    @property
+    def root(self) -> Array:
+        """R such that RᴴR is each summand's size, at weight one."""
+        return self.matrix if self.is_curved else signed_root(self.matrix)[1]
 
     def weights(self, signs: np.ndarray) -> Array:
         return self.weight * signs.astype(self.weight.dtype)

@@ -16,18 +16,20 @@ from .._linalg import (
     beside,
     compose,
     eigh,
+    epsilon,
     eye,
     gram,
     in_a_row,
+    inner,
     matmul,
     row_whitener,
     squared_norm,
     take,
     total,
 )
-from .form import Expansion
+from .form import Expansion, linear_value
 from .gradient import GradientTerm
-from .sets import Point
+from .sets import Partition, Point
 
 
 class Metric(NamedTuple):
@@ -63,24 +65,24 @@ class Assessment(NamedTuple):
 
 def objective_scale_of(local: Expansion) -> Array:
     """The weight of the convex terms, or the size of the gradient when the gains are weak."""
-    convex = size = jnp.zeros_like(local.value)
-    for maps in local.form.linear:
-        convex = size = size + jnp.sum(jnp.sqrt(squared_norm(maps.matrices, (2, 3))))
+    convex = concave = size = jnp.zeros_like(local.value)
     for weight, gain in local.gains():
         convex += jnp.sum(jnp.maximum(-weight, 0))
+        concave += jnp.sum(weight)
         size += jnp.sum(jnp.abs(weight) * gain)
-    scale = jnp.where(convex > 0, jnp.minimum(convex, size), size)
+    scale = jnp.minimum(jnp.where(convex > 0, convex, concave), size)
+    # A linear term counts by its value here. Its size at a loose cap would hide all the rest.
+    if local.form.linear:
+        sizes = total(jnp.sum(jnp.abs(maps.matrices)) for maps in local.form.linear)
+        scale += jnp.abs(linear_value(local.form, local.point)) + epsilon(scale) ** 3 * sizes
     return jnp.where(scale > jnp.finfo(scale.dtype).tiny ** 0.5, scale, 1)
 
 
 def _metric(factors: Array, terms: Sequence[GradientTerm], scale: Array) -> Metric:
     identity = jnp.broadcast_to(eye(factors), factors.shape)
     roots = [
-        in_a_row(
-            jnp.sqrt(jnp.abs(t.weights(t.covers)) / scale)[..., None, None] * adjoint(t.matrix)
-        )
+        in_a_row(jnp.sqrt(jnp.abs(t.weights(t.covers)) / scale)[..., None, None] * adjoint(t.root))
         for t in terms
-        if t.is_curved
     ]
     if not roots:
         return Metric(identity, identity)
@@ -113,6 +115,23 @@ def assess(local: Expansion) -> Assessment:
 def multipliers(local: Expansion) -> Point:
     """The multiplier of each block's constraint Z ⪰ 0. The slack's is that of the cap or budget."""
     return local.form.apply("multipliers", local.point, local.gradient_terms())
+
+
+def linear_gap(local: Expansion) -> Array:
+    """At least how far the tangent plane falls over the feasible set, which bounds a convex gap."""
+    gap = jnp.zeros_like(local.value)
+    for region, point, gradient, estimates in local.form.by_set(
+        local.point, local.gradient_terms(), multipliers(local)
+    ):
+        for factors, terms, matrices in zip(point, gradient, estimates, strict=True):
+            largest = factors.shape[-1]  # eigenvalue of a feasible block
+            if isinstance(region, Partition):
+                # The bound needs multipliers that differ by exactly the gradient.
+                cap, largest = jnp.broadcast_to(matrices[:, -1:], factors.shape), 1
+                matrices = sum((t.summed(t.weights(t.signs)) for t in terms), cap)
+            gap += inner(factors, matmul(matrices, factors))
+            gap += largest * jnp.sum(jnp.maximum(-eigh(matrices)[0], 0))
+    return gap
 
 
 def complementary(point: Point, assessment: Assessment) -> tuple[Point, Point]:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import chex
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from .._linalg import Root, grouped
 from .checked import Checked
+from .conic.form import Conic
 from .form import Expansion, Form
 from .sets import Point
 
@@ -62,6 +63,33 @@ class FixedPoint(NamedTuple):
     least_error: Array | float = 0  # below which a sweep's `error` is only rounding
 
 
+STARTS_IF_NOT_CONVEX = 8
+
+
+class ConicShape(NamedTuple):
+    """What decides whether a problem is solved in conic form."""
+
+    unknowns: int  # in a Newton step
+    term_entries: int  # of all the matrices inside its log-determinants
+    has_standard_form: bool
+    has_linear_limits: bool
+
+
+class Embedding(Protocol):
+    """A problem in conic form, and the way there and back."""
+
+    form: Conic
+
+    def matrix(self, x: Any) -> Array:
+        """Z, with zero slacks."""
+
+    def variables(self, matrix: Array) -> Any:
+        """`Solution.x`."""
+
+    def multipliers(self, matrix: Array, limits: Array) -> Any:
+        """`Solution.multipliers`, from those of Z ⪰ 0 and of the limits."""
+
+
 def _on_device(a: Any) -> Array:
     """Unlike `jnp.asarray`, this compiles nothing."""
     return a if isinstance(a, Array) else jax.device_put(a)
@@ -71,6 +99,7 @@ class Problem(Checked):
     """An instance, or a batch of them."""
 
     _has_fixed_point: ClassVar[bool] = False
+    _may_have_saddles: ClassVar[bool] = False  # at which a descent could stop
 
     def _store(self, **fields: Any) -> None:
         super()._store(**fields)
@@ -130,6 +159,13 @@ class Problem(Checked):
         """Add or subtract the point at which the whitened variables are zero."""
         return variables
 
+    def _shape(self) -> ConicShape | None:
+        """None if the problem has no conic form of its own."""
+        return None
+
+    def _embedding(self) -> Embedding:
+        raise NotImplementedError
+
     def _fixed_point(self, form: Form) -> FixedPoint:
         raise NotImplementedError
 
@@ -140,6 +176,14 @@ class Problem(Checked):
     def _has_one_minimum(self) -> Array | bool:
         """Whether theory expects every local minimum to be global."""
         return True
+
+    def _probes(self) -> Array:
+        """How many probes a stationary point must pass."""
+        return jnp.int32(self._may_have_saddles) * jnp.logical_not(self._has_one_minimum())
+
+    def _is_unbounded(self, local: Expansion) -> Array | None:
+        """Whether a descent has run into a pole of the objective. None if there can be none."""
+        return None
 
     def _default_starts(self) -> Array | int:
         return 1

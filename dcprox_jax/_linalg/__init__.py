@@ -47,9 +47,9 @@ from .stacks import (
     summed_overlaps,
     take,
 )
-from .subspaces import Root, has_full_rank, row_basis, semidefinite_root
+from .subspaces import Root, has_full_rank, row_basis, semidefinite_root, signed_root
 from .successive import Whitened, whiten_successively
-from .systems import solve_definite, solve_general
+from .systems import half_solve, solve_definite, solve_general
 
 __all__ = [
     "NOTHING",
@@ -73,6 +73,7 @@ __all__ = [
     "full_qr",
     "gram",
     "grouped",
+    "half_solve",
     "has_full_rank",
     "hermitian",
     "in_a_row",
@@ -93,6 +94,7 @@ __all__ = [
     "row_whitener",
     "select",
     "semidefinite_root",
+    "signed_root",
     "solve_definite",
     "solve_general",
     "squared_norm",

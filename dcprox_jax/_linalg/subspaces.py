@@ -73,6 +73,23 @@ def _semidefinite_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tup
     return root, Root(forward, -matmul(root.inverse, forward, root.inverse))
 
 
+def signed_root(a: Array) -> tuple[Array, Array]:
+    """Signs s and rows V with Vᴴ diag(s) V = A, for any Hermitian A. Never differentiated.
+
+    Eigenvalues at rounding level get the sign zero. Rows are scaled first, so that a small entry
+    beside a large one is kept.
+    """
+    largest = jnp.max(jnp.abs(a), axis=-1)
+    scale = jnp.sqrt(jnp.where(largest > 0, largest, 1))
+    values, vectors = eigh(a * ((1 / scale)[..., :, None] * (1 / scale)[..., None, :]))
+    rounding_error = (
+        8 * a.shape[-1] ** 0.5 * epsilon(a) * jnp.max(jnp.abs(values), -1, keepdims=True)
+    )
+    values = jnp.where(jnp.abs(values) > rounding_error, values, 0)
+    lengths = jnp.sqrt(jnp.abs(values))[..., :, None] * jnp.sqrt(largest)[..., None, :]
+    return jnp.sign(values), adjoint(vectors) * lengths
+
+
 def _rank_threshold(a: Array) -> float:
     """Singular values below this share of the largest count as zero."""
     return epsilon(a) ** 0.75

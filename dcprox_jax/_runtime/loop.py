@@ -21,6 +21,14 @@ State = TypeVar("State")
 Loop = Callable[[list[Any], list[Array]], list[Array]]  # from data and a state to a later state
 
 
+def only_if(condition: Array, step: Callable[[State], State], state: State) -> State:
+    """Unlike `lax.cond`, this skips the step under `vmap` too, once no instance needs it."""
+    once = jax.lax.while_loop(
+        lambda pair: pair[0], lambda pair: (jnp.bool_(False), step(pair[1])), (condition, state)
+    )
+    return once[1]
+
+
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
     """One table for each dtype, a row for each instance, so that a move compiles to few kernels."""
     columns: dict[str, list[Array]] = {}

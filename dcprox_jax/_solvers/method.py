@@ -1,16 +1,22 @@
 """The interface of a method: what it is given, and what it reports."""
 
 import abc
-from typing import NamedTuple, Self
+import enum
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._form import kkt
+from .._form.conic.geometry import Frame, Geometry
 from .._form.form import Form, expand
 from .._form.problem import Problem
 from .._form.sets import Point
 from .._linalg import select
+
+# A stationary point is tested by descending again from this far away, relative to its size.
+PROBE_DISTANCE = 0.01
+_DROP = 10  # tolerances by which a value must fall to count as another minimum
 
 
 class History(NamedTuple):
@@ -24,7 +30,7 @@ class History(NamedTuple):
 class Outcome(NamedTuple):
     """A feasible point, judged."""
 
-    point: Point
+    point: Any  # a `Point`, for a problem in standard form
     value: Array  # without the form's offset
     residual: Array
     objective_scale: Array  # the change of value that counts as large
@@ -44,6 +50,41 @@ class Outcome(NamedTuple):
         return select(better & jnp.isfinite(other.value), other, self)
 
 
+class Incumbent(NamedTuple):
+    """The best outcome of several starts.
+
+    A stationary point may be a saddle. So descent is restarted beside each new one, where any
+    negative curvature carries it away, and the point counts only once such probes have come back.
+    """
+
+    best: Outcome
+    tried: Array  # starts, not counting probes
+    untested: Array  # probes that `best` has yet to pass
+
+    def probes_next(self, tol: Array) -> Array:
+        return (self.untested > 0) & ~(self.best.residual > tol)
+
+    def lower_value(self, tol: Array) -> Array:
+        """Below this a value belongs to another minimum."""
+        return self.best.value - _DROP * tol * jnp.nan_to_num(self.best.objective_scale, posinf=0)
+
+    def after(self, found: Outcome, tol: Array, probes: Array, is_cut_short: Array) -> Self:
+        """Take in the end of a descent. A new best point is to pass `probes` probes."""
+        is_probe, is_solved = self.probes_next(tol), self.best.residual <= tol
+        is_cut_short &= ~(found.residual <= tol)
+        is_lower = (found.value < self.lower_value(tol)) & ~(is_cut_short & (self.untested == 0))
+        kept = select(is_lower, found, self.best)
+        best = select(is_solved & (probes > 0), kept, self.best.or_better(found, tol))
+        is_new = jnp.where(is_solved, is_lower, ~is_probe | ~jnp.isnan(best.residual))
+        untested = jnp.where(is_new, probes, self.untested - (is_probe & ~is_cut_short))
+        return type(self)(best, self.tried + ~is_probe, untested.astype(jnp.int32))
+
+    def verdict(self, tol: Array) -> Outcome:
+        """A point whose test ran out of steps has not converged."""
+        least = jnp.where(self.untested > 0, 2 * tol, 0)
+        return self.best._replace(residual=jnp.maximum(self.best.residual, least))
+
+
 class Task(NamedTuple):
     problem: Problem
     form: Form
@@ -54,6 +95,14 @@ class Task(NamedTuple):
     def entries(self) -> int:
         """The size of the largest variable."""
         return self.form.size**2
+
+    def beside(self, point: Point, other: Point) -> Point:
+        """A probe's start, a short way towards `other`. At high gain a short way is shorter."""
+        gain = sum(jnp.sum(gains) for _, gains in expand(self.form, point).gains())
+        share = PROBE_DISTANCE / jnp.sqrt(1 + jnp.asarray(gain, self.tol.dtype) / self.form.size)
+        return self.form.apply(
+            "normalise", [u + share * v for u, v in zip(point, other, strict=True)]
+        )
 
     def judge(self, point: Point) -> Outcome:
         local = expand(self.form, point)
@@ -79,6 +128,10 @@ class Progress(NamedTuple):
             history = select(here, entry, history)
         return type(self)(self.steps + 1, self.inner_steps + inner_steps, history)
 
+    def record(self, entry: History | None) -> Self:
+        """Give the entry for the step that was counted last."""
+        return self._replace(steps=self.steps - 1).advance(entry=entry)
+
     def entry(self, task: Task, point: Point) -> History | None:
         if self.history is None:
             return None
@@ -99,3 +152,56 @@ class Method(abc.ABC):
 
         It is never differentiated. It must take no step if the start meets `task.tol`.
         """
+
+
+class End(enum.IntEnum):
+    """How a search of a conic form ended, from the least welcome to the most."""
+
+    NOT_YET = 0
+    VIOLATING = 1  # where the violation is locally least
+    STUCK = 2
+    ARRIVED = 3
+    DIVERGED = 4
+
+    @classmethod
+    def first_of(cls, **cases: Array) -> Array:
+        end = jnp.int32(cls.NOT_YET)
+        for name, holds in reversed(cases.items()):
+            end = jnp.where(holds, int(cls[name]), end)
+        return end
+
+
+class Arrival(NamedTuple):
+    """A point of a conic form, judged, with the barrier problem whose centre it is."""
+
+    frame: Frame
+    multipliers: Array
+    penalties: Array
+    weight: Array
+    value: Array  # without the form's offset
+    residual: Array
+    scale: Array  # the change of value that counts as large
+    end: Array
+
+    @classmethod
+    def unseen(cls, geometry: Geometry) -> Self:
+        one, zeros = jnp.ones_like(geometry.least_scale), jnp.zeros_like(geometry.form.ends[0])
+        never = one * jnp.inf
+        return cls(geometry.frame, zeros, zeros + 1, one, never, never, one, jnp.int32(End.STUCK))
+
+
+class ConicTask(NamedTuple):
+    geometry: Geometry
+    tol: Array
+    max_steps: int
+
+
+class ConicMethod(abc.ABC):
+    """A way to minimise a `Conic`. Instances are static arguments, as for `Method`."""
+
+    @abc.abstractmethod
+    def _minimise_conic(
+        self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
+    ) -> tuple[Arrival, Arrival, Progress]:
+        """The best point found, and the central point beside it, which supplies the multipliers,
+        the bound and the derivatives. With `starts` zero it must take no step."""

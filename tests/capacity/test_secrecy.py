@@ -138,3 +138,98 @@ def test_one_bad_instance_leaves_the_others_alone():
 def test_bad_input_is_named(options, complaint):
     with pytest.raises(ValueError, match=complaint):
         dc.secrecy_capacity(BOB, EVE, unit="nats", **options)
+
+
+@pytest.mark.parametrize("limit", ["cap", "antenna_power"])
+def test_the_slope_at_zero_power_is_the_true_one(limit):
+    even = np.broadcast_to(np.eye(3, dtype=complex), CAPS.shape)
+    slopes, found = jax.device_get(_with_gradient(arguments(limit, caps=0 * even)))
+    assert found.converged.all()
+    assert np.all(found.rate == 0)
+    direction = arguments(limit, caps=even)[limit]
+    predicted = (slopes[limit] * direction).reshape(COUNT, -1).sum(axis=1).real
+    assert_allclose(predicted, run(arguments(limit, caps=1e-7 * even)).rate / 1e-7, rtol=1e-5)
+
+
+@jax.jit
+def _several(power, antenna_power, g, limit):
+    def rate(power, limit):
+        options = {"antenna_power": antenna_power, "interference": (g, limit), "unit": "nats"}
+        found = dc.secrecy_capacity(BOBS, EVES, power, **options)
+        return found.rate.sum(), found
+
+    return jax.grad(rate, (0, 1), has_aux=True)(power, limit)
+
+
+PROTECTED, LOOSE = MOVES[:2, :1], np.full(COUNT, 1e9)
+
+
+def several(power=LOOSE, antenna_power=1e9, limit=1e9):
+    limits = (
+        np.broadcast_to(antenna_power, (COUNT, 3)),
+        PROTECTED,
+        np.broadcast_to(limit, (COUNT, 2)),
+    )
+    return jax.device_get(_several(power, *limits))
+
+
+@pytest.mark.parametrize("limit", ["power", "antenna_power"])
+def test_limits_that_are_loose_change_nothing(limit):
+    data = arguments(limit)
+    assert_allclose(several(**{limit: data[limit]})[1].rate, run(data).rate, atol=1e-7)
+
+
+def test_several_limits_hold_together_with_a_bound_and_slopes():
+    power, antennas, limit = (
+        np.geomspace(0.5, 500, COUNT),
+        np.array([0.55, 0.55, 0.4]),
+        np.array([0.2, 1]),
+    )
+    antennas = power[:, None] * antennas
+    (_, slopes), found = several(power, antennas, limit)
+    q = found.covariance
+    assert np.all(found.optimality == dc.Optimality.PROVEN)
+    assert_allclose(found.upper_bound, found.rate, atol=1e-6)
+    achieved = [
+        checks.information(b, z) - checks.information(e, z)
+        for b, e, z in zip(BOBS, EVES, q, strict=True)
+    ]
+    assert_allclose(achieved, found.rate, atol=1e-10)
+    diagonal, received = (
+        np.einsum("kii->ki", q).real,
+        np.einsum("lri,kij,lrj->kl", PROTECTED, q, PROTECTED.conj()).real,
+    )
+    for used, allowed in ((diagonal.sum(1), power), (diagonal, antennas), (received, limit)):
+        assert np.max(used / allowed) == pytest.approx(1, abs=1e-6)
+    up, down = (several(power, antennas, limit * (1 + t))[1].rate for t in (1e-3, -1e-3))
+    assert_allclose(slopes @ limit, (up - down) / 2e-3, atol=1e-5)
+
+
+def test_interference_limits_of_zero_leave_one_beam():
+    beam = np.linalg.svd(PROTECTED[:, 0])[2][-1].conj()
+    bob, eve = (np.sum(np.abs(h @ beam) ** 2, axis=1) for h in (BOBS, EVES))
+    _, found = several(np.full(COUNT, 3.0), limit=0.0)
+    assert_allclose(found.rate, np.maximum(np.log1p(3 * bob) - np.log1p(3 * eve), 0), atol=1e-7)
+    assert_allclose(found.upper_bound, found.rate, atol=1e-6)
+
+
+def test_the_slope_at_zero_total_power_is_the_largest_advantage():
+    advantage = np.linalg.eigvalsh(BOBS.conj().mT @ BOBS - EVES.conj().mT @ EVES)[:, -1]
+    (slopes, _), found = several(np.zeros(COUNT), limit=1.0)
+    assert np.all(found.rate == 0)
+    assert_allclose(slopes, advantage, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"cap": np.eye(3), "power": 1}, "exactly one of"),
+        ({"interference": PROTECTED}, "a pair"),
+        ({"interference": (MOVES, 1)}, "for each instance or for each protected receiver"),
+        ({"interference": (PROTECTED, [1, 2, 3])}, "one for each protected receiver"),
+        ({"interference": (np.ones((1, 2)), 1)}, "g must have shape"),
+    ],
+)
+def test_bad_limits_are_named(options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        dc.secrecy_capacity(BOBS, EVES, **options)

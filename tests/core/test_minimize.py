@@ -94,11 +94,6 @@ def test_a_complex_pytree_with_no_second_set():
     assert found.history.value[found.steps - 1] == found.value
 
 
-def test_sets_that_do_not_meet_never_converge():
-    pieces = {"prox": lambda x, _: jnp.maximum(x, 1), "project": lambda x: jnp.minimum(x, 0)}
-    assert not minimize(lambda x: 0.0, lambda x: x**2, 1.0, **pieces).converged
-
-
 def test_mistakes_are_named():
     pieces = {"init": np.ones(2), "prox": lambda x, _: x}
     with pytest.raises(ValueError, match="g must return one real number"):
@@ -107,3 +102,75 @@ def test_mistakes_are_named():
         minimize(jnp.sum, jnp.sum, project=jnp.sum, **pieces)
     with pytest.raises(NotImplementedError, match="no derivative"):
         jax.grad(lambda cost: on_simplex(cost, data(0)[1]).value)(data(0)[0])
+
+
+def zero(*_):
+    return 0.0
+
+
+def onto_box(x, *_):
+    return jnp.clip(x, 0, 1)
+
+
+def test_sets_that_do_not_meet_are_infeasible():
+    def above(x):
+        return x + jnp.maximum(3 - x.sum(), 0) / 2
+
+    found = minimize(zero, lambda x: x @ x, np.array([0.3, 0.6]), prox=onto_box, project=above)
+    assert found.status == int(dc.Status.INFEASIBLE)
+
+
+def test_a_gradient_that_is_nan_at_init_is_stepped_around_or_named():
+    def distance(x, offset):
+        return jnp.sqrt(jnp.sum((x[0] - x[1]) ** 2) - offset)
+
+    pieces = {"prox": onto_box, "starts": 1}
+    found, never = (
+        minimize(zero, distance, np.full((2, 2), 0.5), args=(c,), **pieces) for c in (0.0, 9.0)
+    )
+    assert found.converged
+    assert found.value == pytest.approx(-(2**0.5))
+    assert never.status == int(dc.Status.NOT_FINITE)
+    assert "float64" not in never.message
+
+
+def bowl(x, scale, price):
+    return scale * jnp.sum((x - 3) ** 2)
+
+
+def reward(x, scale, price):
+    return -price * x[0]
+
+
+def bowl_step(x, step, scale, price):
+    return jnp.maximum((x + 6 * scale * step) / (1 + 2 * scale * step), 0)
+
+
+@pytest.mark.parametrize(("scale", "price"), [(1e-9, 0.0), (1e-30, 0.0), (1e20, 0.0), (1.0, 1e10)])
+def test_neither_units_nor_a_steep_price_hide_the_minimum(scale, price):
+    found = minimize(bowl, reward, np.ones(2), prox=bowl_step, args=(scale, price), starts=1)
+    assert found.converged
+    np.testing.assert_allclose(found.x, [0 if price else 3, 3], atol=1e-3 if price else 1e-7)
+
+
+def square(x, *_):
+    return x**2
+
+
+def onto_range(x, _, low, high):
+    return jnp.clip(x, low, high)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.0, 1.0), (-1.0, 0.0), (-1.0, 1.0)])
+def test_a_start_at_a_maximum_is_left(low, high):
+    found = minimize(zero, square, 0.0, prox=onto_range, args=(low, high), starts=1)
+    assert found.converged
+    assert found.value == -1
+
+
+def test_an_unbounded_objective_is_named_but_a_loose_cap_is_not():
+    free, capped = (
+        minimize(zero, square, 1.0, prox=onto_range, args=(-c, c)) for c in (np.inf, 1e15)
+    )
+    assert (free.status, free.value) == (int(dc.Status.UNBOUNDED), -np.inf)
+    assert (capped.status, capped.value) == (int(dc.Status.CONVERGED), -1e30)

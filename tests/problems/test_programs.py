@@ -93,7 +93,6 @@ def test_an_interference_channel_matches_a_search_over_precoders():
     [
         ([LogDet(1, {"Y": None})], [Interval("X", np.eye(2))], "uses 'Y'"),
         ([LogDet(1, {"X": np.ones((2, 3))})], [Interval("X", np.eye(2))], "must have shape"),
-        ([LogDet(1, {"X": None})], [Interval("X", np.eye(2))] * 2, "no other one declares"),
         ([], [Interval("X", np.eye(2))], "at least one term"),
     ],
 )

@@ -22,7 +22,7 @@ CEILINGS = {
     "antennas": 1800,
     "precoding": 1050,
     "secrecy": 4500,
-    "program-32": 2400,
+    "program-32": 4700,
 }
 GRADIENT_CEILING = 9700
 

@@ -6,6 +6,14 @@ from typing import Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Variable:
+    """Declares one variable X ⪰ 0, with no limit of its own."""
+
+    name: str
+    size: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Interval:
     """Declares one variable with lower ⪯ X ⪯ upper. `lower` defaults to zero."""
 
@@ -59,4 +67,16 @@ class Linear:
     matrix: Any
 
 
-Constraint = Interval | SharedCap | TraceBudget | DiagonalBudget
+@dataclasses.dataclass(frozen=True, eq=False)
+class Limit:
+    """Requires at_least ≤ the sum of `terms` ≤ at_most. Give either end, or both.
+
+    Equal ends make an equality. Other constraints must declare the variables.
+    """
+
+    terms: Sequence[LogDet | Linear] | LogDet | Linear
+    at_least: Any = None
+    at_most: Any = None
+
+
+Constraint = Variable | Interval | SharedCap | TraceBudget | DiagonalBudget | Limit

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ _MOST_PADDING = 8
 class Declared(NamedTuple):
     """A constraint. `limit` and `lower` are labels of arrays."""
 
-    kind: Literal["cap", "trace", "diagonal"]
+    kind: Literal["cap", "trace", "diagonal", "free", "limit"]
     names: tuple[str, ...]
     sizes: tuple[int, ...]
     limit: str
@@ -37,6 +37,15 @@ class Term(NamedTuple):
     label: str
     names: tuple[str, ...]
     rows: int
+    function: int  # 0 for the objective, or the number of its `Limit`
+
+
+class Price(NamedTuple):
+    """A linear term."""
+
+    label: str
+    name: str
+    function: int
 
 
 class Wired(NamedTuple):
@@ -53,7 +62,7 @@ class Layout:
     arguments: tuple[Argument, ...]  # each a stack of the arrays with one kind and shape
     constraints: tuple[Declared, ...]
     logdets: tuple[Term, ...]
-    linear: tuple[tuple[str, str], ...]  # each matrix's label, and its variable
+    linear: tuple[Price, ...]
 
     @functools.cached_property
     def homes(self) -> dict[str, tuple[int, int]]:
@@ -62,16 +71,37 @@ class Layout:
             k: (i, j) for i, leaf in enumerate(self.arguments) for j, k in enumerate(leaf.names)
         }
 
+    def of_kind(self, *kinds: str) -> list[Declared]:
+        return [c for c in self.constraints if c.kind in kinds]
+
+    @functools.cached_property
+    def sizes(self) -> dict[str, int]:
+        return {k: n for c in self.constraints for k, n in zip(c.names, c.sizes, strict=True)}
+
+    @functools.cached_property
+    def limited(self) -> list[str]:
+        """Each variable, once for each cap or budget that it is under."""
+        return [name for c in self.of_kind("cap", "trace", "diagonal") for name in c.names]
+
+    @functools.cached_property
+    def is_product(self) -> bool:
+        """Whether the feasible set is a product of caps and budgets, as in the standard form."""
+        return sorted(self.limited) == sorted(self.sizes) and not self.of_kind("limit")
+
+    @functools.cached_property
+    def lowers(self) -> dict[str, str]:
+        """The label of the first lower end of each variable that has one."""
+        return {c.names[0]: c.lower for c in reversed(self.of_kind("cap")) if c.lower}
+
     @functools.cached_property
     def caps(self) -> list[list[Declared]]:
         """The matrix constraints, by stack."""
-        return grouped([c for c in self.constraints if c.kind == "cap"], lambda c: c.sizes)
+        return grouped(self.of_kind("cap"), lambda c: c.sizes)
 
     @functools.cached_property
     def budgets(self) -> list[list[Declared]]:
-        """The other constraints, by the shape of their limits. This order numbers the limits."""
-        budgets = [c for c in self.constraints if c.kind != "cap"]
-        return grouped(budgets, lambda c: (c.kind, c.limit_count))
+        """The budgets, by the shape of their limits. This order numbers the limits."""
+        return grouped(self.of_kind("trace", "diagonal"), lambda c: (c.kind, c.limit_count))
 
     @functools.cached_property
     def limits(self) -> dict[Declared, np.ndarray]:
@@ -101,6 +131,9 @@ class Layout:
 
     @functools.cached_property
     def places(self) -> dict[str, Place]:
+        if not self.is_product:
+            stacks = enumerate(grouped(self.sizes.items(), lambda pair: pair[1]))
+            return {k: Place(s, i, 0, n) for s, alike in stacks for i, (k, n) in enumerate(alike)}
         places = {
             name: Place(stack, index, block, c.sizes[0])
             for stack, alike in enumerate(self.caps)
@@ -111,9 +144,19 @@ class Layout:
             places |= {k: Place(stack, i, 0, len(rows)) for i, (k, rows) in enumerate(alike)}
         return places
 
+    @functools.cached_property
+    def names(self) -> list[np.ndarray]:
+        """The variables in each stack, by set and block."""
+        stacks = grouped(
+            sorted(self.places, key=self.places.__getitem__), lambda k: self.places[k].stack
+        )
+        return [np.array(s, object).reshape(self.places[s[-1]].index + 1, -1) for s in stacks]
+
     def _wired(self, terms: Sequence[Sequence[tuple[str, str]]]) -> list[Wired]:
         """From the label and variable of each map of each term, a table for each stack used."""
-        shapes, found = [shape for region in self.sets for shape in region.shapes], []
+        shapes, found = [names.shape for names in self.names], []
+        if self.is_product:
+            shapes = [shape[:2] for region in self.sets for shape in region.shapes]
         for stack in sorted({self.places[name].stack for maps in terms for _, name in maps}):
             rows = [[m for m in maps if self.places[m[1]].stack == stack] for maps in terms]
             places = np.full((len(rows), max(map(len, rows))), NOTHING)
@@ -122,7 +165,7 @@ class Layout:
                 for j, (label, name) in enumerate(row):
                     place = self.places[name]
                     places[i, j], labels[i, j] = place.index * shapes[stack][1] + place.block, label
-            found.append(Wired(labels, Wiring(stack, shapes[stack][:2], places)))
+            found.append(Wired(labels, Wiring(stack, shapes[stack], places)))
         return found
 
     @functools.cached_property
@@ -143,4 +186,14 @@ class Layout:
 
     @functools.cached_property
     def linear_stacks(self) -> list[Wired]:
-        return self._wired([self.linear])
+        return self._wired([[price[:2] for price in self.linear]])
+
+    @functools.cached_property
+    def _functions(self) -> dict[str, int]:
+        return {t.label: t.function for t in self.logdets} | {
+            p.label: p.function for p in self.linear
+        }
+
+    def functions(self, labels: Iterable[str]) -> np.ndarray:
+        """The function that each term is in."""
+        return np.array([self._functions[label] for label in labels])

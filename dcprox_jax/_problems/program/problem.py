@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._form import kkt
 from ..._form.arguments import SEMIDEFINITE
 from ..._form.checked import Argument, Check
-from ..._form.form import Form, Terms
-from ..._form.problem import Place, Problem, Roots
+from ..._form.form import Expansion, Form, Terms
+from ..._form.problem import STARTS_IF_NOT_CONVEX, ConicShape, Embedding, Place, Problem, Roots
 from ..._form.sets import Point
 from ..._form.wiring import Maps
 from ..._linalg import (
@@ -24,32 +25,39 @@ from ..._linalg import (
     congruence,
     diagonal_matrix,
     epsilon,
+    grouped,
     hermitian,
-    inner,
     is_definite,
     matmul,
     namespace,
     semidefinite_root,
     take,
-    total,
     whitener,
 )
 from ..._runtime.tracing import standard_settings
 from .declarations import Constraint, Linear, LogDet
+from .embedding import ProgramEmbedding, conic_shape
 from .layout import Layout, Wired
 from .reading import read
+
+
+def _unit_trace(a: Any) -> Any:
+    trace = namespace(a).linalg.trace(a).real[..., None, None]
+    return a / namespace(a).where(trace > 0, trace, 1)
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class LogDetProgram(Problem):
     """Minimise a signed sum of log-determinants and linear terms of Hermitian matrices.
 
-    Each variable is declared by exactly one constraint. `Solution.x` is a dict by name. A result
-    claims only stationarity; `solve(program, starts=8)` keeps the best of several.
+    A variable may be under any number of constraints, and `Solution.x` is a dict by name. A convex
+    program gets a bound that proves its minimum. Any other gets the best local minimum from
+    several starts. See docs/programs.md.
 
     Args:
         terms: `LogDet` and `Linear` terms, which are added up.
-        constraints: `Interval`, `SharedCap`, `TraceBudget` and `DiagonalBudget` declarations.
+        constraints: `Variable`, `Interval`, `SharedCap`, `TraceBudget` and `DiagonalBudget`,
+            which declare variables, and `Limit`.
 
     >>> import dcprox_jax as dc
     >>> from dcprox_jax.program import LogDet, LogDetProgram, TraceBudget
@@ -62,6 +70,7 @@ class LogDetProgram(Problem):
     arrays: tuple[Array, ...]
     layout: Layout
     _static = ("layout",)
+    _may_have_saddles = True
 
     def __init__(self, terms: Sequence[LogDet | Linear], constraints: Sequence[Constraint]) -> None:
         layout, arrays = read(terms, constraints)
@@ -93,12 +102,15 @@ class LogDetProgram(Problem):
 
     def _origin(self) -> dict[int, Any]:
         """The lower ends, for the stacks that have any."""
-        lowers = {i: [[c.lower] for c in alike] for i, alike in enumerate(self.layout.caps)}
-        return {i: hermitian(self._gather(k)) for i, k in lowers.items() if any(map(any, k))}
+        lowers = self.layout.lowers
+        tables = ([list(map(lowers.get, row)) for row in names] for names in self.layout.names)
+        return {i: hermitian(self._gather(k)) for i, k in enumerate(tables) if any(map(any, k))}
 
-    def _inside(self, labels: list[str], maps: list[Wired], x: dict[int, Any]) -> Any:
+    def _inside(
+        self, labels: list[str], maps: list[Wired], x: dict[int, Any], base: Any = None
+    ) -> Any:
         """The matrices inside a stack of log-determinants. Stacks missing from `x` are zero."""
-        inside = self._gather([f"{label}.base" for label in labels])
+        inside = self._gather([f"{label}.base" for label in labels]) if base is None else base
         for a, wiring in ((self._gather(k), w) for k, w in maps if w.stack in x):
             inside = inside + add_up(congruence(a, wiring.read(x[wiring.stack])), 1)
         return hermitian(inside)
@@ -106,35 +118,55 @@ class LogDetProgram(Problem):
     def _weights(self, labels: list[str]) -> Array:
         return self._gather([f"{label}.weight" for label in labels])
 
-    def _linear_value(self, x: dict[int, Array]) -> Array:
-        used = (pair for pair in self.layout.linear_stacks if pair.wiring.stack in x)
-        terms = (inner(self._gather(k), wiring.read(x[wiring.stack])) for k, wiring in used)
-        return sum(terms, jnp.zeros((), jnp.finfo(self._dtype).dtype))
+    def _summed(self, parts: Iterable[tuple[Iterable[str], Array]]) -> Array:
+        """Add up the values of labelled terms, into one for the objective and each `Limit`."""
+        functions = np.arange(1 + len(self.layout.of_kind("limit")))[:, None]
+        sums = (jnp.where(self.layout.functions(k) == functions, a, 0).sum(1) for k, a in parts)
+        return sum(sums, jnp.zeros(len(functions), jnp.finfo(self._dtype).dtype))
+
+    def _linear_values(self, x: dict[int, Array], size: Callable[[Any], Any] = jnp.real) -> Array:
+        return self._summed(
+            (k[0], jnp.sum(size(self._gather(k).conj() * wiring.read(x[wiring.stack])), (0, 2, 3)))
+            for k, wiring in self.layout.linear_stacks
+            if wiring.stack in x
+        )
+
+    def _logdets(self, x: dict[int, Array]) -> list[tuple[list[str], Array]]:
+        return [
+            (labels, self._weights(labels) * whitener(self._inside(labels, maps, x))[1])
+            for labels, maps in self.layout.term_stacks
+        ]
 
     @standard_settings
     def objective(self, x: Any) -> Array:
         stacks = dict(enumerate(self._unpack({k: jnp.asarray(x[k]) for k in self.layout.places})))
-        values = (
-            jnp.sum(self._weights(labels) * whitener(self._inside(labels, maps, stacks))[1])
-            for labels, maps in self.layout.term_stacks
-        )
-        return total([self._linear_value(stacks), *values])
+        return (self._linear_values(stacks) + self._summed(self._logdets(stacks)))[0]
 
     def _arguments(self) -> Sequence[Argument]:
         return self.layout.arguments
 
     def _joint_checks(self) -> list[Check]:
-        checks, ceilings = [], self._ceilings()
-        for stack, lower in self._origin().items():
-            upper, names = ceilings[stack], [c.lower or c.limit for c in self.layout.caps[stack]]
+        checks, layout = [], self.layout
+        for alike in grouped([c for c in layout.of_kind("cap") if c.lower], lambda c: c.sizes):
+            names = [str(c.lower) for c in alike]
+            upper, lower = self._gather([c.limit for c in alike]), self._gather(names)
             rounding = 16 * epsilon(upper) * abs(upper).max(axis=(-2, -1), keepdims=True)
-            room = upper - lower + rounding * np.eye(upper.shape[-1], dtype=upper.dtype)
+            room = hermitian(upper - lower) + rounding * np.eye(upper.shape[-1], dtype=upper.dtype)
             checks.append(
                 Check("{} must not exceed its upper end", names, SEMIDEFINITE.holds(room))
             )
-        for labels, maps in self.layout.term_stacks:
+        xp, sizes = namespace(self.arrays[0]), [layout.sizes[s[0, 0]] for s in layout.names]
+        identities = (
+            np.tile(np.eye(n, dtype=self._dtype), (*s.shape, 1, 1))
+            for n, s in zip(sizes, layout.names, strict=True)
+        )
+        ceilings = self._ceilings() if layout.is_product else map(xp.asarray, identities)
+        x = {i: _unit_trace(a) for i, a in enumerate(ceilings)}
+        for labels, maps in layout.term_stacks:
             complaint = "the matrix inside {} is singular at every feasible point"
-            inside = self._inside(labels, maps, dict(enumerate(ceilings)))
+            # Only ranks matter, and beside a loose cap the base would be lost in rounding.
+            base = self._inside(labels, maps, {})
+            inside = _unit_trace(base) + _unit_trace(self._inside(labels, maps, x, 0 * base))
             checks.append(Check(complaint, labels, is_definite(inside)))
         return checks
 
@@ -168,7 +200,7 @@ class LogDetProgram(Problem):
             for labels, maps in self.layout.term_stacks
         )
         linear = tuple(whitened(wired, both_sides=True) for wired in self.layout.linear_stacks)
-        return Form(self.layout.sets, terms, self._linear_value(origin), linear), roots
+        return Form(self.layout.sets, terms, self._linear_values(origin)[0], linear), roots
 
     def _slacks(self, x: dict[str, Array]) -> list[tuple[Array, Array]]:
         stacks, ceilings, caps = self._unpack(x), self._ceilings(), len(self.layout.caps)
@@ -178,13 +210,22 @@ class LogDetProgram(Problem):
             slacks.append((ceilings[-1] - self.layout.budget.used(stacks[caps:]), ceilings[-1]))
         return slacks
 
+    def _shape(self) -> ConicShape:
+        return conic_shape(self.layout, self._dtype)
+
+    def _embedding(self) -> Embedding:
+        return ProgramEmbedding(self)
+
     def _places(self) -> dict[str, Place]:
         return self.layout.places
 
     def _pack_multipliers(self, multipliers: Point) -> tuple[Point, ...]:
-        found = []
+        found: list[Point] = []
         for constraint in self.layout.constraints:
             places = [self.layout.places[name] for name in constraint.names]
+            if constraint.kind == "free":
+                found.append((places[0].within(multipliers),))
+                continue
             if constraint.kind == "cap":
                 limit = multipliers[places[0].stack][places[0].index, -1]
             else:
@@ -198,8 +239,30 @@ class LogDetProgram(Problem):
         origin = self._origin()
         return tuple(z + sign * origin[i] if i in origin else z for i, z in enumerate(variables))
 
-    def _has_one_minimum(self) -> bool:
-        return False
+    def _has_one_minimum(self) -> Any:
+        """Whether every term is convex. The leaves may be NumPy's arrays, and hold a batch."""
+        holds: Any = True
+        homes = self.layout.homes
+        for leaf in {homes[f"{term.label}.weight"][0] for term in self.layout.logdets}:
+            holds &= (self.arrays[leaf] <= 0).all()
+        return holds
+
+    def _default_starts(self) -> Array:
+        return jnp.where(self._has_one_minimum(), 1, STARTS_IF_NOT_CONVEX)
+
+    def _expects_restarts(self) -> bool:
+        return not jax.tree.map(np.asarray, self)._has_one_minimum()
+
+    def _lower_bound(self, local: Expansion) -> Array:
+        return jnp.where(self._has_one_minimum(), local.value - kkt.linear_gap(local), -jnp.inf)
+
+    def _is_unbounded(self, local: Expansion) -> Array:
+        """Whether a concave term's matrix is singular to rounding, where its base is too."""
+        found = jnp.bool_(False)
+        for terms, (weight, gain) in zip(local.form.terms, local.gains(), strict=True):
+            is_singular = jnp.any(jnp.all(terms.base == 0, axis=-2), axis=-1)
+            found |= jnp.any((weight > 0) & is_singular & ~(gain < epsilon(gain) ** -1.25))
+        return found
 
     def _start(self, form: Form, index: Array | None) -> Point:
         """The centre, then random points whose blocks differ widely in size."""

@@ -10,12 +10,15 @@ from jax import Array
 
 from ..._form.arguments import (
     HERMITIAN,
+    LOWER_END,
     MATRIX,
     REAL,
     SEMIDEFINITE,
+    UPPER_END,
     Kind,
     at_least,
     convert,
+    require_count,
     require_shape,
 )
 from ..._form.checked import Argument
@@ -25,48 +28,72 @@ from .declarations import (
     Constraint,
     DiagonalBudget,
     Interval,
+    Limit,
     Linear,
     LogDet,
     SharedCap,
     TraceBudget,
+    Variable,
 )
-from .layout import Declared, Layout, Term, map_label
+from .layout import Declared, Layout, Price, Term, map_label
 
 _POWER, _POWERS = at_least(0), at_least(0, ndim=1)
 _LOWER = SEMIDEFINITE._replace(stand_in=jnp.zeros_like)
 
 
-def _labelled(constraints: Sequence[Any], terms: Sequence[Any]) -> dict[str, tuple[Any, Kind]]:
+def _all_terms(terms: Sequence[Any], constraints: Sequence[Any]) -> list[tuple[str, Any, int]]:
+    """Each term's label, the term, and its function: 0 is the objective, and then each `Limit`."""
+    found = [(f"terms[{i}]", term, 0) for i, term in enumerate(terms)]
+    limits = [(i, c) for i, c in enumerate(constraints) if isinstance(c, Limit)]
+    for function, (i, limit) in enumerate(limits, 1):
+        own = [limit.terms] if isinstance(limit.terms, LogDet | Linear) else limit.terms
+        if not own or (limit.at_least is None and limit.at_most is None):
+            raise ValueError(f"constraints[{i}] needs a term, and at_least or at_most")
+        found += [(f"constraints[{i}].terms[{k}]", term, function) for k, term in enumerate(own)]
+    return found
+
+
+def _labelled(
+    constraints: Sequence[Any], terms: Sequence[tuple[str, Any, int]]
+) -> dict[str, tuple[Any, Kind]]:
     """Every array that was given, under the label that messages use for it."""
     found: dict[str, tuple[Any, Kind]] = {}
     for i, c in enumerate(constraints):
+        label = f"constraints[{i}]"
         if isinstance(c, Interval):
-            found[f"constraints[{i}].upper"] = c.upper, SEMIDEFINITE
-            found[f"constraints[{i}].lower"] = (
-                c.lower,
-                _LOWER,
-            )
+            found |= {
+                f"{label}.upper": (c.upper, SEMIDEFINITE),
+                f"{label}.lower": (c.lower, _LOWER),
+            }
         elif isinstance(c, SharedCap):
-            found[f"constraints[{i}].cap"] = c.cap, SEMIDEFINITE
+            found[f"{label}.cap"] = c.cap, SEMIDEFINITE
         elif isinstance(c, TraceBudget | DiagonalBudget):
-            kind = _POWER if isinstance(c, TraceBudget) else _POWERS
-            found[f"constraints[{i}].power"] = c.power, kind
-        else:
-            raise TypeError(f"constraints[{i}] is a {type(c).__name__}, not a constraint")
-    for i, term in enumerate(terms):
+            found[f"{label}.power"] = c.power, _POWER if isinstance(c, TraceBudget) else _POWERS
+        elif isinstance(c, Limit):
+            found[f"{label}.at_least"] = -np.inf if c.at_least is None else c.at_least, LOWER_END
+            found[f"{label}.at_most"] = np.inf if c.at_most is None else c.at_most, UPPER_END
+        elif not isinstance(c, Variable):
+            raise TypeError(f"{label} is a {type(c).__name__}, not a constraint")
+    for label, term, _ in terms:
         if isinstance(term, LogDet):
-            found[f"terms[{i}].weight"] = term.weight, REAL
-            found[f"terms[{i}].base"] = term.base, SEMIDEFINITE
-            found |= {map_label(f"terms[{i}]", name): (a, MATRIX) for name, a in term.maps.items()}
+            found[f"{label}.weight"] = term.weight, REAL
+            found[f"{label}.base"] = term.base, SEMIDEFINITE
+            found |= {map_label(label, name): (a, MATRIX) for name, a in term.maps.items()}
         elif isinstance(term, Linear):
-            found[f"terms[{i}].matrix"] = term.matrix, HERMITIAN
+            found[f"{label}.matrix"] = term.matrix, HERMITIAN
         else:
-            raise TypeError(f"terms[{i}] is a {type(term).__name__}, not a LogDet or Linear")
+            raise TypeError(f"{label} is a {type(term).__name__}, not a LogDet or Linear")
     optional = (".lower", ".base", "]")
     return {k: v for k, v in found.items() if v[0] is not None or not k.endswith(optional)}
 
 
 def _declared(label: str, constraint: Constraint, arrays: dict[str, Array]) -> Declared:
+    if isinstance(constraint, Limit):
+        return Declared("limit", (), (), f"{label}.at_most", f"{label}.at_least")
+    if isinstance(constraint, Variable):
+        return Declared(
+            "free", (constraint.name,), (require_count(f"{label}.size", constraint.size),), ""
+        )
     if isinstance(constraint, TraceBudget):
         names, sizes = tuple(constraint.sizes), tuple(constraint.sizes.values())
         if not all(isinstance(n, numbers.Integral) and n >= 1 for n in sizes):
@@ -85,6 +112,20 @@ def _declared(label: str, constraint: Constraint, arrays: dict[str, Array]) -> D
     for name in filter(None, (limit, lower)):
         require_shape(name, arrays[name], (n, n), "(square)")
     return Declared("cap", names, (n,) * len(names), limit, lower)
+
+
+def _sizes(declared: Sequence[Declared]) -> dict[str, int]:
+    sizes: dict[str, int] = {}
+    for i, c in enumerate(declared):
+        if c.kind != "limit" and (not c.names or len(set(c.names)) < len(c.names)):
+            raise ValueError(f"constraints[{i}] must name at least one variable, and each once")
+        for name, n in zip(c.names, c.sizes, strict=True):
+            if sizes.setdefault(name, n) != n:
+                raise ValueError(
+                    f"constraints[{i}] gives {name!r} size {n}, but an earlier one gives it "
+                    f"{sizes[name]}"
+                )
+    return sizes
 
 
 def _size_of(label: str, name: str, sizes: dict[str, int]) -> int:
@@ -121,25 +162,23 @@ def read(
 ) -> tuple[Layout, tuple[Any, ...]]:
     if not terms or not constraints:
         raise ValueError("a program needs at least one term and one constraint")
-    given = _labelled(constraints, terms)
+    every_term = _all_terms(terms, constraints)
+    given = _labelled(constraints, every_term)
     matrices = {label: a for label, (a, kind) in given.items() if kind.ndim == 2}
     arrays = convert(matrices, {k: a for k, (a, _) in given.items() if k not in matrices})
     dtype = np.result_type(*{array.dtype for array in arrays.values()})
     kinds = {label: kind for label, (_, kind) in given.items()}
     declared = tuple(_declared(f"constraints[{i}]", c, arrays) for i, c in enumerate(constraints))
-    sizes = {name: n for c in declared for name, n in zip(c.names, c.sizes, strict=True)}
-    if len(sizes) != sum(len(c.names) for c in declared) or not all(c.names for c in declared):
-        raise ValueError("each constraint must declare variables that no other one declares")
-    logdets, linear = [], []
-    for i, term in enumerate(terms):
+    sizes, logdets, linear = _sizes(declared), [], []
+    for label, term, function in every_term:
         if isinstance(term, LogDet):
-            label, names = f"terms[{i}]", tuple(term.maps)
-            kinds |= _complete_logdet(label, names, sizes, arrays, dtype)
-            logdets.append(Term(label, names, arrays[f"{label}.base"].shape[-1]))
+            kinds |= _complete_logdet(label, tuple(term.maps), sizes, arrays, dtype)
+            rows = arrays[f"{label}.base"].shape[-1]
+            logdets.append(Term(label, tuple(term.maps), rows, function))
         else:
-            label, n = f"terms[{i}].matrix", _size_of(f"terms[{i}]", term.name, sizes)
-            require_shape(label, arrays[label], (n, n), f"to match {term.name!r}")
-            linear.append((label, term.name))
+            matrix, n = f"{label}.matrix", _size_of(label, term.name, sizes)
+            require_shape(matrix, arrays[matrix], (n, n), f"to match {term.name!r}")
+            linear.append(Price(matrix, term.name, function))
     stacks = grouped(kinds, lambda label: (kinds[label], arrays[label].shape))
     arguments = tuple(Argument(tuple(labels), kinds[labels[0]]) for labels in stacks)
     leaves = tuple(_stack([arrays[k] for k in a.names], a.kind.ndim) for a in arguments)

@@ -1,20 +1,20 @@
 """The DCA loop: linearise h, solve the convex subproblem by PDHG, and repeat."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import select
-from ..method import History, Outcome, Progress
+from ..._runtime import loop
+from ..method import History, Incumbent, Outcome, Progress
 from .pdhg import Iterate, pdhg
 from .saddle import Linearisation, Model
 
-State = TypeVar("State")
-
 _IDLE_LIMIT = 25  # steps in a row that improve neither the value nor the residual
+_BACK_FROM_PROBE = 1e-6  # the residual at which a probe that found nothing lower has come back
 
 
 class Settings(NamedTuple):
@@ -23,6 +23,13 @@ class Settings(NamedTuple):
     accuracy: float  # the inner tolerance, as a share of the outer residual
     max_inner_steps: int
     entry: Callable[[Progress, Outcome], History | None]
+
+
+class Probes(NamedTuple):
+    """See `Incumbent`."""
+
+    number: Array
+    start: Callable[[Any, Array], Any]  # beside a point, for the probe with this number
 
 
 class _State(NamedTuple):
@@ -41,20 +48,21 @@ class _State(NamedTuple):
         )
 
 
-def _only_if(condition: Array, step: Callable[[State], State], state: State) -> State:
-    """Unlike `lax.cond`, this skips the step under `vmap` too, once no instance needs it."""
-    once = jax.lax.while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.bool_(False), step(pair[1])), (condition, state)
-    )
-    return once[1]
-
-
 def _descend(
-    model: Model, settings: Settings, start: Any, progress: Progress, wanted: Array
+    model: Model,
+    settings: Settings,
+    start: Any,
+    progress: Progress,
+    wanted: Array,
+    lower_value: Array,
 ) -> tuple[Outcome, Progress]:
+    """A probe ends early, unless it falls below `lower_value`."""
+
     def running(state: _State) -> Array:
         in_budget = (state.progress.steps < settings.max_steps) & (state.idle < _IDLE_LIMIT)
-        return wanted & (state.local.residual > settings.tol) & in_budget
+        is_back = (state.local.value > lower_value) & (state.local.residual <= _BACK_FROM_PROBE)
+        is_open = (state.local.residual > settings.tol) & (state.local.value > -jnp.inf)
+        return wanted & is_open & ~is_back & in_budget
 
     def step(old: _State) -> _State:
         saddle = model.subproblem(old.local.tangent, old.iterate.primal)
@@ -69,6 +77,7 @@ def _descend(
         )
         descended = (gained >= -rounding_error) | (not model.is_feasible)
         descended &= jnp.isfinite(local.residual + local.value)
+        descended |= jnp.isneginf(local.value)
         improved = descended & (
             (jnp.abs(gained) > rounding_error) | (local.residual < old.best_residual)
         )
@@ -91,7 +100,7 @@ def _descend(
         start, local, iterate, settings.accuracy * one, local.residual, jnp.int32(0), progress
     )
     state, _ = jax.lax.scan(
-        lambda state, _: (_only_if(running(state), step, state), None),
+        lambda state, _: (loop.only_if(running(state), step, state), None),
         state,
         length=settings.max_steps,
     )
@@ -104,19 +113,31 @@ def dca(
     start: Callable[[Array], Any],
     starts: Array,
     progress: Progress,
+    probes: Probes | None = None,
 ) -> tuple[Outcome, Progress]:
     """The best outcome from `start(0)`, …, `start(starts − 1)`."""
-    Search = tuple[Array, Outcome, Progress]
+    tol, count = settings.tol, jnp.int32(0) if probes is None else probes.number
 
-    def running(search: Search) -> Array:
-        tried, _, progress = search
-        return (tried < starts) & (progress.steps < settings.max_steps)
+    def running(search: tuple[Incumbent, Progress]) -> Array:
+        incumbent, progress = search
+        is_open = (incumbent.tried < starts) | incumbent.probes_next(tol)
+        return is_open & (incumbent.best.value > -jnp.inf) & (progress.steps < settings.max_steps)
 
-    def attempt(search: Search) -> Search:
-        tried, best, progress = search
-        found, progress = _descend(model, settings, start(tried), progress, running(search))
-        return tried + 1, best.or_better(found, settings.tol), progress
+    def attempt(search: tuple[Incumbent, Progress]) -> tuple[Incumbent, Progress]:
+        (best, tried, untested), progress = incumbent, _ = search
+        is_probe, point = incumbent.probes_next(tol), start(tried)
+        if probes is not None:
+            point = select(is_probe, probes.start(best.point, untested), point)
+        lower = jnp.where(is_probe & ~jnp.isnan(best.residual), incumbent.lower_value(tol), jnp.inf)
+        found, progress = _descend(model, settings, point, progress, running(search), lower)
+        incumbent = incumbent.after(found, tol, count, progress.steps >= settings.max_steps)
+        is_pole = jnp.isneginf(found.value)
+        return incumbent._replace(best=select(is_pole, found, incumbent.best)), progress
 
     first = jnp.int32(0)
-    nothing = Outcome.unseen(start(first), settings.tol)
-    return jax.lax.while_loop(running, attempt, (first, nothing, progress))[1:]
+    nothing = Incumbent(Outcome.unseen(start(first), tol), first, first)
+    incumbent, progress = jax.lax.while_loop(running, attempt, (nothing, progress))
+    if probes is None:
+        return incumbent.best, progress
+    best = incumbent.verdict(tol)
+    return best, progress.record(settings.entry(progress, best))

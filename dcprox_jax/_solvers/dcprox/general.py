@@ -5,11 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from optax.tree_utils import tree_add_scale, tree_scale, tree_sub, tree_zeros_like
 
 from ..._linalg import epsilon, inner
+from ..method import PROBE_DISTANCE
+from .dca import Probes
 from .saddle import Linearisation, Mirrored, Model, Saddle, Side
+
+_LONG_STEPS, _LONGER = 7, 1e3  # each this many times the last
+_HIDDEN = 100  # the factor by which a long step's residual must exceed the natural one's to count
+_PROJECTIONS = 200
 
 
 class Functions(NamedTuple):
@@ -48,35 +55,104 @@ class General(NamedTuple):
         gradient = jax.grad(lambda x: 1.0 * self.functions.h(x, *self.args))(x)
         return jax.tree.map(lambda a: -jnp.conj(a), gradient)
 
-    def _natural_step(self, x: Any, force: Array) -> tuple[Array, Array]:
-        """The size of x, and the step over which `force` moves it that far."""
-        size = _or_one(jnp.maximum(_norm(x), _norm(self.init)))
-        return size, size / _or_one(force)
+    def _size(self, x: Any) -> Array:
+        return _or_one(jnp.maximum(_norm(x), _norm(self.init)))
+
+    def _nearest(self, x: Any) -> Any:
+        """The shortest of steps projects onto C₁ and the domain of g."""
+        size = _norm(x)
+        return self._prox(x, jnp.full_like(size, epsilon(size) ** 2))
+
+    def _around(self, x: Any, distance: Array, index: Array) -> Any:
+        leaves, structure = jax.tree.flatten(x)
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(0), index), len(leaves))
+        draws = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]
+        moved = tree_add_scale(x, distance / _norm(draws), jax.tree.unflatten(structure, draws))
+        return self._nearest(self._project(moved))
 
     def start(self, index: Array) -> Any:
         """`init`, then random points about as far from it as it is from zero."""
-        leaves, structure = jax.tree.flatten(self.init)
-        keys = jax.random.split(jax.random.fold_in(jax.random.key(0), index), len(leaves))
-        draws = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)]
-        spread = jnp.where(index == 0, 0, 2 * _or_one(_norm(leaves)) / _norm(draws))
-        x = self._project(tree_add_scale(self.init, spread, jax.tree.unflatten(structure, draws)))
-        # The shortest of steps brings it into C₁ and the domain of g.
-        return self._prox(x, jnp.full_like(spread, epsilon(spread)))
+        return self._around(
+            self.init, jnp.where(index == 0, 0, 2 * _or_one(_norm(self.init))), index
+        )
+
+    def probes(self) -> Probes:
+        """Two, on opposite sides, since a constraint may undo the move to one of them."""
+
+        def start(x: Any, number: Array) -> Any:
+            distance = jnp.where(number == 1, 1, -1) * PROBE_DISTANCE * self._size(x)
+            return self._around(x, distance, jnp.int32(0))
+
+        return Probes(jnp.int32(2), start)
+
+    def _long_steps(self, x: Any, slope: Any, step: Array, scale: Array) -> tuple[Array, Array]:
+        """The residuals of ever longer proximal steps, and their lengths.
+
+        A steep price, or a g in small units, makes the natural step too short to move x. A long
+        one also magnifies the errors in `slope`, so it counts only as far as it lowers the value.
+        """
+        size, here = self._size(x), self.functions.g(x, *self.args)
+
+        def residual(length: Array) -> Array:
+            moved = self._prox(tree_add_scale(x, -length, slope), length)
+            change, there = tree_sub(moved, x), self.functions.g(moved, *self.args)
+            gain = here - there - inner(slope, change)
+            gain -= 16 * epsilon(size) * (jnp.abs(here) + _norm(slope) * _norm(change))
+            distance = _norm(change) / size
+            return jnp.minimum(distance, gain / (scale * jnp.maximum(distance, 1)))
+
+        lengths = step * (_LONGER ** np.arange(_LONG_STEPS)).astype(step.dtype)
+        residuals = jax.lax.map(residual, lengths)
+        return jnp.where(residuals > 0, residuals, 0), lengths
 
     def linearise(self, x: Any, v: Any) -> Linearisation:
-        tangent = self._tangent(x)
-        force = _norm(tangent) + _norm(v)
-        size, step = self._natural_step(x, force)
-        moved = self._prox(tree_add_scale(x, -step, tree_add_scale(tangent, 1, v)), step)
+        tangent, size = self._tangent(x), self._size(x)
+        g, h = (jnp.asarray(f(x, *self.args), size.dtype) for f in self.functions[:2])
+        force, slope = _norm(tangent) + _norm(v), tree_add_scale(tangent, 1, v)
+        force = _or_one(jnp.where(force == 0, jnp.abs(g) / size, force))
+        step = size / force
+        moved = self._prox(tree_add_scale(x, -step, slope), step)
         projected = self._project(tree_add_scale(x, step, v))
         residual = _norm([tree_sub(x, moved), tree_sub(x, projected)]) / size
-        g, h = (jnp.asarray(f(x, *self.args), size.dtype) for f in self.functions[:2])
-        rounding_error = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
-        error = residual * jnp.sqrt(size * _or_one(force))
-        return Linearisation(g - h, rounding_error, residual, size * force, error, tangent)
 
-    def subproblem(self, tangent: Any, near: Any) -> Saddle:
-        _, scale = self._natural_step(near, _norm(tangent))
+        scale = jnp.abs(g) + jnp.abs(h) + epsilon(size) ** 0.5 * size * force
+        residuals, lengths = self._long_steps(x, slope, step, scale)
+        is_hidden = jnp.max(residuals) > _HIDDEN * residual
+        longer = lengths[jnp.argmax(residuals >= jnp.max(residuals) / 2)]
+        step = jnp.where(
+            is_hidden, longer, jnp.where(_norm(tangent) > 0, size / _norm(tangent), step)
+        )
+        residual = jnp.maximum(residual, jnp.max(residuals) / jnp.where(is_hidden, 1, _HIDDEN))
+        error = residual * size / jnp.sqrt(jnp.where(is_hidden, step, size / force))
+
+        # So far out, the rest of the data is lost in rounding, and the next steps would overflow.
+        is_far = size * epsilon(size) ** 2 > _or_one(_norm(self.init))
+        value = jnp.where(is_far & (residual > epsilon(size) ** 0.25), -jnp.inf, g - h)
+        is_outside = _norm(tree_sub(x, self._project(x))) > epsilon(size) ** 0.5 * _norm(x)
+        value = jnp.where(jnp.isneginf(value) & is_outside, jnp.nan, value)
+        rounding_error = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
+        scale = jnp.minimum(scale, size * force)
+        return Linearisation(value, rounding_error, residual, scale, error, (tangent, step))
+
+    def separation(self, x: Any) -> tuple[Array, Array]:
+        """Whether alternating projections from x fail to reach both sets, and prove that they must.
+
+        They come no farther from any common point. So if a round moves x by δ while the sets are a
+        gap apart, no common point is within about gap²/δ.
+        """
+
+        def round_trip(_: int, x: Any) -> Any:
+            return self._nearest(self._project(x))
+
+        x = jax.lax.fori_loop(0, _PROJECTIONS, round_trip, x)
+        gap, move = (
+            _norm(tree_sub(x, y)) / self._size(x) for y in (self._project(x), round_trip(0, x))
+        )
+        is_apart = gap > epsilon(gap) ** 0.4
+        return is_apart, is_apart & (gap**2 * epsilon(gap) ** 0.25 > move)
+
+    def subproblem(self, linearised: tuple[Any, Array], _: Any) -> Saddle:
+        tangent, scale = linearised
 
         def primal(y: Any, tau: Array) -> Mirrored:
             u = self._prox(tree_scale(scale, tree_add_scale(y, -tau, tangent)), tau * scale)

@@ -4,12 +4,27 @@ import dataclasses
 import numbers
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..._form.sets import Point
-from ..._linalg import select
-from ..method import Method, Outcome, Progress, Task
-from .dca import Settings, dca
+from ..._linalg import gram, select
+from ..interior.method import centre_near
+from ..interior.starts import start_at
+from ..method import (
+    PROBE_DISTANCE,
+    Arrival,
+    ConicMethod,
+    ConicTask,
+    End,
+    History,
+    Method,
+    Outcome,
+    Progress,
+    Task,
+)
+from .dca import Probes, Settings, dca
+from .limits import split_limits
 from .splitting import split
 
 
@@ -39,7 +54,7 @@ class EuclideanPDHG(_PDHG):
 
 
 @dataclasses.dataclass(frozen=True)
-class DCProx(Method):
+class DCProx(Method, ConicMethod):
     """The difference-of-convex algorithm, with each subproblem solved by PDHG.
 
     Each step replaces h in g − h by its tangent and minimises the result, so the value never rises.
@@ -75,4 +90,34 @@ class DCProx(Method):
             self.inner.max_steps,
             lambda progress, outcome: progress.entry(task, outcome.point),
         )
-        return dca(model, settings, start, starts, progress)
+        if not task.problem._may_have_saddles:
+            return dca(model, settings, start, starts, progress)
+        probes = Probes(task.problem._probes(), lambda point, k: task.beside(point, start(k)))
+        return dca(model, settings, start, starts, progress, probes)
+
+    def _minimise_conic(
+        self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
+    ) -> tuple[Arrival, Arrival, Progress]:
+        geometry, tol, max_steps = task
+
+        def start(index: Array) -> Array:
+            return start_at(geometry, index, init)[0].factor
+
+        def entry(_: Progress, found: Outcome) -> History:
+            return History(found.value + geometry.form.offset, found.residual, -jnp.inf * tol)
+
+        model = split_limits(geometry, isinstance(self.inner, BregmanPDHG))
+        settings = Settings(tol, max_steps, self.inner.accuracy, self.inner.max_steps, entry)
+        count = jnp.int32(~geometry.form.is_convex_program)
+        probes = Probes(count, lambda factor, k: factor + PROBE_DISTANCE * start(k))
+        found, progress = dca(model, settings, start, starts, progress, probes)
+        centre = centre_near(geometry, gram(found.point), tol, starts > 0)
+        is_least = found.value <= centre.value + tol**0.5 * found.objective_scale
+        answer = centre._replace(
+            frame=centre.frame._replace(factor=found.point),
+            value=found.value,
+            residual=found.residual,
+            scale=found.objective_scale,
+            end=End.first_of(ARRIVED=is_least, STUCK=~is_least),
+        )
+        return answer, centre, progress

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 
@@ -18,6 +19,19 @@ class Side(NamedTuple):
 
     mirror: Callable[[Any], Any]  # ∇φ
     step: Callable[[Any, Array], Mirrored]  # (y, t) ↦ argmin tF + φ − ⟨y, ·⟩; NaN if there is none
+
+
+def joined(sides: Any) -> Side:
+    """One side from a pytree of them."""
+
+    def each(call: Callable[..., Any], tree: Any) -> Any:
+        return jax.tree.map(call, sides, tree, is_leaf=lambda node: isinstance(node, Side))
+
+    def step(y: Any, size: Array) -> Mirrored:
+        steps = each(lambda side, leaf: side.step(leaf, size), y)
+        return jax.tree.transpose(jax.tree.structure(y), jax.tree.structure(Mirrored(0, 0)), steps)
+
+    return Side(lambda point: each(lambda side, leaf: side.mirror(leaf), point), step)
 
 
 class Saddle(NamedTuple):

@@ -5,7 +5,6 @@ curved as the objective's convex terms, so h = g − f is convex. For the paper'
 paper's g, but for a floor under the gains that keeps Σ finite.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,9 +29,9 @@ from ..._linalg import (
     take,
 )
 from . import proximal
-from .saddle import Linearisation, Mirrored, Model, Saddle, Side
+from .saddle import Linearisation, Mirrored, Model, Saddle, Side, joined
 
-_GAIN_FLOOR = 1e-3
+GAIN_FLOOR = 1e-3
 _WEIGHT_FLOOR = 1e-2
 
 
@@ -52,24 +51,11 @@ def _blocks(form: Form, stack: int, like: Array, nested: bool) -> proximal.Block
             roots.append(in_a_row(take(root.reshape(-1, *root.shape[2:]), table)))
             weight += jnp.sum(take(jnp.maximum(-terms.weight, 0), table // root.shape[1]), axis=2)
             gain += squared_norm(roots[-1], (2, 3)) / like.shape[-1]
-    floor = _GAIN_FLOOR * jnp.where(gain > eps**2, jnp.minimum(gain, 1), 1)
+    floor = GAIN_FLOOR * jnp.where(gain > eps**2, jnp.minimum(gain, 1), 1)
     w, _ = row_whitener(beside([jnp.sqrt(floor)[..., None, None] * eye(like), *roots]))
     convex = sum(jnp.sum(jnp.maximum(-terms.weight, 0)) for terms in form.terms)
     least = jnp.where(convex > 0, _WEIGHT_FLOOR * convex, 1)
     return proximal.Block(jnp.maximum(weight, least), gram(adjoint(w)))
-
-
-def _joined(sides: Any) -> Side:
-    """One side from a pytree of them."""
-
-    def each(call: Callable[..., Any], tree: Any) -> Any:
-        return jax.tree.map(call, sides, tree, is_leaf=lambda node: isinstance(node, Side))
-
-    def step(y: Any, size: Array) -> Mirrored:
-        steps = each(lambda side, leaf: side.step(leaf, size), y)
-        return jax.tree.transpose(jax.tree.structure(y), jax.tree.structure(Mirrored(0, 0)), steps)
-
-    return Side(lambda point: each(lambda side, leaf: side.mirror(leaf), point), step)
 
 
 class _Splitting(NamedTuple):
@@ -171,7 +157,7 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         )
 
     def subproblem(tangent: Any, near: Any) -> Saddle:
-        primal, dual = _joined(splitting.primal(tangent, near)), _joined(splitting.dual(near))
+        primal, dual = joined(splitting.primal(tangent, near)), joined(splitting.dual(near))
         return Saddle(primal, dual, forward, lambda v: jax.vjp(forward, near)[1](v)[0])
 
     return Model(begin, linearise, subproblem, splitting.recover)

@@ -1,0 +1,1 @@
+"""The conic form: small dense programs whose constraints hold data."""

@@ -1,0 +1,184 @@
+"""The barrier problem of a conic form, and its Newton equations.
+
+Each end of each limit, r ≤ 0, becomes r + s − e = 0 with a slack s > 0 and a violation e > 0 that
+costs ρe (Gould, Orban and Toint's elastic form). Every Z ≻ 0 is then an interior point, whether the
+limits are equalities, redundant or contradictory. With a barrier weight μ, the merit is
+
+    c₀ − μ logdet Z + Σ (ρe − μ log s − μ log e).
+
+Here s, e and r are in units of μ/ρ, multipliers in units of ρ, and the merit in units of μ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._linalg import (
+    NOTHING,
+    diagonal_matrix,
+    eigh,
+    epsilon,
+    eye,
+    gram,
+    half_solve,
+    matmul,
+    row_whitener,
+    take,
+)
+from ..._runtime import loop
+from .blocks import Blocks
+from .form import SIDES, Conic, Local, apply, combine
+
+_FUSED_PRODUCT_LIMIT = 1024
+_LEAST_CURVATURE = 0.1  # as a share of the barrier's
+_LEAST_SHARE = 0.1  # of its central value, which a multiplier keeps
+
+
+class Elastic(NamedTuple):
+    """The best slack and violation for given values of the functions. All are (2, limits)."""
+
+    is_present: Array
+    slack: Array
+    violation: Array
+
+    @classmethod
+    def at(cls, form: Conic, values: Array, penalties: Array, weight: Array) -> "Elastic":
+        is_present = jnp.isfinite(form.ends)
+        half = jnp.where(is_present, form.excess(values), 0) * (penalties / weight / 2)
+        far = jnp.abs(half) + jnp.hypot(half, 1)
+        slack, violation = (1 + jnp.where(side, far, 1 / far) for side in (half < 0, half > 0))
+        return cls(is_present, slack, violation)
+
+    def total(self, numbers: Array) -> Array:
+        return jnp.sum(jnp.where(self.is_present, numbers, 0), axis=0)
+
+    @property
+    def merit(self) -> Array:
+        return jnp.sum(self.total(self.violation - jnp.log(self.slack) - jnp.log(self.violation)))
+
+    @property
+    def force(self) -> Array:
+        """The slope of the merit in each function."""
+        return self.total(SIDES / self.slack)
+
+    def response(self, multipliers: Array) -> tuple[Array, Array]:
+        """The primal–dual slope of `force` in the function, and in log μ."""
+        # The two ends of a narrow interval push against each other.
+        width = jnp.sum(self.slack - self.violation, axis=0)
+        shared = jnp.minimum(1 / jnp.abs(width), (1 - jnp.abs(multipliers)) / 2)
+        own = jnp.maximum(SIDES * multipliers, 0) + jnp.where(self.is_present.all(0), shared, 0)
+        rest = jnp.maximum(1 - own, _LEAST_SHARE / self.violation)
+        own = jnp.clip(own, _LEAST_SHARE / self.slack, 1)
+        stiffness = 1 / (self.slack / own + self.violation / rest)
+        return self.total(stiffness), self.total(SIDES * stiffness * (1 / own - 1 / rest))
+
+
+def _overlaps(a: Array, b: Array) -> Array:
+    """ABᵀ. For a few short rows, a fused sum is several times faster than a batched product."""
+    is_small = a.size * len(b) <= _FUSED_PRODUCT_LIMIT
+    return jnp.sum(a[:, None] * b, axis=2) if is_small else matmul(a, b.T)
+
+
+def turn(blocks: Blocks, step: Array) -> Array:
+    """T such that a step takes U to UT, where TTᴴ = I + Δ to first order.
+
+    Each column takes on earlier ones, and is scaled. So a large column can turn far towards a
+    small one, which a straight step could not do without leaving the cone.
+    """
+    delta = blocks.matrix(step[: blocks.unknowns])
+    return (eye(delta) + jnp.triu(delta, 1)) * jnp.sqrt(1 + jnp.real(jnp.diagonal(delta)))
+
+
+def _bend(blocks: Blocks, gradient: Array) -> Array:
+    """What the curve of `turn` adds to the Hessian of a function with this gradient."""
+    (i, j, phase), (row, column) = blocks.basis, blocks.entries
+    entry = np.where(i == j, 0, np.where(i < j, phase, np.conj(phase))).astype(phase.dtype)
+    is_shared = column[:, None] == column
+    table = np.where(
+        is_shared & (i != j) & (i != j)[:, None], row[:, None] * blocks.side + row, NOTHING
+    )
+    turning = 2 * jnp.real(
+        take(blocks.matrix(gradient).ravel(), table) * entry * np.conj(entry)[:, None]
+    )
+    scaling = jnp.where(is_shared & (i == j) & (i != j)[:, None], gradient[:, None], 0)
+    return turning + scaling + scaling.T
+
+
+def curvature(local: Local, weights: Array, bends: Array | bool, diagonal: Array) -> Array:
+    """The Hessian of a combination of the functions, plus a diagonal.
+
+    Unless it `bends` with `turn`, the diagonal has to stand in for that.
+    """
+    blocks = local.form.blocks
+    gradient = jnp.where(bends, combine(weights, local.jacobian), 0)
+    return local.hessian(weights) + _bend(blocks, gradient) + diagonal_matrix(diagonal)
+
+
+class System(NamedTuple):
+    """Newton's equations in Δ and one more unknown for each limit, which is √stiffness · Δr.
+
+    A stiff limit would swamp the barrier's curvature if it were added to the Hessian. As an
+    equation among the unknowns it is projected out instead. Unknowns are scaled by `units`.
+    """
+
+    hessian: Array
+    normals: Array  # orthonormal rows
+    whitener: Array  # that made them so
+    inverse: Array  # R, such that RᵀR inverts the Hessian along the equations
+    units: Array
+    downhill: Array  # a direction of negative curvature, or zero
+
+    @classmethod
+    def at(cls, hessian: Array, rows: Array, lengths: Array, wanted: Array) -> "System":
+        """`lengths` is how far a unit of each coordinate of Δ moves the point, at most 1.
+
+        Negative curvature is mirrored, so that a step descends.
+        """
+        limits = len(rows)
+        stiffness = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), lengths**2)
+        units = jnp.pad(jax.lax.rsqrt(jnp.minimum(stiffness, 1)), (0, limits), constant_values=1)
+        own = np.diag(np.arange(len(units)) >= len(hessian)).astype(hessian.dtype)
+        hessian = (jnp.pad(hessian, (0, limits)) + own) * units * units[:, None]
+        rows = jnp.hstack([rows, -eye(rows)]) * units
+        w, _ = row_whitener(rows)
+        normals = matmul(w, rows)
+        reduced = hessian - matmul(_overlaps(hessian, normals), normals)
+        reduced -= matmul(normals.T, _overlaps(normals, reduced.T) - normals)
+        projector = eye(hessian) - gram(normals.T)
+
+        def mirrored(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Reading the matrix through the state stops XLA hoisting this out of its loop.
+            values, vectors = eigh(reduced + state[1])
+            reach = units * jnp.pad(lengths, (0, limits), constant_values=1)
+            distances = jnp.max(jnp.abs(vectors) * reach[:, None], axis=0)
+            floor = _LEAST_CURVATURE * distances**2 + 4 * epsilon(values) * jnp.max(values)
+            depth = values / floor
+            is_least = (jnp.arange(len(values)) == jnp.argmin(depth)) & (depth < -1)
+            root = vectors.T * jax.lax.rsqrt(jnp.maximum(jnp.abs(values), floor))[:, None]
+            downhill = units * apply(vectors, jnp.where(is_least, 1 / distances, 0))
+            return matmul(root, projector), downhill
+
+        inverse = half_solve(reduced, projector)
+        is_indefinite = wanted & ~jnp.isfinite(inverse[-1, -1])
+        inverse, downhill = loop.only_if(is_indefinite, mirrored, (inverse, jnp.zeros_like(units)))
+        return cls(hessian, normals, w, inverse, units, downhill)
+
+    def pull(self, gradient: Array) -> Array:
+        """A vector whose length is the Newton decrement."""
+        return apply(self.inverse, self.units * gradient)
+
+    def descent(self, pull: Array) -> Array:
+        return -self.units * combine(pull, self.inverse)
+
+    def correction(self, change: Array) -> Array:
+        """The cheapest step that changes the equations' left sides by this much."""
+        step = combine(apply(self.whitener, change), self.normals)
+        return self.units * step + self.descent(apply(self.inverse, apply(self.hessian, step)))
+
+    def reactions(self, gradient: Array, step: Array) -> Array:
+        """The multiplier of each equation."""
+        force = self.units * gradient + apply(self.hessian, step / self.units)
+        return -combine(apply(self.normals, force), self.whitener)

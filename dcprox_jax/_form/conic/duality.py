@@ -1,0 +1,66 @@
+"""What multipliers prove about a conic form: a bound on its minimum, or that it has no point."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import adjoint, congruence, diagonal_matrix, epsilon, matmul, squared_norm, whitener
+from .form import Local, apply, combine, with_objective
+from .geometry import Frame, Geometry
+
+
+def dual_bound(
+    geometry: Geometry, local: Local, frame: Frame, multipliers: Array, weight: Array
+) -> Array:
+    """A lower bound on `weight` times the objective, without its offset, or −inf.
+
+    So with a weight of zero, a positive bound proves that no point is feasible. A convex Lagrangian
+    lies above its tangent plane, and on Z ⪰ 0 that is least at zero if the gradient is positive
+    semidefinite. The frame gives coordinates in which to test that.
+    """
+    form, blocks = local.form, local.form.blocks
+    weights = with_objective(multipliers, weight)
+    is_convex = form.is_convex(weights)
+    weights = jnp.where(is_convex, weights, 0)
+    ends = form.end(weights[1:] > 0)
+    ends = with_objective(jnp.where(weights[1:] != 0, ends, 0), 0)
+    intercepts = local.values - local.linear - apply(form.weights, local.gains)
+    bound = jnp.sum(weights * (intercepts - ends))
+    bound -= 4 * jnp.sum(jnp.abs(weights) * (local.value_errors + epsilon(ends) * jnp.abs(ends)))
+
+    both = combine(jnp.stack([weights, geometry.ceilings]), form.coefficients)
+    gradient, ceiling = form.summed(
+        both, *(matmul(a, frame.factor) for a in (local.whitened, form.vectors))
+    )
+    # Where ceilings confine Z, raising their multipliers makes up for a negative gradient.
+    w, logdet = whitener(ceiling + diagonal_matrix(~frame.live))
+    is_confined = jnp.isfinite(logdet)
+    matrices = gradient, jnp.where(is_confined, congruence(w, gradient), 0)
+    least, relative = (jnp.min(blocks.eigh(matrix)[0]) for matrix in matrices)
+    repair = jnp.where(is_confined, jnp.maximum(-relative, 0), jnp.inf)
+    repair *= jnp.sum(geometry.ceilings != 0)
+    is_semidefinite = least >= -8 * jnp.sum(jnp.abs(weights) * local.gradient_errors)
+    bound -= jnp.where(is_semidefinite, 0, repair)
+    return jnp.where(is_convex[0] & ~jnp.isnan(bound), bound, -jnp.inf)
+
+
+def multipliers_at(geometry: Geometry, local: Local, multipliers: Array) -> tuple[Array, Array]:
+    """The multiplier of Z ⪰ 0, and that of each closed limit, which is zero for the others.
+
+    If a closed limit leaves its block some room, the value falls as the square root of any
+    allowance, and the multiplier is infinite.
+    """
+    form, blocks, barred = local.form, local.form.blocks, geometry.barred
+    weights = jnp.stack([with_objective(multipliers), geometry.closed])
+    gradient, closed = form.summed(
+        combine(weights, form.coefficients), local.whitened, form.vectors
+    )
+    on_barred = congruence(adjoint(barred.factor), jnp.stack([gradient, closed]))
+    w, _ = whitener(on_barred[1] + diagonal_matrix(~barred.live))
+    needed = jnp.maximum(-blocks.eigh(congruence(w, on_barred[0]))[0], 0)
+    has_room = blocks.pooled((~barred.live).astype(needed.dtype)) > 0
+    needed = jnp.max(jnp.where(blocks.mask & ~has_room, needed, 0), axis=1)
+    seen = jnp.concatenate([squared_norm(form.maps, 1), squared_norm(form.vectors, ())])
+    touches = matmul(jnp.abs(form.coefficients[1:]), seen) > 0
+    levels = jnp.max(jnp.where(touches, jnp.where(has_room, jnp.inf, needed), 0), axis=1)
+    own = jnp.where(geometry.closed[1:] != 0, geometry.closed[1:] * levels, 0)
+    return gradient + needed * closed, own

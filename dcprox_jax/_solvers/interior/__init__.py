@@ -1,0 +1,1 @@
+"""The interior-point method, for problems in conic form."""

@@ -1,0 +1,70 @@
+"""The interior-point method, from several starts."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._form.conic.geometry import Geometry
+from ..._form.problem import ConicShape
+from ..._linalg import select
+from ..method import Arrival, ConicMethod, ConicTask, End, History, Progress
+from .path import follow
+from .starts import start_at
+
+# A step factorises a dense matrix with a row for each unknown, and holds the derivative of each
+# entry of each term's matrix in each unknown.
+MAX_UNKNOWNS, MAX_DERIVATIVES = 1500, 2**24
+_SPARE_STARTS = 2  # for when every path has stuck
+
+
+def is_affordable(shape: ConicShape) -> bool:
+    return shape.unknowns <= MAX_UNKNOWNS and shape.unknowns * shape.term_entries <= MAX_DERIVATIVES
+
+
+def centre_near(geometry: Geometry, matrix: Array, tol: Array, wanted: Array) -> Arrival:
+    """The local minimum that `matrix` lies at, or a lower one if it lies at none."""
+    progress, until = Progress.begin(1, tol, False), jnp.where(wanted, jnp.iinfo(jnp.int32).max, 0)
+    return follow(geometry, *start_at(geometry, None, matrix), tol, progress, until)[0]
+
+
+class _Search(NamedTuple):
+    best: Arrival
+    tried: Array
+    progress: Progress
+
+
+def _rank(found: Arrival, tol: Array) -> Array:
+    is_solved = (found.end == End.ARRIVED) & (found.residual <= tol)
+    return jnp.where(found.end == End.DIVERGED, 2 * found.end, found.end + is_solved)
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint(ConicMethod):
+    def _minimise_conic(
+        self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
+    ) -> tuple[Arrival, Arrival, Progress]:
+        geometry, tol, max_steps = task
+
+        def attempt(old: _Search) -> _Search:
+            start, until = (
+                start_at(geometry, old.tried, init),
+                jnp.where(running(old), max_steps, 0),
+            )
+            found, progress = follow(geometry, *start, tol, old.progress, until)
+            gain = _rank(found, tol) - _rank(old.best, tol)
+            is_lower = found.value < old.best.value - tol * found.scale
+            is_better = (old.tried == 0) | (gain > 0) | ((gain == 0) & is_lower)
+            return _Search(select(is_better, found, old.best), old.tried + 1, progress)
+
+        def running(state: _Search) -> Array:
+            spare = jnp.where((starts > 0) & (state.best.end == End.STUCK), _SPARE_STARTS, 0)
+            is_open = (state.tried < starts + spare) & (state.best.end != End.DIVERGED)
+            return is_open & (state.progress.steps < max_steps)
+
+        state = _Search(Arrival.unseen(geometry), jnp.int32(0), progress)
+        best, _, progress = jax.lax.while_loop(running, attempt, state)
+        entry = History(best.value + geometry.form.offset, best.residual, -jnp.inf * best.scale)
+        return best, best, progress.record(entry)

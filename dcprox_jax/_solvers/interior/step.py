@@ -1,0 +1,172 @@
+"""One primal–dual Newton step on the barrier problem."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._form.conic.barrier import Elastic, System, curvature, turn
+from ..._form.conic.form import (
+    SIDES,
+    Conic,
+    Images,
+    Local,
+    apply,
+    combine,
+    evaluate,
+    with_objective,
+)
+from ..._form.conic.geometry import Frame, Geometry, ratio
+from ..._linalg import epsilon, matmul, squared_norm, take
+from .schedule import ROUNDING_MARGIN, Schedule
+
+_TO_BOUNDARY, _LARGEST_GROWTH, _LARGEST_ANGLE = 0.95, 100, 0.5
+_LEAST_DAMPING = 0.01  # of a turn, as a share of μ for each squared radian
+_TIES = 0.1  # the weight of linear terms in the order of the columns, over √μ
+_MOST_CORRECTIONS, _COSTLY_MISS = 8, 10  # another follows one that saved this many times μ
+LEAST_DUAL = 0.1  # as a share of μ
+
+
+class Iterate(NamedTuple):
+    frame: Frame
+    duals: Array  # the diagonal of UᴴSU, where S is the multiplier of Z ⪰ 0
+    multipliers: Array
+
+
+def aligned(form: Conic, old: Iterate, weight: Array) -> tuple[Iterate, Local, Array]:
+    """The same point, with columns in order of how much the functions see of them, and that amount.
+
+    A column then turns only towards ones that matter less, which keeps it in a narrow valley.
+    """
+    seen = Images.of(form, old.frame.factor)
+    weights = combine(with_objective(jnp.abs(old.multipliers)), jnp.abs(form.coefficients))
+    amounts = jnp.concatenate([squared_norm(seen.terms, (1, 2)), squared_norm(seen.vectors, 1)])
+    # The valleys follow the null spaces of the log-determinants, so linear terms only break ties.
+    share = _TIES * jnp.sqrt(jnp.minimum(ratio(weight, jnp.sum(weights * amounts)), 1))
+    is_linear = (np.arange(len(weights)) >= len(form.maps)) & (share > 0)
+    visible = form.summed(weights * jnp.where(is_linear, share, 1), seen.terms, seen.vectors)
+    most = jnp.max(jnp.real(jnp.diagonal(visible)))
+    amounts, axes, frame = old.frame.diagonalise(form.blocks, visible * ratio(1, most))
+    new = Iterate(frame, combine(old.duals, squared_norm(axes, ())), old.multipliers)
+    return new, evaluate(form, frame.factor, seen.turned(axes)), most * amounts
+
+
+class Model(NamedTuple):
+    """The merit near an iterate, in units of μ."""
+
+    iterate: Iterate
+    local: Local
+    schedule: Schedule
+    elastic: Elastic
+    system: System
+    roots: Array  # of the limits' stiffness
+    gradient: Array
+    trend: Array  # of the gradient, in log μ
+    angles: Array  # through which a unit of each coordinate turns a column
+
+    @classmethod
+    def at(
+        cls,
+        geometry: Geometry,
+        iterate: Iterate,
+        local: Local,
+        amounts: Array,
+        schedule: Schedule,
+        wanted: Array,
+    ) -> Self:
+        (frame, duals, y), (mu, rho) = iterate, schedule[:2]
+        blocks, weights = local.form.blocks, with_objective(y) / mu
+        elastic = Elastic.at(local.form, local.values, rho, mu)
+        stiffness, drift = elastic.response(y / rho)
+        root, identity = jnp.sqrt(stiffness), blocks.diagonal(frame.live.astype(mu.dtype))
+        slope = combine(weights, local.jacobian) - identity
+
+        is_convex = jnp.all(local.form.is_convex(weights))
+        sizes, (rows, columns) = geometry.sizes(frame.factor), blocks.entries
+        squares = ratio(take(sizes, rows), take(sizes, columns), 1)
+        squares = jnp.maximum(squares, 1e3 * epsilon(mu) * take(amounts, rows) / mu)
+        is_turn = (rows != columns) & take(frame.live, rows) & ~is_convex
+        lengths = jnp.where(is_turn, jnp.sqrt(jnp.minimum(squares, 1)), 1)
+        damping = (_LEAST_DAMPING + jnp.max(jnp.abs(slope) / lengths)) * lengths**2
+        hessian = curvature(
+            local, weights, ~is_convex, jnp.where(is_turn, damping, take(duals, rows) / mu)
+        )
+        roots = root * rho / mu
+        return cls(
+            iterate,
+            local,
+            schedule,
+            elastic,
+            System.at(hessian, roots[:, None] * local.jacobian[1:], lengths, wanted),
+            roots,
+            jnp.concatenate([slope, ratio(elastic.force - y / rho, root)]),
+            jnp.concatenate([-identity, ratio(drift, root)]),
+            jnp.where(is_turn, lengths, 0),
+        )
+
+    @property
+    def decrement(self) -> Array:
+        """The squared Newton decrement, or infinity at a saddle."""
+        is_saddle = jnp.any(self.system.downhill != 0)
+        return squared_norm(self.system.pull(self.gradient)) + jnp.where(is_saddle, jnp.inf, 0)
+
+    def direction(self, fall: Array) -> tuple[Array, Array]:
+        """The step towards the centre for `fall` times μ, and the multipliers there."""
+        system, gradient = self.system, self.gradient - (1 - fall) * self.trend
+        step = system.descent(system.pull(gradient))
+        change = self.schedule.weight * self.roots * system.reactions(gradient, step)
+        lowest, highest = jnp.where(self.elastic.is_present, SIDES * jnp.inf, 0)
+        escape = jnp.where(jnp.sum(system.downhill * gradient) > 0, -0.5, 0.5) * system.downhill
+        return step + escape, jnp.clip(self.iterate.multipliers + change, lowest, highest)
+
+    def changes(self, step: Array) -> Array:
+        """How much a step adds to the excess at each end of each limit, to first order."""
+        return SIDES * apply(self.local.jacobian[1:], step[: len(self.angles)])
+
+    def longest(self, step: Array, fall: Array) -> Array:
+        """The share of a step that stops short of the boundary, of the cone and of each limit."""
+        elastic, growth = self.elastic, self.local.form.blocks.diagonal_of(step)
+        room = jnp.maximum(elastic.slack, elastic.violation) * self.schedule.weight
+        room = room / self.schedule.penalties + ROUNDING_MARGIN * self.local.value_errors[1:]
+        approach = jnp.max(jnp.where(elastic.is_present, self.changes(step) / room, 0))
+        approach = jnp.maximum(approach, -jnp.min(growth)) / jnp.maximum(_TO_BOUNDARY, 1 - fall / 2)
+        angle = jnp.max(jnp.abs(step[: len(self.angles)]) * self.angles)
+        excess = jnp.maximum(jnp.max(growth) / _LARGEST_GROWTH, angle / _LARGEST_ANGLE)
+        return 1 / jnp.maximum(jnp.maximum(approach, excess), 1)
+
+    def _corrected(self, step: Array) -> Array:
+        """Second-order corrections, which keep a curved step on the limits that it follows."""
+        form, factor, (mu, rho) = self.local.form, self.iterate.frame.factor, self.schedule[:2]
+        blocks = form.blocks
+        costs = ratio(rho * self.elastic.total(1 / self.elastic.slack) / mu, self.roots)
+
+        def correct(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            step, left = state
+            values = Images.of(form, matmul(factor, turn(blocks, step))).values(form)
+            miss = self.roots * (values - self.local.values)[1:] - step[blocks.unknowns :]
+            repair = self.system.correction(-miss)
+            share = jnp.abs(blocks.diagonal_of(repair)) / (1 + blocks.diagonal_of(step))
+            is_small = jnp.max(share) < 0.5
+            is_costly = jnp.sum(costs * jnp.abs(miss)) > _COSTLY_MISS
+            return step + jnp.where(is_small, repair, 0), (left - 1) * (is_small & is_costly)
+
+        first = step, jnp.int32(_MOST_CORRECTIONS)
+        return jax.lax.while_loop(lambda state: state[1] > 0, correct, first)[0]
+
+    def moved(
+        self, step: Array, multipliers: Array, length: Array, fall: Array
+    ) -> tuple[Iterate, Array]:
+        """The next iterate, and by how much logdet Z grows."""
+        form, (frame, duals, y) = self.local.form, self.iterate
+        blocks, mu = form.blocks, fall * self.schedule.weight
+        duals = (1 - length) * duals + length * (mu - duals * blocks.diagonal_of(step))
+        step = self._corrected(length * step)
+        scales = 1 + blocks.diagonal_of(step)
+        new = Iterate(
+            Frame(matmul(frame.factor, turn(blocks, step)), frame.live),
+            jnp.abs(duals) * scales,
+            y + length * (multipliers - y),
+        )
+        return new, jnp.sum(jnp.log(scales))
