@@ -263,7 +263,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--points", type=_values.number(int, 4), default=64, help="on the boundary (default: 64)")
 
     secrecy = _command(commands, "secrecy", "find a secrecy capacity", _SECRECY)
-    _add_rates(secrecy, "cap", "antenna-power")
+    _add_rates(secrecy, "cap", "antenna-power", interference=True)
 
     for command in (solve, region, secrecy):
         _add_shared(command, is_pair=True)

@@ -111,6 +111,15 @@ def test_a_region_takes_antenna_powers_only_when_asked(dcprox, calls, flags, exp
     assert ("antenna_power is not used" in err) == (not flags)
 
 
+def test_secrecy_takes_limits_that_hold_together(dcprox, calls):
+    channels = {"Hb": [[1, 0]], "He": [[0, 1]], "F": [[1, 1]]}
+    scipy.io.savemat("in.mat", channels | {"P": 5, "antenna_power": [1, 2]})
+    dcprox("secrecy in.mat --interference F,0.5")
+    [(_, settings)] = calls
+    limits = [settings[name] for name in ("power", "antenna_power", "interference")]
+    np.testing.assert_equal(limits, [5, [1, 2], ([[[1, 1]]], [0.5])])
+
+
 def test_noise_covariances_become_channels(dcprox, calls):
     sigma = np.array([[2, 1j], [-1j, 3]])
     np.savez("in.npz", **PARALLEL | {"Sigma2": sigma})
