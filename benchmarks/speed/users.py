@@ -23,7 +23,7 @@ POWER = 10.0
 CALLS_TO_WARM_UP = 10  # a program is optimised by its tenth call at the latest
 CVXPY_RATIO, CARRIER_GIB, CARRIER_RATIO, GRADIENT_SOLVES = 2000, 4, 15, 1.3
 BATCHES = ((4, 1, 4), "power", 30), ((4, 2, 8), "power", 30), ((4, 2, 8), "antenna_power", 60)
-WMMSE_RATIOS = {0: 1, 15: 1, 30: 8}
+WMMSE_TOL, WMMSE_RATIOS = 1e-6, {0: 1, 15: 1, 30: 8}
 
 
 def _rayleigh(*shape: int) -> np.ndarray:
@@ -93,8 +93,8 @@ def precoding(quick: bool) -> None:
         power = 10 ** (snr_db / 10)
         work = functools.partial(dc.linear_precoding, h, power=power, unit="nats", progress=False)
         found = work() if quick else _warmed(work)
-        user_peers.wmmse.lower(h, power).compile()
-        theirs, (rates, _) = timed(functools.partial(user_peers.wmmse, h, power))
+        timed(functools.partial(user_peers.wmmse, h, power, 1.0))  # compiles, and stops at once
+        theirs, (rates, _) = timed(functools.partial(user_peers.wmmse, h, power, WMMSE_TOL))
         (ours,) = in_turns(work, runs=3)
         is_met = theirs >= target * ours and found.rate.mean() >= rates.mean()
         means = f"{found.rate.mean():.4f}", f"{rates.mean():.4f}"

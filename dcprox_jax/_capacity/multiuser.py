@@ -1,6 +1,8 @@
 """The largest weighted sum rate of any number of users and carriers, in either direction."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from .._problems.multiuser import capacity
 from .._problems.multiuser.capacity import Optimum
 from . import users
 
-DEFAULT_MAX_STEPS = 100
+_DEFAULT_MAX_STEPS = 100
 
 
 class Precoded(Result):
@@ -78,11 +80,11 @@ def _report(
     details = scale * found.rates, precoders, {k: scale * a for k, a in found.prices.items()}
     optimality = grade(found.gap, jnp.ones_like(tol), tol, jnp.bool_(False), True)
     if found.is_unbounded is not False:
-        unless = lambda other, a: jnp.where(found.is_unbounded, other, a)  # noqa: E731
-        details = jax.tree.map(lambda a: unless(jnp.nan, a), details)
-        rate, bound = unless(jnp.inf, rate), unless(jnp.inf, bound)
-        status = unless(int(Status.UNBOUNDED), status)
-        optimality = unless(int(Optimality.UNKNOWN), optimality)
+        if_unbounded: Callable[..., Any] = functools.partial(jnp.where, found.is_unbounded)
+        details = jax.tree.map(lambda a: if_unbounded(jnp.nan, a), details)
+        rate, bound = if_unbounded(jnp.inf, rate), if_unbounded(jnp.inf, bound)
+        status = if_unbounded(int(Status.UNBOUNDED), status)
+        optimality = if_unbounded(int(Optimality.UNKNOWN), optimality)
     rates, precoders, prices = details
     return Capacity(
         rate, rates, precoders, found.order, bound, prices, status, optimality, found.steps, unit
@@ -112,13 +114,23 @@ def _uplink(arguments: Arguments, tol: Array, _: None, max_steps: int, **form: A
     return _report(found, arguments["scale"], tol, max_steps=max_steps, **form)
 
 
+def _run(
+    link: str, arguments: Arguments, tol: Any, max_steps: int | None, **options: Any
+) -> Capacity:
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
+    function, workload = (
+        _downlink if link == "downlink" else _uplink,
+        users.workload(arguments, link),
+    )
+    return engine.run(function, arguments, tol, workload, max_steps=max_steps, **options)
+
+
 def downlink_bound(arrays: dict[str, Array]) -> Array:
     """The bound on the capacity, for arrays as `users.accept` leaves them."""
     arguments = Arguments(arrays, users.KINDS)
-    tol, max_steps = check_options(arguments._dtype, None, DEFAULT_MAX_STEPS)
-    options: dict[str, Any] = {"max_steps": max_steps, "unit": "", "has_carriers": True}
-    workload = users.workload(arguments, "downlink")
-    return engine.run(_downlink, arguments, tol, workload, as_batch=True, **options).upper_bound
+    return _run(
+        "downlink", arguments, None, None, as_batch=True, unit="", has_carriers=True
+    ).upper_bound
 
 
 def downlink_capacity(
@@ -183,18 +195,8 @@ def downlink_capacity(
     arguments, has_carriers = users.accept(
         "downlink", axes, {"h": h, "g": g}, unit, real, limit=limit, **numbers
     )
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps, DEFAULT_MAX_STEPS)
-    return engine.run(
-        _downlink,
-        arguments,
-        tol,
-        users.workload(arguments, "downlink"),
-        chunk_size=chunk_size,
-        progress=progress,
-        unit=unit,
-        max_steps=max_steps,
-        has_carriers=has_carriers,
-    )
+    options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
+    return _run("downlink", arguments, tol, max_steps, has_carriers=has_carriers, **options)
 
 
 def uplink_capacity(
@@ -232,15 +234,5 @@ def uplink_capacity(
         raise ValueError("give at least one of user_power and power")
     numbers = {"power": power, "user_power": user_power, "weights": weights, "noise": noise}
     arguments, has_carriers = users.accept("uplink", axes, {"h": h}, unit, real, **numbers)
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps, DEFAULT_MAX_STEPS)
-    return engine.run(
-        _uplink,
-        arguments,
-        tol,
-        users.workload(arguments, "uplink"),
-        chunk_size=chunk_size,
-        progress=progress,
-        unit=unit,
-        max_steps=max_steps,
-        has_carriers=has_carriers,
-    )
+    options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
+    return _run("uplink", arguments, tol, max_steps, has_carriers=has_carriers, **options)

@@ -138,8 +138,8 @@ def workload_of(
 ) -> Workload:
     rows, unknowns = users * streams, users * streams**2 * has_newton_matrix
     # Newton's matrix is real, and is held for only a few carriers at a time.
-    entries = max(carriers * rows * (rows + station) // 2, unknowns**2 // 16)
-    return Workload(max(rows, station, unknowns), entries, cost=streams, typical_size=streams)
+    entries = max(carriers * rows * (rows + station) // 8, unknowns**2 // 64, 1)
+    return Workload(max(rows, station, unknowns), entries, cost=4 * streams, typical_size=streams)
 
 
 def workload(arguments: Arguments, link: str, cost: float = 1, **options: bool) -> Workload:

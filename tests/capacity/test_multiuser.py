@@ -100,6 +100,17 @@ def test_interference_limits_alone():
     assert found.optimality[1] == dc.Optimality.UNKNOWN
 
 
+def test_nothing_is_sent_if_the_only_antenna_with_power_is_forbidden():
+    sweep = hard_users.SWEEPS["downlink/all"]
+    data = hard_users.instances(np.random.default_rng(0), 20, (2, 3, 2, 4), sweep)
+    data["g"] = normal(RNG, *data["g"].shape)
+    data["antenna_power"][:, :3] = data["g_limit"][:, 0] = data["h"][:, :, 0, :, 3] = 0
+    found = hard_users.solve(sweep, data, chunk_size=20)
+    assert found.converged.all()
+    assert not found.rate.any()
+    assert not found.precoders.any()
+
+
 def test_an_unfinished_answer_is_feasible_and_its_bound_holds():
     data = {"h": H[None], "antenna_power": np.full(4, 0.1), "weights": WEIGHTS}
     early = hard_users.solve(hard_users.SWEEPS["downlink/antenna"], data, max_steps=2)

@@ -91,14 +91,15 @@ def downlink(
         saddle = Downlink(channels, weights, coefficients, has_equal_weights, rows, unused)
 
     (rate, rates, precoders, prices), gap, steps = _solve(saddle, tol, max_steps)
-    named, is_silent = power.split(prices), jnp.all(power.caps == 0)
+    named, is_silent = power.split(prices), power.is_silent(channels)
     if interference is not None:
         price = quotient(prices[-len(limit) :], jnp.where(limit > 0, limit, 1))
         named["interference"] = jnp.where(limit > 0, price, jnp.inf)
         # The rate grows as the root of a limit that was zero.
         rate += jnp.sum(jnp.where(limit > 0, 0, amplitude(limit)))
     rate, rates = zero_where(is_silent, rate), zero_where(is_silent, rates[places])
-    precoders = precoders[:, places] * amplitude(power.caps)[:, None]
+    amplitudes = jnp.where(is_silent & (power.caps > 0), 0, amplitude(power.caps))
+    precoders = precoders[:, places] * amplitudes[:, None]
     return Optimum(rate, rates, precoders, order, named, gap, steps, is_unbounded)
 
 

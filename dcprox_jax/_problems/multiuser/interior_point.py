@@ -35,7 +35,9 @@ _SHORTEST_REACH = 0.95  # of the way to the boundary
 # A step aims at this share of the complementarity: `_CENTRING_SLOPE` × √gap, within these ends.
 _CENTRING_SLOPE, _LEAST_CENTRING, _MOST_CENTRING = 0.15, 1e-3, 0.05
 _LONG_STEP = 0.5  # after a shorter one, the next takes the safe direction
-_PATIENCE = 10  # steps with no gain, once the gap is small enough for rounding to be the cause
+# The solver has stalled when this many steps in a row fail to cut the gap to this share.
+_PATIENCE, _LEAST_GAIN = 20, 0.95
+_ROUNDING_ERRORS = 4
 _CPU_TILE = 128
 
 
@@ -76,7 +78,14 @@ def _judge(saddle: Saddle, point: Point, local: Expansion) -> Outcome:
     precoders, rates = saddle.transmit(point.factors, local)
     rate, bound = jnp.sum(saddle.weights * rates), _bound(saddle, point, local)
     # A bound below the rate shows how large the rounding errors are, so it counts as a gap too.
-    gap = jnp.abs(bound - rate) / bound + 4 * epsilon(rate)
+    # Rounding also leaks a little of each stream into directions that it does not reach.
+    rounding_error = _ROUNDING_ERRORS * epsilon(rate)
+    leaks = (
+        saddle.stream_weights
+        * local.resolved
+        * (rounding_error / jnp.real(jnp.linalg.diagonal(local.whitener))) ** 2
+    )
+    gap = (jnp.abs(bound - rate) + jnp.sum(leaks)) / bound + rounding_error
     return Outcome(point, Answer(rate, rates, precoders, point.prices), gap)
 
 
@@ -156,7 +165,6 @@ def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, A
     The scale is 0 if no user with a weight hears anything.
     """
     saddle, scale, point, local, emphasis = _start(saddle)
-    noisy_gap = jnp.maximum(epsilon(tol) ** 0.4, tol)
 
     def running(state: _State) -> Array:
         is_open = state.best.gap > _OVERSHOOT * tol
@@ -168,7 +176,7 @@ def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, A
         point, length = _advance(saddle, emphasis, state)
         local = saddle.expand(point.factors, point.prices)
         found, best = _judge(saddle, point, local), state.best
-        is_idle = (best.gap < noisy_gap) & (found.gap > 0.9 * best.gap)
+        is_idle = found.gap > _LEAST_GAIN * best.gap
         idle_steps = jnp.where(is_idle, state.idle_steps + 1, 0)
         best = select(found.gap < best.gap, found, best)
         return _State(point, local, found.gap, length, best, state.steps + 1, idle_steps)

@@ -1,7 +1,7 @@
 """Scaling every limit to 1, whatever its units, and even if it is zero."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,11 @@ class Budget(NamedTuple):
     coefficients: Array  # a row for each limit, in the order of their names
     scales: Array  # the most power that each source can have, with the limits raised
     caps: Array  # and as they were given
+    raised_gain: Array  # the most that raising them adds to the squared norm of the scaled channels
+
+    def is_silent(self, channels: Array) -> Array:
+        """Whether these scaled channels carry nothing but what raising the limits added."""
+        return jnp.any(self.caps == 0) & (squared_norm(channels) <= 2 * self.raised_gain)
 
     def split(self, prices: Array) -> dict[str, Array]:
         """The derivatives of the rate in the limits, from the prices of the scaled ones."""
@@ -70,7 +75,7 @@ def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget
     """Each limit is a number for all the sources together, or a vector with one for each."""
     if not limits:
         ones = jnp.ones(sources, channels.real.dtype)
-        return Budget({}, jnp.zeros((0, sources), ones.dtype), ones, ones)
+        return Budget({}, jnp.zeros((0, sources), ones.dtype), ones, ones, 0 * ones[0])
     given = [jnp.broadcast_to(limit, sources) for _, limit in sorted(limits.items())]
     fixed, gain = jax.lax.stop_gradient((jnp.stack(given), squared_norm(channels)))
     least = jnp.min(jnp.where(fixed > 0, fixed, jnp.inf))
@@ -80,7 +85,7 @@ def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget
     scales = caps + jnp.where(caps > 0, 0, floor)
     shares = [(quotient(scales, a), a.ndim) for a in raised.values()]
     rows = [diagonal_matrix(share) if ndim else share[None] for share, ndim in shares]
-    return Budget(raised, jnp.concatenate(rows), scales, caps)
+    return Budget(raised, jnp.concatenate(rows), scales, caps, floor * gain)
 
 
 class Protection(NamedTuple):
@@ -110,7 +115,7 @@ def protect(channels: Array, protected: Array, limit: Array, has_budget: bool) -
     rows = all_rows(protected * (1 / jnp.where(sizes > 0, sizes, 1))[:, None, None])
     is_forced = jnp.repeat(limit == 0, height)[:, None]
     identity, eps = eye(channels, 1), epsilon(channels)
-    limited: Any = identity if has_budget else _projector(rows)
+    limited = identity if has_budget else _projector(rows)
     used = limited - _projector(jnp.where(is_forced, rows, 0))
     unlimited = channels - matmul(channels, jnp.expand_dims(limited, -3))
     is_unbounded = ~jnp.all(_is_within(unlimited, channels, eps**0.5))

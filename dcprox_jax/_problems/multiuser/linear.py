@@ -24,6 +24,7 @@ from ..._linalg import (
     row_whitener,
     squared_norm,
     whiten_successively,
+    whitener,
 )
 from .rates import Reception, all_rows, by_user, receive
 
@@ -53,6 +54,17 @@ class Transmission(NamedTuple):
         return gram(white) * (1 - _ROUNDING_ERRORS * epsilon(white)) - gram(overlaps)
 
 
+def _uplink_filters(signals: Array, noise: Array) -> tuple[Array, Array]:
+    """A whitener of M = FᴴF + diag(noise), and FM⁻¹."""
+    factor = beside([adjoint(signals), diagonal_matrix(jnp.sqrt(noise))])
+    first, _ = row_whitener(factor)
+    # A second pass removes the rounding error of this product, which a strong user makes large.
+    white = matmul(first, factor)
+    second, _ = whitener(gram(white))
+    both = matmul(second, first)
+    return both, matmul(adjoint(matmul(second, white[..., : signals.shape[-2]])), both)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LinearDownlink:
@@ -66,20 +78,19 @@ class LinearDownlink:
         users = len(self.weights)
         noise = jnp.sum(prices[:, None] * self.coefficients, axis=0)
         signals, scales = all_rows(matmul(combiners, self.channels)), jax.lax.rsqrt(noise)
-        found, whitener = whiten_successively(signals * scales), None
+        found, inverse_root = whiten_successively(signals * scales), None
         columns = adjoint(found.whitener)
         if len(prices) == 1:
             filters = matmul(columns, found.signals) * scales
         else:
             # An antenna with power to spare has almost no noise, which would ruin the form above.
-            whitener, _ = row_whitener(beside([adjoint(signals), diagonal_matrix(jnp.sqrt(noise))]))
-            filters = matmul(signals, adjoint(whitener), whitener)
+            inverse_root, filters = _uplink_filters(signals, noise)
         gains, log_errors = row_whitener(by_user(columns, users))
         # Momentum needs a stream to keep its sign from step to step.
         signs = jnp.sign(jnp.real(jnp.linalg.diagonal(jax.lax.stop_gradient(gains))))
         gains *= (signs * root_of(self.weights)[:, None])[..., None]
         beams, rate = matmul(gains, by_user(filters, users)), -jnp.sum(self.weights * log_errors)
-        return Transmission(beams, rate, scales, found.signals, whitener)
+        return Transmission(beams, rate, scales, found.signals, inverse_root)
 
     def receive(self, beams: Array) -> Reception:
         return receive(self.channels, beams, ~np.eye(len(self.weights), dtype=bool))

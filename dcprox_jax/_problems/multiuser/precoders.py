@@ -47,7 +47,7 @@ def find(
         init = _combiners_for(fixed, jax.lax.stop_gradient(init))
     found = dual_link.solve(fixed, init, starts, tol, max_steps)
     rate, rates, precoders, prices = attach_derivatives(problem, found.point, found.answer)
-    is_silent = jnp.all(power.caps == 0)
+    is_silent = power.is_silent(problem.channels)
     answer = found.answer._replace(
         rate=zero_where(is_silent, scale * rate),
         rates=zero_where(is_silent, rates),
