@@ -59,7 +59,7 @@ def conic_workload(size: int, shape: ConicShape) -> Workload:
 
 def _centred(form: Conic, geometry: Geometry, local: Local, found: Arrival) -> Centred:
     y, rho, mu = found.multipliers, found.penalties, found.weight
-    stiffness, _ = Elastic.at(geometry.form, local.values, rho, mu).response(y / rho)
+    stiffness, _ = Elastic.at(local, rho, mu).response(y / rho)
     uses_upper = jnp.where(y == 0, jnp.isfinite(form.ends[1]), y > 0).astype(y.dtype)
     roots = jnp.sqrt(stiffness) * rho / mu
     return Centred(form, geometry.closed, geometry.barred.factor, mu, roots, uses_upper)

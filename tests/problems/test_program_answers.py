@@ -97,6 +97,15 @@ def test_converged_means_right_in_single_precision(price, power, name):
     assert solution.value == pytest.approx(known(name)[1], abs=2e-4)
 
 
+@pytest.mark.parametrize("size", [1, 1e3, 1e6, 1e9])
+def test_a_matrix_cap_converges_quickly_in_single_precision(size):
+    cap = size * np.array([[2, 1], [1, 3]])
+    solution = dc.solve(LogDetProgram(*capped(-1, *np.float32([A, I2, I2, cap]))))
+    assert solution.converged
+    assert solution.steps < 20
+    assert solution.value == pytest.approx(known("loose_cap_priced_waterfilling")[1], abs=1e-4)
+
+
 def test_the_centre_is_left_if_it_is_a_maximum():
     statement = capped(1, I2, I2, -I2 / 2, 2 * I2)
     program = LogDetProgram(*statement)

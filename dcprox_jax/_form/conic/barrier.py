@@ -30,7 +30,7 @@ from ..._linalg import (
 )
 from ..._runtime import loop
 from .blocks import Blocks
-from .form import SIDES, Conic, Local, apply, combine
+from .form import SIDES, Local, apply, combine
 
 _FUSED_PRODUCT_LIMIT = 1024
 _LEAST_CURVATURE = 0.1  # as a share of the barrier's
@@ -45,9 +45,16 @@ class Elastic(NamedTuple):
     violation: Array
 
     @classmethod
-    def at(cls, form: Conic, values: Array, penalties: Array, weight: Array) -> "Elastic":
-        is_present = jnp.isfinite(form.ends)
-        half = jnp.where(is_present, form.excess(values), 0) * (penalties / weight / 2)
+    def at(
+        cls, local: Local, penalties: Array, weight: Array, values: Array | None = None
+    ) -> "Elastic":
+        """For the values of `local`, or for others nearby."""
+        is_present = jnp.isfinite(local.form.ends)
+        excess = local.form.excess(local.values if values is None else values)
+        # An equality is never met more closely than rounding, which the penalty would magnify.
+        error = jnp.where(is_present.all(0), 2 * local.value_errors[1:], 0)
+        excess = jnp.where(is_present, excess - jnp.clip(excess, -error, error), 0)
+        half = excess * (penalties / weight / 2)
         far = jnp.abs(half) + jnp.hypot(half, 1)
         slack, violation = (1 + jnp.where(side, far, 1 / far) for side in (half < 0, half > 0))
         return cls(is_present, slack, violation)

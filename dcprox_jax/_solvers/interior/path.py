@@ -38,7 +38,7 @@ class _Anchor(NamedTuple):
     def is_beaten(self, model: Model) -> Array:
         local, elastic, (mu, rho) = model.local, model.elastic, model.schedule[:2]
         rise = (local.values[0] - self.values[0]) / mu - self.volume
-        rise += elastic.merit - Elastic.at(local.form, self.values, rho, mu).merit
+        rise += elastic.merit - Elastic.at(local, rho, mu, self.values).merit
         slopes = with_objective(rho * elastic.total(1 / elastic.slack))
         return rise <= ROUNDING_MARGIN * jnp.sum(slopes * local.value_errors) / mu
 
@@ -83,7 +83,7 @@ def follow(
         here = Measures.at(geometry, local, y)
         schedule = old.schedule.suited(form, here, share)
         mu, rho = schedule[:2]
-        force = jnp.clip(Elastic.at(form, local.values, rho, mu).force, -_FIRST_FORCE, _FIRST_FORCE)
+        force = jnp.clip(Elastic.at(local, rho, mu).force, -_FIRST_FORCE, _FIRST_FORCE)
         duals = jnp.where(is_first | ~frame.live, mu, jnp.maximum(duals, LEAST_DUAL * mu))
         iterate = Iterate(frame, duals, jnp.where(is_first, rho * force, y))
         model = Model.at(geometry, iterate, local, amounts, schedule, running(old))

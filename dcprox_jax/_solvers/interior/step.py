@@ -78,7 +78,7 @@ class Model(NamedTuple):
     ) -> Self:
         (frame, duals, y), (mu, rho) = iterate, schedule[:2]
         blocks, weights = local.form.blocks, with_objective(y) / mu
-        elastic = Elastic.at(local.form, local.values, rho, mu)
+        elastic = Elastic.at(local, rho, mu)
         stiffness, drift = elastic.response(y / rho)
         root, identity = jnp.sqrt(stiffness), blocks.diagonal(frame.live.astype(mu.dtype))
         slope = combine(weights, local.jacobian) - identity
