@@ -1,7 +1,12 @@
 """Make room for results, and refuse work that cannot fit before it starts."""
 
+import contextlib
+import functools
 import math
 import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,18 +14,45 @@ import numpy as np
 
 from . import platform
 
-# Peak memory of a solve, in copies of its variables. Compiled programs need more
-# than this, so only hopeless work is refused.
+# Peak memory of a solve, in copies of its variables. Compiled programs need more than this, so
+# only hopeless work is refused.
 _WORKING_COPIES = 60
 _ALIGNMENT = 64
+_CGROUP_MEMBERSHIP, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _CHUNKS_SHARE = 0.6  # of a device's memory, which must also hold the inputs and the results
 
 
-def _host_bytes() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+def _container_limits() -> Iterator[int]:
+    """The memory limit of this process's control group, and of each group above it."""
+    for line in _CGROUP_MEMBERSHIP.read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 2 has one hierarchy, and so names no controller.
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # not mounted here, or "max"
+                yield int((_CGROUP_ROOT / mount / folder / name).read_text())
+
+
+def available_memory() -> float:
+    """The least of the machine's memory, a container's limit and what `ulimit -v` leaves."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if sys.platform == "linux":
+        import resource
+
+        with contextlib.suppress(ValueError, OSError):
+            limits.extend(_container_limits())
+            if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+                pages = int(Path("/proc/self/statm").read_text().split()[0])
+                limits.append(max(addresses - pages * resource.getpagesize(), 0))
+    return min(limits)
+
+
+_host_bytes = functools.cache(available_memory)  # every solve asks, and the files are slow to read
 
 
 def _device_bytes() -> float:

@@ -1,11 +1,9 @@
 """The limits on what a file may expand to, each checked before the memory is taken."""
 
-import contextlib
 import math
-import os
-import sys
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterable
+
+from .._runtime.memory import available_memory
 
 MAX_BYTES = 2 * 2**30
 MAX_DEPTH = 16  # axes of an array, or levels of nested lists, cells and structs
@@ -13,41 +11,10 @@ MAX_DEPTH = 16  # axes of an array, or levels of nested lists, cells and structs
 _BYTES_PER_ITEM = 128  # so that countless empty matrices, or broadcast instances, are not free
 _COPIES = 2  # converting an array holds the old one and the new
 _RAISE_IT = "raise the limit with --max-gib (max_bytes in Python)"
-_CGROUP_MEMBERSHIP, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class Refusal(ValueError):
     """A reader's own complaint, as opposed to a parser's failure on a damaged file."""
-
-
-def _container_limits() -> Iterator[int]:
-    """The memory limit of this process's control group, and of each group above it."""
-    for line in _CGROUP_MEMBERSHIP.read_text().splitlines():
-        _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        # Version 2 has one hierarchy, and so names no controller.
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        group = Path(path.lstrip("/"))
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # not mounted here, or "max"
-                yield int((_CGROUP_ROOT / mount / folder / name).read_text())
-
-
-def available_memory() -> float:
-    """The least of the machine's memory, a container's limit and what `ulimit -v` leaves."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    if sys.platform == "linux":
-        import resource
-
-        with contextlib.suppress(ValueError, OSError):
-            limits.extend(_container_limits())
-            if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-                pages = int(Path("/proc/self/statm").read_text().split()[0])
-                limits.append(max(addresses - pages * resource.getpagesize(), 0))
-    return min(limits)
 
 
 def _in_units(size: float) -> str:

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from dcprox_jax import files
-from dcprox_jax.files import _limits
+from dcprox_jax._runtime import memory
 from tests.files.samples import (
     CAP,
     FORMATS,
@@ -124,8 +124,8 @@ def test_a_containers_limit_is_respected(load, tmp_path, monkeypatch, membership
     for name, text in {"cgroup": membership, **limits}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_limits, "_CGROUP_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(_limits, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUP_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
     assert_same(load("npz", PRIVATE), private())
     with pytest.raises(ValueError, match=r"limit of 512 KiB.*more memory than its 1 MiB"):
         load("npz", PRIVATE | {"C": np.zeros((300, 300))})
