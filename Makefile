@@ -10,7 +10,7 @@ DEV := $(VENV)/.dev
 .PHONY: help run test lint bench paper notebooks clean
 
 help:
-	@echo "make run        solve 10,000 broadcast channels and report the speed"
+	@echo "make run        solve 10,000 channels of two kinds; show the first and the warm time"
 	@echo "make test       run the tests, and the examples in docstrings and docs"
 	@echo "make lint       check style, formatting and types"
 	@echo "make bench      measure speed and memory against the targets and the peers"

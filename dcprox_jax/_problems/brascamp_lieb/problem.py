@@ -198,7 +198,7 @@ class BrascampLieb(Problem):
         return exact_dca([-terms.weight for terms in form.terms[:convex]], form.terms[convex:])
 
     def _lower_bound(self, local: Expansion) -> Array:
-        """The tangent along geodesics, over a box that holds the minimiser (docs/bounds.md)."""
+        """The tangent along geodesics, over a box that holds the minimiser (docs/proofs.md)."""
         bound, form = local.value, local.form
         for stack, (factors, summands) in enumerate(
             zip(form.variables(local.point), local.gradient_terms(), strict=True)

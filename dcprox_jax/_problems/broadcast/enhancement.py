@@ -1,6 +1,6 @@
 """Channel enhancement: the dual of min −logdet(I + G₁Z) + λ logdet(I + G₂Z) over 0 ⪯ Z ⪯ I.
 
-Here Gₖ = HₖᴴHₖ. docs/bounds.md derives the bound.
+Here Gₖ = HₖᴴHₖ. docs/proofs.md derives the bound.
 """
 
 import jax.numpy as jnp
