@@ -6,7 +6,6 @@ that repeats the last and then tries more. A later stage is compiled only when a
 Inside a JAX transformation nothing can wait for an answer, so only the last stage is used.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
@@ -17,7 +16,7 @@ from .._form.arguments import require_count
 from .._form.checked import Checked
 from .._runtime import chunks, compile, memory
 from .._runtime.chunks import Batch
-from .._runtime.compile import Workload, compiling
+from .._runtime.compile import Usage, Workload, compiling
 from .._runtime.sharding import with_automatic_sharding, without_mesh
 from .._runtime.tracing import is_outermost
 from .batch import run_concrete, run_traced
@@ -27,6 +26,20 @@ from .results import Status
 R = TypeVar("R")
 
 VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
+
+
+def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, tol: Any) -> Any:
+    workload = job.workload
+    usage.record(workload, 1, 1)
+    optimise = usage.repays_optimising(workload, 1)
+    if optimise in usage.compiled:
+        return compile.run(usage.compiled[optimise], workload.size, call, arguments, tol)
+    with compiling(job.quiet):
+        jitted = INSTANCE.outermost(workload.kernel_size, optimise)
+        memory.require_room_for_results(INSTANCE.nested.eval_shape(call, arguments, tol), 1)
+        result = compile.run(jitted, workload.size, call, arguments, tol)
+    usage.compiled[optimise] = jitted
+    return result
 
 
 def _run_one(job: Job, tol: Any) -> Any:
@@ -42,13 +55,8 @@ def _run_one(job: Job, tol: Any) -> Any:
     if (calls[first], shapes) not in usages:
         arguments._raise_if_invalid()
     for call in calls[first:]:
-        usage = usages[call, shapes]
-        usage.record(workload, 1, 1)
-        optimise = usage.repays_optimising(workload, 1)
-        with contextlib.nullcontext() if optimise in usage.compiled else compiling(job.quiet):
-            jitted = usage.compiled[optimise] = INSTANCE.outermost(workload.kernel_size, optimise)
-            program = functools.partial(compile.run, jitted, workload.size, call)
-            result = with_automatic_sharding(program, arguments, tol)
+        run_stage = functools.partial(_run_stage, job, call, usages[call, shapes])
+        result = with_automatic_sharding(run_stage, arguments, tol)
         status = int(getattr(result, "status", Status.CONVERGED))
         if status == Status.INVALID_INPUT:
             arguments._raise_if_invalid()

@@ -91,6 +91,8 @@ def chunks_that_fit(needed: int) -> float:
 def require_room_for_results(one: Any, count: int) -> None:
     needed = count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
     available = min(_host_bytes(), _device_bytes())
+    if count == 1:
+        _require(needed, available, "the result", "ask for fewer points, or use float32")
     _require(needed, available, f"the results of {count:,} instances", "solve the batch in parts")
 
 

@@ -108,6 +108,12 @@ def test_instance_too_large_for_memory_is_refused():
         jax.eval_shape(lambda a: dc.solve(dc.PrivateBroadcast(a, a, a, 2)), matrix)
 
 
+def test_a_result_too_large_for_memory_is_refused():
+    h = np.ones((1, 200_000))  # quick to solve, but each covariance would be 200,000 square
+    with pytest.raises(MemoryError, match="the result would need at least"):
+        dc.capacity_region(h, h, power=1)
+
+
 WITHOUT_X64 = """
 import warnings
 import jax, numpy as np
