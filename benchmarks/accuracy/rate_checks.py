@@ -166,13 +166,16 @@ def _secrecy_bound(bob: np.ndarray, eve: np.ndarray, z: np.ndarray, per_antenna:
     prices = np.maximum(prices if per_antenna else np.full(len(z), prices.sum()), 0)
     scale = np.sqrt(prices + 1e-8 * prices.max() + 1e-30)
     boost = scale[:, None] * _root(-gradient / np.outer(scale, scale))
-    sign, logdet = np.linalg.slogdet(
-        identity - adjoint(boost) @ z @ (identity + _gram(adjoint(bob)) @ z) @ boost
-    )
+    spent = adjoint(boost) @ z @ (identity + _gram(adjoint(bob)) @ z) @ boost
+    left = np.linalg.eigvalsh(identity - spent)
+    # The determinant's sign would miss a pair of negative eigenvalues.
+    if not left[0] > 0:
+        return np.inf
+    logdet = np.sum(np.log(left))
     gradient = gradient + _gram(boost)
     prices += max(np.linalg.eigvalsh(gradient - np.diag(prices)).max(), 0)
     gap = (prices.sum() if per_antenna else prices[0]) - np.vdot(gradient, z).real - logdet
-    return information(bob, z) - information(eve, z) + gap if sign.real > 0 else np.inf
+    return information(bob, z) - information(eve, z) + gap
 
 
 def secrecy(data: Arguments, found: Any) -> tuple[float, float]:
