@@ -18,9 +18,9 @@ from .._runtime.display import progress_bar
 from .._runtime.sharding import with_automatic_sharding
 from .programs import CHUNK, Call, Job, outline, usages
 
-# Chunks are smaller by these factors in a later stage, which gets few instances, and in unoptimised
-# code, where they then need no regrouping, which is slow both to compile and to run.
-_STRAGGLER_SHARE, _UNOPTIMISED_SHARE = 16, 4
+# Chunks are smaller by this factor in a later stage, which gets few instances, and in unoptimised
+# code. There they need no regrouping and go to LAPACK, which saves both compiling and running.
+_SMALL_CHUNK_SHARE = 16
 _MOST_ENTRIES_KEPT = 2**18  # for a derivative, which keeps about two kilobytes for each
 
 
@@ -44,7 +44,7 @@ def _plan(job: Job, usage: Usage, count: int, devices: int, is_first: bool) -> t
     """How many instances each device takes at once, and whether to optimise their program."""
     full = job.chunk_size or platform.full_chunk(job.workload.entries)
     if not is_first:
-        at_once = full if count >= 2 * full else max(full // _STRAGGLER_SHARE, 1)
+        at_once = full if count >= 2 * full else max(full // _SMALL_CHUNK_SHARE, 1)
     else:
         fitted = 1 << (math.ceil(count / devices) - 1).bit_length()
         at_once = job.chunk_size or min(fitted, full)
@@ -54,7 +54,7 @@ def _plan(job: Job, usage: Usage, count: int, devices: int, is_first: bool) -> t
     is_own = job.chunk_size or not is_first or usage.is_repeated(at_once)
     if is_own or not platform.pads_to_full_chunk():
         return at_once, optimise
-    return full if optimise else max(full // _UNOPTIMISED_SHARE, 1), optimise
+    return full if optimise else max(full // _SMALL_CHUNK_SHARE, 1), optimise
 
 
 class _Stage(NamedTuple):
