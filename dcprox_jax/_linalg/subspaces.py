@@ -95,10 +95,16 @@ def _rank_threshold(a: Array) -> float:
     return epsilon(a) ** 0.75
 
 
+def _unit_scale(a: Array) -> Array:
+    """What brings the largest entry to about 1. A subnormal scale would be flushed to zero."""
+    tiny = jnp.finfo(a.dtype).tiny
+    return 1 / jnp.clip(jnp.max(jnp.abs(a)), tiny, 1 / tiny)
+
+
 @jax.custom_jvp
 def row_basis(a: Array) -> Array:
     """B, with min(A.shape) columns, such that BBᴴ projects onto the row space of A."""
-    columns = adjoint(a) * (1 / jnp.maximum(jnp.max(jnp.abs(a)), jnp.finfo(a.dtype).tiny))
+    columns = adjoint(a) * _unit_scale(a)
     thin = None
     if a.shape[0] < a.shape[1]:
         thin, columns = thin_qr(columns)
@@ -114,7 +120,7 @@ def row_basis(a: Array) -> Array:
 @standard_settings
 def _row_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), basis = primals, row_basis(*primals)
-    scale = 1 / jnp.maximum(jnp.max(jnp.abs(jax.lax.stop_gradient(a))), jnp.finfo(a.dtype).tiny)
+    scale = _unit_scale(jax.lax.stop_gradient(a))
     # With C = AB, the pseudo-inverse is B(CᴴC + I − BᴴB)⁻¹Cᴴ, which needs no SVD.
     image, null = adjoint(matmul(a * scale, basis)), eye(basis, 1) - gram(adjoint(basis))
     w, _ = row_whitener(jnp.hstack([image, null]))

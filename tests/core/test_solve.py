@@ -263,9 +263,17 @@ def test_unreachable_tolerance_stalls_at_the_right_answer(family):
     assert_trees_close(solution.value, dc.solve(draw(family)).value, 1e-9)
 
 
-@pytest.mark.parametrize("family", ["private complex", "common complex"])
-def test_overflow_is_a_breakdown_with_a_feasible_point(family):
-    problem = draw(family, h1=1e200 * I4)
+def test_a_common_message_is_solved_at_a_gain_whose_square_overflows():
+    # At high gain, scaling H₁ by s adds (α − 1) n log s² to the value.
+    far, near = (dc.solve(draw("common complex", h1=gain * I4)) for gain in (1e200, 1e8))
+    assert far.converged
+    assert_trees_close(far.value, near.value + (0.9 - 1) * 4 * 2 * np.log(1e192), 1e-9)
+    # The reciprocal of this one is subnormal. The channel must not pass for zero.
+    assert dc.solve(draw("common complex", h1=1e308 * I4)).value < far.value
+
+
+def test_overflow_is_a_breakdown_with_a_feasible_point():
+    problem = draw("private complex", h1=1e200 * I4)
     solution = dc.solve(problem)
     assert int(solution.status) == dc.Status.BREAKDOWN
     assert int(solution.optimality) == dc.Optimality.UNKNOWN
