@@ -5,6 +5,7 @@ precision, or if a solve from another start beats it. The bound then shows how m
 The exit status is 1 if any is wrong. `hard_rates.py` does the same for rates and constants.
 """
 
+import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -119,6 +120,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--count", type=_command.positive, default=2560, help="for each row")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(argv)
+    # At a condition number of 1e10, programs compiled with different effort round a log-determinant
+    # differently by more than the tolerance. A rival's value must be rounded as the first one was.
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.getenv("XLA_FLAGS", "")
     _command.begin("Hard input", options.quick)
     count, totals = 32 if options.quick else options.count, np.zeros(4, int)
     _markdown.table("Family", "Instances", "Converged", "Proven", "Converged and wrong")
