@@ -1,6 +1,7 @@
 """Cutting a broadcast batch into chunks, and running them on threads or as one program."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -123,14 +124,9 @@ def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_ke
     if count == 1:
         return solve(whole)
 
-    def in_turn(function: Callable[..., T], *chunks: Chunk) -> T:
-        def on_rows(parts: list[Any]) -> T:
-            pairs = zip(parts, chunks, strict=True)
-            return function(*(Chunk(own, chunk.shared, tol) for (own, tol), chunk in pairs))
-
-        parts = [(chunk.own, chunk.tol) for chunk in chunks]
-        parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), parts)
-        pieces = jax.lax.map(on_rows, parts)
+    def in_turn(function: Callable[[Chunk], T], whole: Chunk) -> T:
+        parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), (whole.own, whole.tol))
+        pieces = jax.lax.map(lambda part: function(Chunk(part[0], whole.shared, part[1])), parts)
         return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:]), pieces)
 
     @jax.custom_jvp
@@ -143,7 +139,7 @@ def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_ke
     def _(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[T, T]:
         if total <= most_kept:
             return jax.jvp(solve, primals, tangents)
-        change = jax.checkpoint(lambda *pair: jax.jvp(solve, pair[:1], pair[1:])[1])
-        return in_chunks(*primals), in_turn(change, *primals, *tangents)
+        again = functools.partial(in_turn, jax.checkpoint(solve))
+        return in_chunks(*primals), jax.jvp(again, primals, tangents)[1]
 
     return jax.tree.map(lambda a: a[:total], in_chunks(whole))
