@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._capacity.layout import LAYOUTS, STATION
 from .._formats.entry import as_complex, is_vector
 from .._wording import by
 from .catalogue import Found
@@ -15,14 +16,6 @@ Names = tuple[str, ...]
 PARTS = "reim"
 _ROLES = ("user", "rx", "tx", "carrier", PARTS)
 _OTHER_WORDS_FOR_PARTS = ("re_im", "real_imag", "realimag", "ri", "iq", "part", "parts", "complex")
-_STATION = "base station"  # an axis of length one; with a space in it, no user can type this name
-_LAYOUTS: dict[str, dict[str, Names]] = {
-    "deepmimo": dict.fromkeys(("downlink", "uplink"), ("user", "rx", "tx", "carrier")),
-    "sionna": {
-        "downlink": ("batch", "user", "rx", _STATION, "tx", "symbol", "carrier"),
-        "uplink": ("batch", _STATION, "rx", "user", "tx", "symbol", "carrier"),
-    },
-}
 _LOOK_ALIKES = {
     **{role: role for role in _ROLES},
     **dict.fromkeys(("ue", "receiver"), "user"),
@@ -35,8 +28,8 @@ _LIKENESS = 0.8
 
 def parse(text: str, link: str) -> Names:
     words = text.lower().replace(",", " ").replace("…", "...").split()
-    if words and words[0] in _LAYOUTS:
-        words[:1] = _LAYOUTS[words[0]][link]
+    if words and words[0] in LAYOUTS:
+        words[:1] = LAYOUTS[words[0]][link]
     names = tuple(PARTS if word in _OTHER_WORDS_FOR_PARTS else word for word in words)
     for name in (*_ROLES, "..."):
         if names.count(name) > 1:
@@ -44,7 +37,7 @@ def parse(text: str, link: str) -> Names:
     if not {"user", "rx", "tx"} & set(names):
         raise ValueError(
             f'--axes "{text}" names none of user, rx and tx: write it as in "batch user rx tx", '
-            f"or give one of {', '.join(_LAYOUTS)}"
+            f"or give one of {', '.join(LAYOUTS)}"
         )
     return names
 
@@ -89,7 +82,7 @@ def _fitted(found: Found, names: Names, is_matlab: bool) -> tuple[np.ndarray, Na
     if a.ndim != len(names):
         raise Misfit(
             f"{found.label} is {by(a.shape) or 'one number'}, with {a.ndim} axes, but --axes names "
-            f"{len(names)}: {' '.join(given).replace(_STATION, 'station')}"
+            f"{len(names)}: {' '.join(given).replace(STATION, 'station')}"
         )
     return a, names
 
@@ -104,14 +97,14 @@ def _dropped(label: str, a: np.ndarray, names: Names) -> tuple[np.ndarray, Names
                 "numbers and length 2"
             )
         a, names = as_complex(*np.moveaxis(a, at, 0)), without(names, PARTS)
-    if _STATION in names:
-        at = names.index(_STATION)
+    if STATION in names:
+        at = names.index(STATION)
         if a.shape[at] != 1:
             raise Misfit(
                 f"{label} is {by(a.shape)}, which for Sionna means {a.shape[at]} base stations: "
                 f"keep one, as in --var h={label}[{':,' * at}0:1]"
             )
-        a, names = np.squeeze(a, at), without(names, _STATION)
+        a, names = np.squeeze(a, at), without(names, STATION)
     return a, names
 
 
