@@ -74,7 +74,6 @@ cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5, _is_t
 lower_inverse = by_size(_library_inverse, small.lower_inverse, lambda _, n: True, _is_tiny)
 left_singular_vectors = by_size(lambda a: jnp.linalg.svd(a)[0])
 thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)), small.thin_qr)
-full_qr = by_size(lambda a: tuple(jnp.linalg.qr(a, mode="complete")), small.full_qr)
 
 
 def eigh(a: Array) -> Pair:

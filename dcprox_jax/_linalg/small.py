@@ -29,8 +29,8 @@ def eigh_of_two(a: Array) -> tuple[Array, Array]:
     return values * scale[:, None], vectors
 
 
-def full_qr(a: Array) -> tuple[Array, Array]:
-    """By Householder reflections, so that Q is unitary whatever the rank."""
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    """By Householder reflections, so that Q has orthonormal columns whatever the rank."""
     (batch, m, n), rows = a.shape, np.arange(a.shape[1], dtype=np.int32)[:, None]
 
     def reflect(j: Array, table: Array) -> Array:
@@ -45,12 +45,7 @@ def full_qr(a: Array) -> tuple[Array, Array]:
 
     identity = jnp.broadcast_to(jnp.eye(m, dtype=a.dtype), (batch, m, m))
     table = jax.lax.fori_loop(0, min(m - 1, n), reflect, jnp.concatenate([a, identity], axis=2))
-    return adjoint(table[..., n:]), jnp.triu(table[..., :n])
-
-
-def thin_qr(a: Array) -> tuple[Array, Array]:
-    q, r = full_qr(a)
-    return q[..., : a.shape[2]], r[:, : a.shape[2]]
+    return adjoint(table[:, :n, n:]), jnp.triu(table[:, :n, :n])
 
 
 def _eliminate(a: Array, is_factor: bool, invert: bool) -> tuple[Array, Array]:

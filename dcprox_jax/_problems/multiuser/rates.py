@@ -19,12 +19,6 @@ def by_user(rows: Array, users: int) -> Array:
     return rows.reshape(*rows.shape[:-2], users, -1, rows.shape[-1])
 
 
-def own_blocks(square: Array, users: int) -> Array:
-    """The block on the diagonal for each user."""
-    blocks = square.reshape(*square.shape[:-2], users, -1, users, square.shape[-1] // users)
-    return jnp.sum(jnp.where(np.eye(users, dtype=bool)[:, None, :, None], blocks, 0), axis=-2)
-
-
 class Reception(NamedTuple):
     whitener: Array  # of each user's noise and interference
     streams: Whitened  # its own streams after that whitener, one to a row
