@@ -38,9 +38,9 @@ def in_turns(*works: Callable[[], Any], runs: int = 10, budget: float = 0.0) -> 
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def warmed(work: Callable[[], T]) -> Callable[[], T]:
+def warmed(work: Callable[[], T], calls: int = _WARMING_CALLS) -> Callable[[], T]:
     """`work`, after enough calls for the library to have optimised its program."""
-    for _ in range(_WARMING_CALLS):
+    for _ in range(calls):
         timed(work)
     return work
 

@@ -1,12 +1,18 @@
 """The paper's three tables: DCProx with each inner solver, beside the paper and the default method.
 
 This is the long benchmark. Choose its length with --sizes, --problems, --methods and --instances.
+With --save, each solve is recorded as it ends, and a later run does only what the file lacks.
 """
 
+import argparse
 import functools
+import json
+import time
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import dcprox_jax as dc
@@ -43,28 +49,62 @@ PUBLISHED = {
 }
 
 
-def _run(name: str, n: int, method: str, instances: int, tol: float) -> dict[str, np.ndarray]:
-    """Each figure, for each instance."""
-    solve = functools.partial(dc.solve, method=METHODS[method])
+class Case(NamedTuple):
+    problem: str
+    n: int
+    method: str
+    seed: int
+    tol: float
+
+
+@functools.cache
+def _compile(problem: str, n: int, method: str) -> None:
     # The tolerance is traced, so a loose one compiles the same program without the wait.
-    warmed(functools.partial(solve, standard(name, n), tol=1e30))
-    runs: list[dict[str, Any]] = []
-    for seed in range(instances):
-        seconds, solution = timed(functools.partial(solve, standard(name, n, seed), tol=tol))
-        fields = ("steps", "inner_steps", "converged", "value")
-        runs.append({"seconds": seconds, **{field: getattr(solution, field) for field in fields}})
-    return {field: np.array([run[field] for run in runs]) for field in runs[0]}
+    loose = functools.partial(dc.solve, standard(problem, n), METHODS[method], tol=1e30)
+    warmed(loose, calls=min(max(750_000 // n**2, 1), 9))  # large work is optimised sooner
 
 
-def compare(name: str, n: int, methods: Sequence[str], instances: int, tol: float) -> None:
-    runs = {method: _run(name, n, method, instances, tol) for method in methods}
-    best = np.min([run["value"] for run in runs.values()], axis=0)
-    for method, run in runs.items():
-        ours = [figure(run[field].mean()) for field in ("steps", "inner_steps", "seconds")]
+def _measure(case: Case) -> dict[str, Any]:
+    _compile(*case[:3])
+    problem = jax.block_until_ready(standard(case.problem, case.n, case.seed))
+    started = time.process_time()
+    seconds, solution = timed(lambda: dc.solve(problem, METHODS[case.method], tol=case.tol))
+    fields = ("steps", "inner_steps", "converged", "value")
+    found = {field: getattr(solution, field).item() for field in fields}
+    return {**found, "seconds": seconds, "cpu_seconds": time.process_time() - started}
+
+
+class Records:
+    """The figures of each solve, kept in a file of one JSON object a line, if there is a path."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._known = path, {}
+        for line in path.read_text().splitlines() if path and path.exists() else []:
+            record = json.loads(line)
+            self._known[Case(*(record[field] for field in Case._fields))] = record
+
+    def __getitem__(self, case: Case) -> dict[str, Any]:
+        if case not in self._known:
+            self._known[case] = {**case._asdict(), **_measure(case)}
+            if self._path:
+                with self._path.open("a") as file:
+                    print(json.dumps(self._known[case]), file=file)
+        return self._known[case]
+
+
+def compare(name: str, n: int, args: argparse.Namespace, records: Records) -> None:
+    def column(method: str, field: str) -> np.ndarray:
+        cases = (Case(name, n, method, seed, args.tol) for seed in range(args.instances))
+        return np.array([records[case][field] for case in cases])
+
+    best = np.min([column(method, "value") for method in args.methods], axis=0)
+    for method in args.methods:
+        fields = ("steps", "inner_steps", "seconds", "cpu_seconds")
+        ours = [figure(column(method, field).mean()) for field in fields]
         published = PUBLISHED.get((name, n, method), (None,) * 3)
         theirs = ["–" if number is None else f"{number:,}" for number in published]
-        excess = np.max((run["value"] - best) / np.maximum(np.abs(best), 1))
-        converged = f"{run['converged'].sum()} of {instances}"
+        excess = np.max((column(method, "value") - best) / np.maximum(np.abs(best), 1))
+        converged = f"{column(method, 'converged').sum()} of {args.instances}"
         row(n, method, converged, f"{excess:.0e}", *ours, *theirs)
 
 
@@ -75,7 +115,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     options.add_argument("--sizes", nargs="+", type=_command.positive, help="default: 100 500 1000")
     options.add_argument("--instances", type=_command.positive, default=1, help="default: 1")
     options.add_argument("--tol", type=float, default=1e-6, help="default: 1e-6")
+    options.add_argument("--save", type=Path, metavar="PATH", help="a file to keep the figures in")
     args = options.parse_args(argv)
+    if args.save and not args.save.parent.is_dir():
+        options.error(f"{args.save.parent} is not a directory")
+    records = Records(args.save)
 
     _command.begin("The paper's experiment", args.quick)
     print(
@@ -92,9 +136,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         figures = ("Steps", "Inner steps", "Seconds")
         published = (f"Paper: {heading.lower()}" for heading in figures)
-        table("n", "Method", "Converged", "Excess", *figures, *published)
+        table("n", "Method", "Converged", "Excess", *figures, "CPU seconds", *published)
         for n in args.sizes or ([6] if args.quick else [100, 500, 1000]):
-            compare(name, n, args.methods, args.instances, args.tol)
+            compare(name, n, args, records)
 
 
 if __name__ == "__main__":
