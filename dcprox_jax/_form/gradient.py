@@ -6,7 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import add_up, adjoint, matmul, signed_root, squared_norm, summed_overlaps, take
+from .._linalg import (
+    add_up,
+    adjoint,
+    gram,
+    matmul,
+    signed_root,
+    squared_norm,
+    summed_overlaps,
+    take,
+)
 from .wiring import Maps, Wiring
 
 
@@ -65,9 +74,10 @@ class GradientTerm(NamedTuple):
 
     def summed(self, weights: Array) -> Array:
         """Σ weights · F, for uses that can afford the lost digits."""
-        if self.is_curved:
+        if self.is_curved and weights.shape[1] == 1:
             return self.applied(weights, self.matrix)
-        return add_up(weights[..., None, None] * self.matrix, 2)
+        summands = gram(adjoint(self.matrix)) if self.is_curved else self.matrix
+        return add_up(weights[..., None, None] * summands, 2)
 
     def along(self, weights: Array, images: Array) -> Array:
         """The diagonal of `between(weights, images, images)`."""

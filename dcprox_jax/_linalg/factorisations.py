@@ -15,10 +15,20 @@ from .dispatch import by_size
 Pair = tuple[Array, Array]
 
 _FEWEST_ROWS_FOR_CHOLESKY = 128  # below this the longer compilation does not pay
+_FEWEST_ROWS_TO_HALVE = 160
 
 
 def _library_inverse(lower: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
+    def solve(lower: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(lower, eye(lower), lower=True)
+
+    if len(lower) < _FEWEST_ROWS_TO_HALVE:
+        return solve(lower)
+    # A triangular solve cannot know that I is triangular too. By halves, it is twice as fast.
+    half = len(lower) // 2
+    first, last = solve(lower[:half, :half]), solve(lower[half:, half:])
+    corner = -matmul(last, lower[half:, :half], first)
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
 def _log_volume(lower: Array) -> Array:
