@@ -29,6 +29,26 @@ def only_if(condition: Array, step: Callable[[State], State], state: State) -> S
     return once[1]
 
 
+def scan_while(
+    running: Callable[[State], Array], step: Callable[[State], State], state: State, length: int
+) -> State:
+    """A `lax.scan` that takes at least `length` steps, unless `running` turns false.
+
+    It scans over runs of steps, so once finished it tests `running` only about √length times more.
+    On a GPU each test waits for the host.
+    """
+    runs = math.isqrt(length) + 1
+
+    def run(state: State, _: None) -> tuple[State, None]:
+        return jax.lax.while_loop(
+            lambda pair: running(pair[0]) & (pair[1] < runs),
+            lambda pair: (step(pair[0]), pair[1] + 1),
+            (state, jnp.int32(0)),
+        )[0], None
+
+    return jax.lax.scan(run, state, length=runs)[0]
+
+
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
     """One table for each dtype, a row for each instance, so that a move compiles to few kernels."""
     columns: dict[str, list[Array]] = {}

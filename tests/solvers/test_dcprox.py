@@ -32,7 +32,7 @@ def overlap(a, u):
 
 def step(side, y):
     with jax.numpy_dtype_promotion("standard"):
-        found = side().step(jnp.asarray(y), jnp.asarray(SIZE))
+        found, _ = side().step(jnp.asarray(y), jnp.asarray(SIZE))
         np.testing.assert_allclose(found.mirror, side().mirror(found.point), atol=1e-10)
     return found.point
 
@@ -54,12 +54,12 @@ def test_bregman_step_matches_cvxpy(seed, bound):
     room = np.linalg.eigvalsh(limit(expected))
     assert room[0] < 1e-6 < room[-1], "the constraint should be active in some directions only"
     block = proximal.Block(jnp.asarray(WEIGHT), jnp.asarray(shift))
-    np.testing.assert_allclose(step(lambda: side(block, tangent), y), expected, atol=1e-6)
+    np.testing.assert_allclose(step(lambda: side(block), y - SIZE * tangent), expected, atol=1e-6)
 
 
 def test_bregman_step_is_nan_where_it_has_no_minimiser():
     block = proximal.Block(jnp.asarray(1.0), jnp.eye(N))
-    found = proximal.bregman_above_zero(block, -jnp.eye(N)).step(jnp.zeros((N, N)), jnp.ones(()))
+    found = proximal.bregman_above_zero(block).step(jnp.eye(N), jnp.ones(()))[0]
     assert np.isnan(found.point).all()
 
 
@@ -75,7 +75,7 @@ def test_euclidean_step_matches_cvxpy():
         )
     )
     block = proximal.Block(jnp.asarray(WEIGHT), jnp.asarray(shift))
-    found = step(lambda: proximal.euclidean(block, tangent, jnp.asarray(near)), y)
+    found = step(lambda: proximal.euclidean(block, jnp.asarray(near)), y - SIZE * tangent)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
@@ -107,7 +107,28 @@ def test_the_inner_step_count_at_n_100():
     solution = dc.solve(problem, dc.DCProx(), tol=1e-6)
     assert solution.converged
     assert solution.gap <= 1e-6 * abs(solution.value)
-    assert solution.inner_steps <= 600
+    assert solution.inner_steps <= 90
+
+
+def test_the_inner_step_count_with_a_common_message():
+    problem = dc.synthetic.wishart(jax.random.key(0), 40, common=True)
+    solution = dc.solve(problem, dc.DCProx(), tol=1e-6)
+    assert solution.converged
+    assert solution.value == pytest.approx(float(dc.solve(problem).value), rel=1e-9)
+    assert solution.inner_steps <= 1000
+
+
+@both_methods
+def test_faint_channels_end_feasible_and_nearly_all_converge(method):
+    # Their first subproblems end far from feasible, where the value can lie below the minimum.
+    problems = dc.synthetic.rayleigh(jax.random.key(1), 4, snr_db=-30, batch=24)
+    converged = 0
+    for i in range(24):
+        problem = jax.tree.map(lambda a, i=i: a[i], problems)
+        solution = dc.solve(problem, method, tol=1e-6)
+        assert np.linalg.eigvalsh(problem.cap - solution.x).min() >= -1e-10 * problem.cap[0, 0].real
+        converged += bool(solution.converged)
+    assert converged >= 23
 
 
 def test_every_step_descends_in_a_batch_and_agrees_with_single_solves():

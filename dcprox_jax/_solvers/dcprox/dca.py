@@ -1,4 +1,8 @@
-"""The DCA loop: linearise h, solve the convex subproblem by PDHG, and repeat."""
+"""The DCA loop: linearise h, solve the convex subproblem by PDHG, and repeat.
+
+The KKT residual and the scaling of a subproblem cost more than a step, so a block of steps shares
+them. Inside a block the residual is taken to fall in proportion to the length of a step.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +14,14 @@ from jax import Array
 from ..._linalg import select
 from ..._runtime import loop
 from ..method import History, Incumbent, Outcome, Progress
-from .pdhg import Iterate, pdhg
-from .saddle import Linearisation, Model
+from .pdhg import Iterate, Pair, pdhg
+from .saddle import Linearisation, Mirrored, Model, Saddle
 
 _IDLE_LIMIT = 25  # steps in a row that improve neither the value nor the residual
 _BACK_FROM_PROBE = 1e-6  # the residual at which a probe that found nothing lower has come back
+# A block ends after this many steps, or once the residual seems to have fallen by this factor.
+_LONGEST_BLOCK, _FALL_IN_A_BLOCK = 16, 30
+_FAR = 0.1  # above this residual the iterate soon outgrows its scaling, so a block is one step
 
 
 class Settings(NamedTuple):
@@ -48,6 +55,68 @@ class _State(NamedTuple):
         )
 
 
+def _step(model: Model, settings: Settings, saddle: Saddle, old: _State, wanted: Array) -> _State:
+    limit = jnp.where(wanted, settings.max_inner_steps, 0)
+    iterate, factors, error, steps = pdhg(
+        saddle, old.local.tangent, old.iterate, old.accuracy * old.local.error, limit
+    )
+    point = model.recover(iterate.end.primal.point, *factors)
+    if model.sketch is None:
+        local = model.linearise(point, iterate.end.dual.point)
+        descended = jnp.isfinite(local.residual + local.value)
+    else:
+        fall = iterate.distance / old.iterate.distance
+        fall = jnp.where(jnp.isfinite(fall), fall, 0)
+        residual, scale, local_error = old.local[3:6]
+        local = Linearisation(*model.sketch(point), fall * residual, scale, fall * local_error)
+        # An exact step always descends. If this one did not, solve the same subproblem further.
+        rounding_error = old.local.rounding_error + local.rounding_error
+        descended = local.value <= old.local.value + rounding_error
+    descended = (descended | jnp.isneginf(local.value)) & jnp.isfinite(error)
+    accuracy = jnp.where(descended, 1.5 * old.accuracy, old.accuracy / 4)
+    new = old._replace(
+        point=select(descended, point, old.point),
+        local=select(descended, local, old.local),
+        iterate=iterate._replace(drift=jnp.where(descended, iterate.drift, 0)),
+        accuracy=jnp.minimum(accuracy, settings.accuracy),
+        idle=old.idle + 1,
+    )
+    entry = settings.entry(old.progress, new.outcome)
+    return new._replace(progress=old.progress.advance(steps, entry))
+
+
+def _block(
+    model: Model, settings: Settings, old: _State, running: Callable[[_State], Array]
+) -> _State:
+    """One step or more. The residual is exact before and after."""
+    saddle = model.subproblem(old.local, old.iterate.end.primal.point)
+    new = old._replace(iterate=old.iterate.rescaled(saddle))
+    if model.sketch is None:
+        new = _step(model, settings, saddle, new, running(new))
+    else:
+        is_settled = (old.local.residual < _FAR) & (old.idle == 0)
+        until = old.progress.steps + jnp.where(is_settled, _LONGEST_BLOCK, 1)
+
+        def continues(state: _State) -> Array:
+            is_due = _FALL_IN_A_BLOCK * state.local.residual < old.local.residual
+            return running(state) & ~is_due & (state.progress.steps < until)
+
+        new = jax.lax.while_loop(
+            continues, lambda state: _step(model, settings, saddle, state, continues(state)), new
+        )
+        local = model.linearise(new.point, new.iterate.end.dual.point)
+        is_sound = jnp.isfinite(local.residual) | jnp.isneginf(local.value)
+        point, local = select(is_sound, (new.point, local), (old.point, old.local))
+        new = new._replace(point=point, local=local)
+    rounding_error = old.local.rounding_error + new.local.rounding_error
+    improved = jnp.abs(old.local.value - new.local.value) > rounding_error
+    improved |= new.local.residual < old.best_residual
+    return new._replace(
+        best_residual=jnp.where(improved, new.local.residual, old.best_residual),
+        idle=jnp.where(improved, 0, new.idle),
+    )
+
+
 def _descend(
     model: Model,
     settings: Settings,
@@ -64,45 +133,15 @@ def _descend(
         is_open = (state.local.residual > settings.tol) & (state.local.value > -jnp.inf)
         return wanted & is_open & ~is_back & in_budget
 
-    def step(old: _State) -> _State:
-        saddle = model.subproblem(old.local.tangent, old.iterate.primal)
-        limit = jnp.where(running(old), settings.max_inner_steps, 0)
-        iterate, projected, steps = pdhg(saddle, old.iterate, old.accuracy * old.local.error, limit)
-        point = model.recover(iterate.primal, projected)
-        local = model.linearise(point, iterate.dual)
-        # An exact step always descends. If this one did not, solve the same subproblem further.
-        gained, rounding_error = (
-            old.local.value - local.value,
-            old.local.rounding_error + local.rounding_error,
-        )
-        descended = (gained >= -rounding_error) | (not model.is_feasible)
-        descended &= jnp.isfinite(local.residual + local.value)
-        descended |= jnp.isneginf(local.value)
-        improved = descended & (
-            (jnp.abs(gained) > rounding_error) | (local.residual < old.best_residual)
-        )
-        accuracy = jnp.where(descended, 1.5 * old.accuracy, old.accuracy / 4)
-        new = _State(
-            *select(descended, (point, local), (old.point, old.local)),
-            iterate,
-            jnp.minimum(accuracy, settings.accuracy),
-            jnp.where(improved, local.residual, old.best_residual),
-            jnp.where(improved, 0, old.idle + 1),
-            old.progress,
-        )
-        entry = settings.entry(old.progress, new.outcome)
-        return new._replace(progress=old.progress.advance(steps, entry))
-
     primal, dual = model.begin(start)
     local, one = model.linearise(start, dual), jnp.ones_like(settings.tol)
-    iterate = Iterate(primal, dual, one, one)
+    pair = Pair(Mirrored(primal, primal), Mirrored(dual, dual))  # each block sets the mirrors
+    iterate = Iterate(pair, pair, 0 * one, one, one)
     state = _State(
         start, local, iterate, settings.accuracy * one, local.residual, jnp.int32(0), progress
     )
-    state, _ = jax.lax.scan(
-        lambda state, _: (loop.only_if(running(state), step, state), None),
-        state,
-        length=settings.max_steps,
+    state = loop.scan_while(
+        running, lambda state: _block(model, settings, state, running), state, settings.max_steps
     )
     return state.outcome, state.progress
 

@@ -132,7 +132,7 @@ class General(NamedTuple):
         value = jnp.where(jnp.isneginf(value) & is_outside, jnp.nan, value)
         rounding_error = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
         scale = jnp.minimum(scale, size * force)
-        return Linearisation(value, rounding_error, residual, scale, error, (tangent, step))
+        return Linearisation(value, rounding_error, tangent, residual, scale, error, step)
 
     def separation(self, x: Any) -> tuple[Array, Array]:
         """Whether alternating projections from x fail to reach both sets, and prove that they must.
@@ -151,17 +151,17 @@ class General(NamedTuple):
         is_apart = gap > epsilon(gap) ** 0.4
         return is_apart, is_apart & (gap**2 * epsilon(gap) ** 0.25 > move)
 
-    def subproblem(self, linearised: tuple[Any, Array], _: Any) -> Saddle:
-        tangent, scale = linearised
+    def subproblem(self, local: Linearisation, _: Any) -> Saddle:
+        scale: Any = local.step
 
-        def primal(y: Any, tau: Array) -> Mirrored:
-            u = self._prox(tree_scale(scale, tree_add_scale(y, -tau, tangent)), tau * scale)
-            return Mirrored(u, tree_scale(1 / scale, u))
+        def primal(y: Any, tau: Array) -> tuple[Mirrored, None]:
+            u = self._prox(tree_scale(scale, y), tau * scale)
+            return Mirrored(u, tree_scale(1 / scale, u)), None
 
-        def dual(y: Any, sigma: Array) -> Mirrored:
+        def dual(y: Any, sigma: Array) -> tuple[Mirrored, None]:
             target = tree_scale(1 / sigma, y)
             outside = tree_scale(sigma, tree_sub(target, self._project(target)))
-            return Mirrored(tree_scale(1 / scale, outside), outside)
+            return Mirrored(tree_scale(1 / scale, outside), outside), None
 
         return Saddle(
             Side(lambda u: tree_scale(1 / scale, u), primal),
@@ -174,4 +174,4 @@ class General(NamedTuple):
         def begin(x: Any) -> tuple[Any, Any]:
             return x, tree_zeros_like(x)
 
-        return Model(begin, self.linearise, self.subproblem, lambda u, _: u, is_feasible=False)
+        return Model(begin, self.linearise, self.subproblem, lambda u, *_: u)

@@ -53,9 +53,9 @@ def _block(geometry: Geometry) -> proximal.Block:
 def _box_dual(ends: Array, metric: Array) -> Side:
     """The dual of lower ≤ y ≤ upper, with the squared norm Σ metric · v²."""
 
-    def step(y: Array, size: Array) -> Mirrored:
+    def step(y: Array, size: Array) -> tuple[Mirrored, None]:
         outside = y - size * jnp.clip(y / size, *ends)
-        return Mirrored(outside / metric, outside)
+        return Mirrored(outside / metric, outside), None
 
     return Side(lambda v: metric * v, step)
 
@@ -83,24 +83,22 @@ def split_limits(geometry: Geometry, bregman: bool) -> Model:
         error = residual * jnp.sqrt(scale * jnp.minimum(scale / block.weight, 1))
         tangent = gradient - block.gradient(begin(factor)[0])
         return Linearisation(
-            local.values[0], 4 * local.value_errors[0], residual, scale, error, tangent
+            local.values[0], 4 * local.value_errors[0], tangent, residual, scale, error
         )
 
-    def subproblem(tangent: Array, near: Array) -> Saddle:
+    def subproblem(_: Linearisation, near: Array) -> Saddle:
         # Each limit is scaled to a norm of one in the block's own curvature.
         reach = (near + block.shift) / jnp.sqrt(block.weight)
         overlaps = squared_norm(matmul(vectors, reach, adjoint(vectors)), ())
         metric = jnp.sum(matmul(prices, overlaps) * prices, axis=1)
         duals = [_box_dual(form.ends, 1 / ratio(1, metric, 1))]
         if bregman:
-            return Saddle(
-                proximal.bregman_above_zero(block, tangent), joined(duals), forward, backward
-            )
+            return Saddle(proximal.bregman_above_zero(block), joined(duals), forward, backward)
         duals.append(proximal.cone_dual(reach))
-        return Saddle(proximal.euclidean(block, tangent, near), joined(duals), forward, backward)
+        return Saddle(proximal.euclidean(block, near), joined(duals), forward, backward)
 
-    def recover(u: Array, projected: list[Array]) -> Array:
-        values, axes = form.blocks.eigh(u if bregman else projected[1])
+    def recover(u: Array, _: Any, dual: list[Array]) -> Array:
+        values, axes = form.blocks.eigh(u if bregman else gram(dual[1]))
         return matmul(frame.forward, axes * jnp.sqrt(jnp.maximum(values, 0)))
 
-    return Model(begin, linearise, subproblem, recover, is_feasible=False)
+    return Model(begin, linearise, subproblem, recover)

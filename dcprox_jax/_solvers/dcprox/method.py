@@ -30,7 +30,7 @@ from .splitting import split
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _PDHG:
-    accuracy: float = 0.2
+    accuracy: float = 0.3
     max_steps: int = 50
 
     def __post_init__(self) -> None:

@@ -1,37 +1,58 @@
 """The PDHG loop, with Bregman distances and the line search of Jiang and Vandenberghe (2022)."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from optax.tree_utils import tree_add_scale, tree_sub
+from optax.tree_utils import tree_add, tree_add_scale, tree_sub
 
 from ..._linalg import epsilon, inner, select
 from .saddle import Mirrored, Saddle
 
-_GROWTH, _SHRINK = 1.1, 0.5
+_GROWTH, _SHRINK = 1.05, 0.7
 _LONGEST = 10.0  # with no constraint active, every step passes the test
-_LARGEST_REBALANCE = 1.5
+_LARGEST_REBALANCE, _LARGEST_IF_UNSOLVED = 1.5, 4.0
+_MOST_DRIFT = 0.9
+
+
+class Pair(NamedTuple):
+    primal: Mirrored
+    dual: Mirrored
+
+    @classmethod
+    def at(cls, saddle: Saddle, primal: Any, dual: Any) -> Self:
+        return cls(saddle.primal.at(primal), saddle.dual.at(dual))
 
 
 class Iterate(NamedTuple):
     """What one subproblem hands to the next. τ is size/balance and σ is size·balance."""
 
-    primal: Any
-    dual: Any
+    end: Pair
+    start: Pair
+    drift: Array  # the share of the move from `start` to `end` that the next is expected to repeat
     size: Array
     balance: Array
 
+    def rescaled(self, saddle: Saddle) -> Self:
+        """With its mirrors in the distances of another subproblem."""
+        end, start = (Pair.at(saddle, u.point, v.point) for u, v in self[:2])
+        return self._replace(end=end, start=start)
+
+    @property
+    def distance(self) -> Array:
+        """How far the primal moved."""
+        return jnp.sqrt(_squared_distance(self.end.primal, self.start.primal))
+
 
 class _State(NamedTuple):
-    primal: Mirrored
-    dual: Mirrored
+    pair: Pair
     last_dual: Mirrored
-    projected: Any
+    factors: Any
     size: Array
     error: Array
     growth: Array
+    drift: Array
     steps: Array
 
 
@@ -41,48 +62,60 @@ def _squared_distance(a: Mirrored, b: Mirrored) -> Array:
 
 
 def pdhg(
-    saddle: Saddle, start: Iterate, tolerance: Array, max_steps: Array
-) -> tuple[Iterate, Any, Array]:
-    """The last iterate, a point near Au that meets the dualised constraints, and the steps taken.
+    saddle: Saddle, tangent: Any, last: Iterate, tolerance: Array, max_steps: Array
+) -> tuple[Iterate, Any, Array, Array]:
+    """The new iterate, both sides' factors, the error, and the steps taken.
 
-    A step that the line search rejects counts as a step.
+    A step that the line search rejects counts as a step. If it rejects all, the error is infinite.
     """
+    # DCA converges linearly, so each subproblem's solution moves much as the one before it did.
+    move = tree_sub(last.end, last.start)
 
     def step(old: _State) -> _State:
         size = old.growth * old.size
-        tau, sigma = size / start.balance, size * start.balance
-        ahead = tree_add_scale(old.dual, old.growth, tree_sub(old.dual, old.last_dual))
-        pulled = tree_add_scale(old.primal.mirror, -tau, saddle.backward(ahead.point))
-        primal = saddle.primal.step(pulled, tau)
+        tau, sigma = size / last.balance, size * last.balance
+        u, v = tree_add_scale(old.pair, old.drift, move)
+        ahead = tree_add_scale(v, old.growth, tree_sub(old.pair.dual, old.last_dual))
+        slope = tree_add(tangent, saddle.backward(ahead.point))
+        primal, primal_factors = saddle.primal.step(tree_add_scale(u.mirror, -tau, slope), tau)
         image = saddle.forward(primal.point)
-        dual = saddle.dual.step(tree_add_scale(old.dual.mirror, sigma, image), sigma)
-        projected = tree_add_scale(image, -1 / sigma, tree_sub(dual.mirror, old.dual.mirror))
+        dual, dual_factors = saddle.dual.step(tree_add_scale(v.mirror, sigma, image), sigma)
 
-        moved, missed = _squared_distance(primal, old.primal), _squared_distance(dual, ahead)
-        change = tree_sub(image, saddle.forward(old.primal.point))
+        moved, missed = _squared_distance(primal, u), _squared_distance(dual, ahead)
+        change = tree_sub(image, saddle.forward(u.point))
         coupling = inner(tree_sub(dual.point, ahead.point), change)
-        error = jnp.sqrt(moved / tau**2 + missed + _squared_distance(dual, old.dual) / sigma**2)
+        error = jnp.sqrt(moved / tau**2 + missed + _squared_distance(dual, v) / sigma**2)
         # Once the movement is all rounding the test means nothing, and a short step is safe.
         passed = (2 * coupling <= 0.99 * moved / tau + missed / sigma) | (
             size < epsilon(tau) ** 0.5
         )
         accepted = passed & jnp.isfinite(error)
-        kept = select(accepted, (primal, dual, old.dual, projected, size, error), old[:6])
+        new = Pair(primal, dual), v, (primal_factors, dual_factors), size, error
         growth = jnp.where(accepted, jnp.minimum(_GROWTH, _LONGEST / size), _SHRINK * old.growth)
-        return _State(*kept, growth, old.steps + 1)
+        # The drift may have left the kernel's domain.
+        drift = jnp.where(jnp.isfinite(error), old.drift, _SHRINK * old.drift)
+        drift = jnp.where(accepted, 0, drift)
+        return _State(*select(accepted, new, old[:5]), growth, drift, old.steps + 1)
 
-    primal = Mirrored(start.primal, saddle.primal.mirror(start.primal))
-    dual = Mirrored(start.dual, saddle.dual.mirror(start.dual))
-    never, one = jnp.full_like(start.size, jnp.inf), jnp.ones_like(start.size)
-    image = saddle.forward(start.primal)
-    last = jax.lax.while_loop(
+    start, one = last.end, jnp.ones_like(last.size)
+    shapes = [
+        jax.eval_shape(side.step, at.mirror, one)[1]
+        for side, at in zip(saddle[:2], start, strict=True)
+    ]
+    factors = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tuple(shapes))
+    found = jax.lax.while_loop(
         lambda state: (state.error > tolerance) & (state.steps < max_steps),
         step,
-        _State(primal, dual, dual, image, start.size, never, one, jnp.int32(0)),
+        _State(start, start.dual, factors, last.size, jnp.inf * one, one, last.drift, jnp.int32(0)),
     )
     # Steps in proportion to the distances that the two sides have to travel converge fastest.
-    wanted = jnp.sqrt(_squared_distance(last.dual, dual) / _squared_distance(last.primal, primal))
-    nudge = jnp.sqrt(jnp.where(wanted > 0, wanted / start.balance, 1))
-    balance = start.balance * jnp.clip(nudge, 1 / _LARGEST_REBALANCE, _LARGEST_REBALANCE)
-    iterate = Iterate(last.primal.point, last.dual.point, last.size, balance)
-    return iterate, last.projected, last.steps
+    primal, dual = map(_squared_distance, found.pair, start)
+    wanted = jnp.sqrt(dual / primal)
+    nudge = jnp.sqrt(jnp.where(wanted > 0, wanted / last.balance, 1))
+    largest = jnp.where(found.error > tolerance, _LARGEST_IF_UNSOLVED * one, _LARGEST_REBALANCE)
+    balance = last.balance * jnp.clip(nudge, 1 / largest, largest)
+    repeated = inner(tree_sub(found.pair.primal.point, start.primal.point), move.primal.mirror)
+    repeated /= inner(*move.primal)
+    drift = jnp.where(repeated > 0, jnp.minimum(repeated, _MOST_DRIFT), 0)
+    iterate = Iterate(found.pair, start, drift, found.size, balance)
+    return iterate, found.factors, found.error, found.steps

@@ -1,11 +1,22 @@
-"""Closed-form proximal steps for F(U) = −w logdet(U + Σ) + ⟨T, U⟩, and for the dual of Z ⪰ 0."""
+"""Closed-form proximal steps for F(U) = −w logdet(U + Σ), and for the dual of Z ⪰ 0."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import adjoint, compose, eigh, eye, gram, hermitian, matmul, whitener
+from ..._linalg import (
+    adjoint,
+    cholesky,
+    compose,
+    eigh,
+    eye,
+    gram,
+    hermitian,
+    lower_inverse,
+    matmul,
+    whitener,
+)
 from .saddle import Mirrored, Side
 
 
@@ -29,67 +40,69 @@ class Block(NamedTuple):
 
 def _frame(metric: Array) -> tuple[Array, Array]:
     """R with RRᴴ = `metric`, and R⁻ᴴ."""
-    inverse = adjoint(whitener(metric)[0])
-    return matmul(metric, inverse), inverse
+    root, _ = cholesky(metric)
+    return root, adjoint(lower_inverse(root))
 
 
-def bregman_above_zero(block: Block, tangent: Array) -> Side:
-    """F on U ⪰ 0, with the block itself as the kernel."""
+def _factor(vectors: Array, values: Array) -> Array:
+    return vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
 
-    def step(y: Array, size: Array) -> Mirrored:
+
+def bregman_above_zero(block: Block) -> Side:
+    """F on U ⪰ 0, with the block itself as the kernel. The factor is that of U."""
+
+    def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
         # Factoring the linear term, rather than Σ, allows a singular Σ.
-        root, inverse = _frame(
-            hermitian(size * tangent - y) / (block.column[..., None] * (1 + size))
-        )
+        root, inverse = _frame(hermitian(-y) / (block.column[..., None] * (1 + size)))
         values, vectors = eigh(matmul(adjoint(root), block.shift, root))
-        return Mirrored(
-            compose(matmul(inverse, vectors), jnp.maximum(1 - values, 0)),
-            compose(matmul(root, vectors), -block.column / jnp.maximum(values, 1)),
-        )
+        factor = _factor(matmul(inverse, vectors), 1 - values)
+        mirror = compose(matmul(root, vectors), -block.column / jnp.maximum(values, 1))
+        return Mirrored(gram(factor), mirror), factor
 
     return Side(block.gradient, step)
 
 
-def bregman_below_identity(block: Block, tangent: Array) -> Side:
-    """F on U ⪯ I, with the block itself as the kernel."""
+def bregman_below_identity(block: Block) -> Side:
+    """F on U ⪯ I, with the block itself as the kernel. The factor is that of I − U."""
     root, inverse = _frame(eye(block.shift) + block.shift)
 
-    def step(y: Array, size: Array) -> Mirrored:
-        values, vectors = eigh(matmul(adjoint(root), size * tangent - y, root))
+    def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
+        values, vectors = eigh(matmul(adjoint(root), -y, root))
         values = jnp.maximum(values / (block.column * (1 + size)), 1)
-        return Mirrored(
-            eye(root) - compose(matmul(root, vectors), 1 - 1 / values),
-            compose(matmul(inverse, vectors), -block.column * values),
-        )
+        factor = _factor(matmul(root, vectors), 1 - 1 / values)
+        mirror = compose(matmul(inverse, vectors), -block.column * values)
+        return Mirrored(eye(root) - gram(factor), mirror), factor
 
     return Side(block.gradient, step)
 
 
-def euclidean(block: Block, tangent: Array, near: Array) -> Side:
+def euclidean(block: Block, near: Array) -> Side:
     """F with no constraint, and the Frobenius norm in coordinates where `near` + Σ = I."""
     root, inverse = _frame(near + block.shift)
     precision = gram(inverse)
 
-    def step(y: Array, size: Array) -> Mirrored:
-        values, vectors = eigh(matmul(adjoint(root), y - size * tangent, root))
+    def step(y: Array, size: Array) -> tuple[Mirrored, None]:
+        values, vectors = eigh(matmul(adjoint(root), y, root))
         half = values / (2 * block.column)
         far = jnp.abs(half) + jnp.sqrt(half**2 + size)
         values = jnp.where(half > 0, far, size / far)
-        return Mirrored(
-            compose(matmul(root, vectors), values) - block.shift,
-            compose(matmul(inverse, vectors), block.column * values),
-        )
+        point = compose(matmul(root, vectors), values) - block.shift
+        return Mirrored(point, compose(matmul(inverse, vectors), block.column * values)), None
 
     return Side(lambda u: block.times(matmul(precision, u + block.shift, precision)), step)
 
 
 def cone_dual(metric: Array) -> Side:
-    """Projection onto V ⪯ 0, with the Frobenius norm in coordinates where `metric` = I."""
+    """Projection onto V ⪯ 0, with the Frobenius norm in coordinates where `metric` = I.
+
+    The factor is that of the part that the projection removes, which tends to the constrained Z.
+    """
     root, inverse = _frame(metric)
 
-    def step(y: Array, _: Array) -> Mirrored:
+    def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
         values, vectors = eigh(matmul(adjoint(inverse), y, inverse))
-        values = jnp.minimum(values, 0)
-        return Mirrored(*(compose(matmul(a, vectors), values) for a in (inverse, root)))
+        axes, kept = matmul(root, vectors), jnp.minimum(values, 0)
+        end = Mirrored(compose(matmul(inverse, vectors), kept), compose(axes, kept))
+        return end, _factor(axes, values / size)
 
     return Side(lambda v: matmul(metric, v, metric), step)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..._form import kkt
-from ..._form.form import Form, expand
+from ..._form.form import Expansion, Form, expand
 from ..._form.sets import Point
 from ..._linalg import (
     adjoint,
@@ -22,8 +22,8 @@ from ..._linalg import (
     eye,
     gram,
     in_a_row,
+    inner,
     matmul,
-    positive_factor,
     row_whitener,
     squared_norm,
     take,
@@ -33,10 +33,16 @@ from .saddle import Linearisation, Mirrored, Model, Saddle, Side, joined
 
 GAIN_FLOOR = 1e-3
 _WEIGHT_FLOOR = 1e-2
+# A Bregman step moves a faint direction less far than its curvature suggests, since a constraint
+# stops it. So the dual is scaled with a higher floor under the gains.
+_DUAL_GAIN_FLOOR = 0.07
 
 
-def _blocks(form: Form, stack: int, like: Array, nested: bool) -> proximal.Block:
-    """A block for each variable of a stack, or if `nested` for the first and for their sum."""
+def _blocks(form: Form, stack: int, like: Array, nested: bool) -> list[proximal.Block]:
+    """A block for each variable of a stack, or if `nested` for the first and for their sum.
+
+    They come twice: as they are in g, and as the dual is scaled for them.
+    """
     own = np.array([0, 2]) if nested else np.arange(like.shape[1])
     weight = gain = jnp.zeros(like.shape[:2], form.offset.dtype)
     roots, eps = [], epsilon(form.offset)
@@ -51,11 +57,12 @@ def _blocks(form: Form, stack: int, like: Array, nested: bool) -> proximal.Block
             roots.append(in_a_row(take(root.reshape(-1, *root.shape[2:]), table)))
             weight += jnp.sum(take(jnp.maximum(-terms.weight, 0), table // root.shape[1]), axis=2)
             gain += squared_norm(roots[-1], (2, 3)) / like.shape[-1]
-    floor = GAIN_FLOOR * jnp.where(gain > eps**2, jnp.minimum(gain, 1), 1)
+    floors = np.array([GAIN_FLOOR, _DUAL_GAIN_FLOOR], gain.dtype)[:, None, None]
+    floor = floors * jnp.where(gain > eps**2, jnp.minimum(gain, 1), 1)
     w, _ = row_whitener(beside([jnp.sqrt(floor)[..., None, None] * eye(like), *roots]))
     convex = sum(jnp.sum(jnp.maximum(-terms.weight, 0)) for terms in form.terms)
     least = jnp.where(convex > 0, _WEIGHT_FLOOR * convex, 1)
-    return proximal.Block(jnp.maximum(weight, least), gram(adjoint(w)))
+    return [proximal.Block(jnp.maximum(weight, least), shift) for shift in gram(adjoint(w))]
 
 
 class _Splitting(NamedTuple):
@@ -66,6 +73,7 @@ class _Splitting(NamedTuple):
 
     form: Form
     blocks: tuple[proximal.Block, ...]
+    dual_blocks: tuple[proximal.Block, ...]
     nested: bool
     bregman: bool
 
@@ -88,22 +96,20 @@ class _Splitting(NamedTuple):
     def variables(self, u: Point) -> Point:
         """Each Z, the slacks included."""
         if self.nested:
-            inner, outer = u[0][:, 0], u[0][:, 1]
-            return (jnp.stack([inner, outer - inner, eye(outer) - outer], axis=1),)
+            x, w = u[0][:, 0], u[0][:, 1]
+            return (jnp.stack([x, w - x, eye(w) - w], axis=1),)
         parts = ((region, z, region.used(z)) for region, z in self.form.by_set(u))
         return tuple(a for region, z, used in parts for a in region.join(z, eye(used) - used))
 
-    def primal(self, tangent: Point, u: Point) -> tuple[Side, ...]:
+    def primal(self, u: Point) -> tuple[Side, ...]:
         if not self.bregman:
-            return tuple(map(proximal.euclidean, self.blocks, tangent, u))
+            return tuple(map(proximal.euclidean, self.blocks, u))
         if not self.nested:
-            return tuple(map(proximal.bregman_above_zero, self.blocks, tangent))
-        inner, outer = (
-            jax.tree.map(lambda a, k=k: a[:, k], (*self.blocks, *tangent)) for k in (0, 1)
-        )
-        sides = proximal.bregman_above_zero(*inner), proximal.bregman_below_identity(*outer)
+            return tuple(map(proximal.bregman_above_zero, self.blocks))
+        x, w = (jax.tree.map(lambda a, k=k: a[:, k], self.blocks[0]) for k in (0, 1))
+        sides = proximal.bregman_above_zero(x), proximal.bregman_below_identity(w)
 
-        def step(y: Array, size: Array) -> Mirrored:
+        def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
             steps = (side.step(y[:, k], size) for k, side in enumerate(sides))
             return jax.tree.map(lambda *pair: jnp.stack(pair, axis=1), *steps)
 
@@ -111,28 +117,32 @@ class _Splitting(NamedTuple):
 
     def dual(self, u: Point) -> dict[int, Side]:
         """Scaled so that A has a norm near one in the blocks' own curvature at `u`."""
-        pairs = zip(u, self.blocks, strict=True)
+        pairs = zip(u, self.dual_blocks, strict=True)
         reach = [(a + block.shift) / jnp.sqrt(block.weight)[..., None, None] for a, block in pairs]
         if self.nested:
-            inner, outer = reach[0][:, 0], reach[0][:, 1]
-            metrics: Point = (jnp.stack([inner, inner + outer, outer], axis=1),)
+            x, w = reach[0][:, 0], reach[0][:, 1]
+            metrics: Point = (jnp.stack([x, x + w, w], axis=1),)
         else:
             metrics = tuple(a for s, z in self.form.by_set(reach) for a in s.join(z, s.used(z)))
         return jax.tree.map(proximal.cone_dual, self.dualised(metrics))
 
-    def recover(self, u: Point, projected: dict[int, Array]) -> Point:
-        """Take each Z from the step that enforces it. Its rank is then exact, and so the error in
+    def factors(self, primal: Point, dual: dict[int, Array]) -> list[Array]:
+        """Of each Z, from the step that enforces it. Its rank is then exact, and so the error in
         the value is of second order."""
-        z = list(self.variables(u))
-        for stack, part in self._dual_parts().items():
-            z[stack] = z[stack].at[:, part].set(projected[stack])
-        return self.form.apply("normalise", list(map(positive_factor, z)))
+        factors = [dual[stack] for stack in sorted(dual)]
+        if self.bregman and self.nested:
+            factors = [jnp.concatenate([primal[0][:, :1], *factors, primal[0][:, 1:]], axis=1)]
+        elif self.bregman:
+            parts = zip(self.form.by_set(primal), factors, strict=True)
+            factors = [a for (region, own), slack in parts for a in region.join(own, slack)]
+        return factors
 
 
 def split(form: Form, like: Point, bregman: bool) -> Model:
     nested = any(np.any(maps.wiring.complement) for terms in form.terms for maps in terms.maps)
-    blocks = tuple(_blocks(form, i, z, nested) for i, z in enumerate(form.variables(like)))
-    splitting = _Splitting(form, blocks, nested, bregman)
+    stacks = (_blocks(form, i, z, nested) for i, z in enumerate(form.variables(like)))
+    blocks, dual_blocks = zip(*stacks, strict=True)
+    splitting = _Splitting(form, blocks, dual_blocks if bregman else blocks, nested, bregman)
 
     def forward(u: Point) -> dict[int, Array]:
         return splitting.dualised(splitting.variables(u))
@@ -141,23 +151,32 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         multipliers = splitting.dualised(kkt.multipliers(expand(form, point)))
         return splitting.primal_of(point), jax.tree.map(jnp.negative, multipliers)
 
-    def linearise(point: Point, _: Any) -> Linearisation:
-        local, u = expand(form, point), splitting.primal_of(point)
+    def sketch(local: Expansion) -> tuple[Array, Array, Point]:
+        u = splitting.primal_of(local.point)
         in_z = tuple(
             sum((term.summed(term.weights(term.signs)) for term in terms), jnp.zeros_like(factors))
-            for factors, terms in zip(point, local.gradient_terms(), strict=True)
+            for factors, terms in zip(local.point, local.gradient_terms(), strict=True)
         )
         (in_u,) = jax.vjp(splitting.variables, u)[1](in_z)
         tangent = tuple(g - block.gradient(a) for g, block, a in zip(in_u, blocks, u, strict=True))
+        return local.value, local.rounding_error, tangent
+
+    def linearise(point: Point, _: Any) -> Linearisation:
+        local = expand(form, point)
         found = kkt.assess(local)
         scale = found.objective_scale
         error = found.residual * jnp.sqrt(form.size * scale * jnp.minimum(scale, 1))
-        return Linearisation(
-            local.value, local.rounding_error, found.residual, scale, error, tangent
-        )
+        return Linearisation(*sketch(local), found.residual, scale, error)
 
-    def subproblem(tangent: Any, near: Any) -> Saddle:
-        primal, dual = joined(splitting.primal(tangent, near)), joined(splitting.dual(near))
+    def subproblem(_: Linearisation, near: Any) -> Saddle:
+        primal, dual = joined(splitting.primal(near)), joined(splitting.dual(near))
         return Saddle(primal, dual, forward, lambda v: jax.vjp(forward, near)[1](v)[0])
 
-    return Model(begin, linearise, subproblem, splitting.recover)
+    def recover(_: Point, primal: Point, dual: dict[int, Array]) -> Point:
+        point = form.apply("normalise", splitting.factors(primal, dual))
+        # Early on, a direction can be missing from every block, and no scaling makes that feasible.
+        # All feasible points have the same norm.
+        excess = jnp.abs(inner(point, point) / inner(like, like) - 1)
+        return tuple(jnp.where(excess < epsilon(excess) ** 0.75, a, jnp.nan) for a in point)
+
+    return Model(begin, linearise, subproblem, recover, lambda point: sketch(expand(form, point)))
