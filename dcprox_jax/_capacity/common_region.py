@@ -22,7 +22,7 @@ from .._core.solve import NEWTON_COST
 from .._form.arguments import as_array, check_options, require_count, require_shape
 from .._form.checked import Arguments
 from .._linalg import epsilon, hermitian, select, semidefinite_root
-from .._problems.broadcast.common import CommonBroadcast
+from .._problems.broadcast.common import FEWEST_ROWS_FOR_SWEEPS, CommonBroadcast
 from .._runtime.compile import Workload
 from .._runtime.tracing import standard_settings
 from .._solvers.default import FIRST_ATTEMPT, WITH_RESCUES
@@ -345,7 +345,8 @@ def common_capacity_region(
         arguments,
         tol,
         Workload(n, weights.size // 3 * 2 * n * n, _USUAL_TRIALS * NEWTON_COST),
-        stages=(FIRST_ATTEMPT, WITH_RESCUES),
+        # Sweeps alone would never do, since they need a share that is not zero.
+        stages=(FIRST_ATTEMPT, WITH_RESCUES) if n < FEWEST_ROWS_FOR_SWEEPS else (WITH_RESCUES,),
         chunk_size=chunk_size,
         progress=progress,
         shape=weights.shape[:-1],

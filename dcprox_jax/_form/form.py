@@ -78,6 +78,16 @@ class Form:
         calls = (getattr(region, method)(*parts) for region, *parts in self.by_set(*per_stack))
         return tuple(itertools.chain.from_iterable(calls))
 
+    def normalised(self, factors: Sequence[Array]) -> tuple[Point, Array]:
+        """The factors scaled to be feasible, and whether that worked.
+
+        It fails if a direction is missing from every block. All feasible points have one norm.
+        """
+        point = self.apply("normalise", factors)
+        rows = sum(sets * n for region in self.sets for sets, _, n in region.shapes[-1:])
+        excess = jnp.abs(inner(point, point) / rows - 1)
+        return point, excess < epsilon(excess) ** 0.75
+
     def variables(self, point: Point) -> Point:
         """The stacks without their slacks."""
         return tuple(a for region, part in self.by_set(point) for a in region.split(part)[0])

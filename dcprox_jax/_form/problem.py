@@ -37,17 +37,16 @@ class Jacobian(NamedTuple):
 
     enter: Callable[[Any], Any]
     leave: Callable[[Any], Any]
-    # `enter` after `leave`, in single precision. Near the fixed point it is symmetric, with
-    # eigenvalues from 0 to 1.
-    round_trip: Callable[[Any], Any]
+    round_trip: Callable[[Any], Any]  # `enter` after `leave`, in single precision
+    is_symmetric: bool = True  # near the fixed point, where its eigenvalues are then from 0 to 1
 
 
 class Sweep(NamedTuple):
     """One application of a fixed-point map."""
 
     image: chex.ArrayTree
-    merit: Array  # plain iteration never raises it
-    rounding_error: Array  # the rounding error to expect in `merit`
+    merit: Array  # a step that goes beyond plain iteration must lower it
+    allowance: Array  # or raise it by no more than this
     error: Array  # an estimate of the KKT residual
     primal: chex.ArrayTree
     jacobian: Callable[[], Jacobian]

@@ -33,7 +33,7 @@ from .factorisations import (
     thin_qr,
     whitener,
 )
-from .krylov import KrylovState, conjugate_gradient, differentiable_solve
+from .krylov import KrylovState, bicgstab, conjugate_gradient, differentiable_solve
 from .stacks import (
     NOTHING,
     add_up,
@@ -58,6 +58,7 @@ __all__ = [
     "add_up",
     "adjoint",
     "beside",
+    "bicgstab",
     "cholesky",
     "clip_slopes",
     "compose",

@@ -1,7 +1,7 @@
-"""Conjugate gradients with a trust region, which the library solvers do not offer."""
+"""Krylov solvers with what the libraries' lack: a trust region, and a count of their steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import chex
 import jax
@@ -70,6 +70,34 @@ def conjugate_gradient(
         step,
         varying_alike(start),
     )
+
+
+def bicgstab(
+    operator: Callable[[Any], Any], target: Any, reduction: Array, max_steps: int
+) -> tuple[Any, Array]:
+    """Van der Vorst's method, for an operator that is not symmetric. Each product is a step."""
+    goal = reduction**2 * inner(target, target)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, remainder, direction, steps = state
+        image, overlap = operator(direction), inner(target, remainder)
+        length = overlap / inner(target, image)
+        halfway = tree_add_scale(remainder, -length, image)
+        smoothed = operator(halfway)
+        tiny = jnp.finfo(goal.dtype).tiny  # the first half may already be exact
+        weight = inner(smoothed, halfway) / (inner(smoothed, smoothed) + tiny)
+        x = tree_add_scale(tree_add_scale(x, length, direction), weight, halfway)
+        remainder = tree_add_scale(halfway, -weight, smoothed)
+        momentum = inner(target, remainder) / overlap * length / weight
+        direction = tree_add_scale(remainder, momentum, tree_add_scale(direction, -weight, image))
+        return x, remainder, direction, steps + 2
+
+    x, _, _, steps = jax.lax.while_loop(
+        lambda state: (inner(state[1], state[1]) > goal) & (state[3] < max_steps),
+        step,
+        varying_alike((tree_zeros_like(target), target, target, jnp.int32(0))),
+    )
+    return x, steps
 
 
 def differentiable_solve(operator: Callable[[T], T], target: T, solve: Callable[[T], T]) -> T:

@@ -14,7 +14,7 @@ from optax.tree_utils import tree_add, tree_scale, tree_sub
 
 from .._form.problem import FixedPoint, Jacobian
 from .._form.sets import Point
-from .._linalg import conjugate_gradient, in_single_precision, inner, select
+from .._linalg import bicgstab, conjugate_gradient, in_single_precision, inner, select
 from .._runtime import loop
 from .._runtime.sharding import switch
 from .method import Progress, Task
@@ -57,15 +57,18 @@ def _correction(
     target, damping, reduction = in_single_precision(
         (tree_scale(1 / size, target), damping, reduction)
     )
-    found = conjugate_gradient(
-        lambda y: tree_sub(tree_scale(1 + damping, y), jacobian.round_trip(y)),
-        target,
-        jax.tree.map(lambda _: jnp.ones_like(damping), target),
-        reduction,
-        _MAX_KRYLOV_STEPS,
-        radius=1 / damping,  # no solution is longer where the map contracts
-    )
-    return jacobian.leave(tree_scale(size, found.solution)), found.steps
+
+    def operator(y: Any) -> Any:
+        return tree_sub(tree_scale(1 + damping, y), jacobian.round_trip(y))
+
+    if jacobian.is_symmetric:
+        units = jax.tree.map(lambda _: jnp.ones_like(damping), target)
+        radius = 1 / damping  # no solution is longer where the map contracts
+        found = conjugate_gradient(operator, target, units, reduction, _MAX_KRYLOV_STEPS, radius)
+        solution, steps = found.solution, found.steps
+    else:
+        solution, steps = bicgstab(operator, target, reduction, _MAX_KRYLOV_STEPS)
+    return jacobian.leave(tree_scale(size, solution)), steps
 
 
 def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple[Point, Progress]:
@@ -77,7 +80,7 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         sweep = fixed_point.apply(old.query)
         finite = jnp.isfinite(sweep.merit + sweep.error)
         accepted = finite & (
-            ~old.is_extrapolated | (sweep.merit <= old.last.merit + sweep.rounding_error)
+            ~old.is_extrapolated | (sweep.merit <= old.last.merit + sweep.allowance)
         )
         found = _Accepted(sweep.image, sweep.merit, sweep.error, sweep.primal)
         last = select(accepted, found, old.last)

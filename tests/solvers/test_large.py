@@ -54,6 +54,54 @@ def test_common_problem_takes_few_steps_at_any_gain(snr_db, lam):
         assert np.linalg.eigvalsh(excess)[0] >= -1e-6 * np.linalg.norm(inner, 2)
 
 
+def common_channels(seed, live_rows, *weights):
+    channels = normal(np.random.default_rng(seed), (2, 24, 24))
+    channels[:, live_rows:] = 0
+    return dc.CommonBroadcast.from_channels(*channels, np.eye(24) / 4, *weights)
+
+
+@pytest.mark.parametrize("live_rows", [24, 14, 6])  # with 6, half of the directions are unheard
+def test_common_sweeps_alone_agree_with_newtons_method(live_rows):
+    problem = common_channels(0, live_rows, 0.9, 0.6, 1.5)
+    swept = dc.solve(problem)
+    assert swept.converged
+    assert swept.steps <= 12
+    assert violation(problem, swept.x) <= 1e-13
+    newton = dc.solve(problem, init=(problem.cap / 3, problem.cap / 3))
+    assert newton.converged
+    assert_trees_close(objective(problem, swept.x), newton.value, 1e-11)
+
+
+@pytest.mark.parametrize(
+    "weights", [(0.9, 0.6, 1), (0.6, 0.6, 1.5), (0, -1, 2), (3, 2, 1.5), (2, 0.2, 5), (0.5, 1, 2)]
+)
+def test_weights_that_sweeps_cannot_take_are_solved(weights):
+    problem = common_channels(1, 24, *weights)
+    solution = dc.solve(problem)
+    assert solution.converged
+    assert violation(problem, solution.x) <= 1e-13
+    assert_trees_close(objective(problem, solution.x), solution.value, 1e-11)
+
+
+def test_the_common_sweeps_jacobian_matches_differences():
+    problem = common_channels(2, 24, 0.9, 0.6, 1.5)
+
+    @jax.jit
+    def both(problem, change):
+        sweeps = problem._fixed_point(problem._whiten()[0])
+        state = 1.1 * sweeps.start[0], sweeps.start[1]  # the start itself is at a kink
+        ends = jax.vmap(
+            lambda t: sweeps.apply(jax.tree.map(lambda a, d: a + t * d, state, change)).image
+        )(np.array([1e-6, -1e-6]))
+        jacobian = sweeps.apply(state).jacobian()
+        return [(a[0] - a[1]) / 2e-6 for a in ends], jacobian.leave(jacobian.enter(change))
+
+    rng = np.random.default_rng(3)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        expected, found = both(problem, tuple(a + adjoint(a) for a in normal(rng, (2, 24, 24)) / 9))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
 def test_large_kernels_lower_for_accelerators_in_full_precision():
     problem = jax.eval_shape(lambda k: dc.synthetic.wishart(k, 130, common=True), jax.random.key(0))
     program = jax.jit(lambda problem: dc.solve(problem).value)

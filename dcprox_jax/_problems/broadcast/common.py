@@ -11,16 +11,18 @@ from jax import Array
 from ..._form.arguments import REAL, at_least
 from ..._form.checked import Argument
 from ..._form.form import Expansion, Form
-from ..._form.problem import Place, Roots
+from ..._form.problem import FixedPoint, Place, Roots
 from ..._form.sets import Point
 from ..._form.wiring import Wiring
 from ..._linalg import adjoint, in_a_row, thin_qr
 from ..._runtime.tracing import standard_settings
 from . import enhancement
+from .common_sweeps import common_sweeps, suits
 from .modes import Modes, modes_of
 from .receivers import LAMBDA, Broadcast, channels_of, slopes_of
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
+FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's steps are cheap and a rescue is at hand
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
 
 
@@ -112,6 +114,14 @@ class CommonBroadcast(Broadcast):
         shares += _INWARD / (1 + gain / (1 + gain * jnp.cumsum(shares, axis=0)))
         return modes.point(shares / jnp.sum(shares, axis=0))
 
+    @property
+    def _has_fixed_point(self) -> bool:  # type: ignore[override]
+        heard = sum(np.inf if h is None else h.shape[-2] for h in (self.h1, self.h2))
+        return bool(min(self.cap.shape[-1], heard) >= FEWEST_ROWS_FOR_SWEEPS)
+
+    def _fixed_point(self, form: Form) -> FixedPoint:
+        return common_sweeps(form, self.alpha, self.beta, self.lam)
+
     def _lower_bound(self, local: Expansion) -> Array:
         """Without Y ⪰ 0, X and X + Y each solve a private problem; the second is reversed."""
         (h1, h2), factors = channels_of(local.form), local.point[0][0]
@@ -132,7 +142,8 @@ class CommonBroadcast(Broadcast):
         return self.alpha > self.beta
 
     def _expects_restarts(self) -> bool:
-        return bool(np.any(np.asarray(self.beta) >= np.asarray(self.alpha)))
+        alpha, beta, lam = map(np.asarray, (self.alpha, self.beta, self.lam))
+        return bool(np.any(~suits(alpha, beta, lam) if self._has_fixed_point else beta >= alpha))
 
     def _default_starts(self) -> Array:
         return jnp.where(self._has_one_minimum(), 1, _STARTS_WITH_SEVERAL_MINIMA)

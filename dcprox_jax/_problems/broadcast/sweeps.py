@@ -1,6 +1,6 @@
 """Block ascent on the dual of the private problem. docs/methods.md describes the sweep."""
 
-from typing import NamedTuple, Self
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,6 @@ from ..._form.problem import FixedPoint, Jacobian, Sweep
 from ..._form.sets import Partition, Point
 from ..._linalg import (
     adjoint,
-    cholesky,
-    clip_slopes,
     congruence,
     eigh,
     epsilon,
@@ -18,13 +16,13 @@ from ..._linalg import (
     gram,
     hermitian,
     in_single_precision,
-    lower_inverse,
     matmul,
     row_whitener,
     squared_norm,
     whitener,
 )
 from .enhancement import uncapped_minimum
+from .pencil import Pencil
 
 _PATIENCE = 40
 # Sweeps lose digits in proportion to the gain. Past this error, as in single precision from about
@@ -32,42 +30,14 @@ _PATIENCE = 40
 _MOST_ROUNDING = 1e-4
 
 
-class _Pencil(NamedTuple):
-    """A noise N = TTᴴ and a diagonal gain G, with TᴴGT = diag(ratios)."""
-
-    lower: Array
-    logdet: Array
-    vectors: Array
-    ratios: Array
-    basis: Array  # T = lower · vectors
-
-    @classmethod
-    def of(cls, noise: Array, gains: Array) -> Self:
-        lower, logdet = cholesky(noise)
-        ratios, vectors = eigh(gram(adjoint(lower) * jnp.sqrt(gains)))
-        return cls(lower, logdet, vectors, ratios, matmul(lower, vectors))
-
-    @property
-    def kept(self) -> Array:
-        """The share of each mode's noise that is left in the smaller of N and G⁻¹."""
-        return 1 / jnp.maximum(self.ratios, 1)
-
-    def excess(self) -> Array:
-        """E such that N − EEᴴ is that smaller noise."""
-        return self.basis * jnp.sqrt(jnp.maximum(self.ratios - 1, 0) * self.kept)
-
-    def inverse(self) -> Array:
-        return matmul(adjoint(self.vectors), lower_inverse(self.lower))
-
-
-def _jacobian(at_cap: _Pencil, at_zero: _Pencil, lam: Array) -> Jacobian:
+def _jacobian(at_cap: Pencil, at_zero: Pencil, lam: Array) -> Jacobian:
     # At the solution both bases diagonalise N₂ − N₁, so in its metric the turn between them is
     # unitary, and the round trip is symmetric.
     metric = jnp.sqrt(lam - at_zero.kept)
     basis, into_cap = at_zero.basis * metric, at_cap.inverse()
     there = matmul(into_cap, basis)
     back = matmul(at_zero.inverse() * (1 / metric)[:, None], at_cap.basis)
-    inner, outer = clip_slopes(at_cap.ratios, 1), jnp.sqrt(clip_slopes(at_zero.ratios, 1))
+    inner, outer = at_cap.slopes(), jnp.sqrt(at_zero.slopes())
     there32, back32, inner32, outer32 = in_single_precision((there, back, inner, outer))
     return Jacobian(
         lambda change: outer * congruence(back, inner * congruence(into_cap, change)),
@@ -104,16 +74,17 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     # enhanced noise of interest is of order one.
     w, _ = row_whitener(both)
     w = matmul(adjoint(eigh(gram(matmul(w, adjoint(h1))))[1]), w)
-    first, second = (squared_norm(matmul(w, adjoint(h)), 1) for h in (h1, capped))
+    gains = (squared_norm(matmul(w, adjoint(h)), 1)[:, None] for h in (h1, capped))
+    first, second = (functools.partial(jnp.multiply, jnp.sqrt(gain)) for gain in gains)
     cap = gram(matmul(matmul(w, both), adjoint(both)))
     stretch = lam / jnp.maximum(lam - 1, eps)
     error_scale = stretch / jnp.sqrt(len(w)) / jnp.minimum(size, 1)
     rounding_error = 16 * eps * lam * (len(w) + jnp.real(jnp.trace(cap)))
 
     def apply(noise1: Array) -> Sweep:
-        at_cap = _Pencil.of(noise1 + cap, second)
+        at_cap = Pencil.of(noise1 + cap, second)
         noise2 = noise1 + cap * (1 - 1 / lam) - gram(at_cap.excess())
-        at_zero = _Pencil.of(noise2, first)
+        at_zero = Pencil.of(noise2, first)
         primal = at_zero.excess()
         image = hermitian(noise2 - gram(primal))
         bound = lam * (at_zero.logdet - at_cap.logdet - jnp.sum(jnp.log(at_cap.kept)))
@@ -130,7 +101,7 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
 
     # Start where I + gain is the larger of I + G₁ and I + λG₂. That is the solution at λ = 1.
     weighted = jnp.sqrt(lam) * h2
-    gain = eye(w) - jnp.diag(second) + gram(matmul(w, adjoint(weighted)))
+    gain = eye(w) - second(second(eye(w))) + gram(matmul(w, adjoint(weighted)))
     gain += gram(matmul(w, _spread(h1, weighted)))
     start = gram(adjoint(whitener(gain / 2)[0]))
     least_error = 4 * eps * error_scale * jnp.sqrt(squared_norm(cap))

@@ -22,7 +22,6 @@ from ..._linalg import (
     eye,
     gram,
     in_a_row,
-    inner,
     matmul,
     row_whitener,
     squared_norm,
@@ -173,10 +172,7 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         return Saddle(primal, dual, forward, lambda v: jax.vjp(forward, near)[1](v)[0])
 
     def recover(_: Point, primal: Point, dual: dict[int, Array]) -> Point:
-        point = form.apply("normalise", splitting.factors(primal, dual))
-        # Early on, a direction can be missing from every block, and no scaling makes that feasible.
-        # All feasible points have the same norm.
-        excess = jnp.abs(inner(point, point) / inner(like, like) - 1)
-        return tuple(jnp.where(excess < epsilon(excess) ** 0.75, a, jnp.nan) for a in point)
+        point, is_feasible = form.normalised(splitting.factors(primal, dual))
+        return tuple(jnp.where(is_feasible, factor, jnp.nan) for factor in point)
 
     return Model(begin, linearise, subproblem, recover, lambda point: sketch(expand(form, point)))
