@@ -33,11 +33,11 @@ class Place:
 
 
 class Jacobian(NamedTuple):
-    """A map's derivative, `leave` after `enter`, through a space of the problem's choosing."""
+    """A map's derivative, as a way into a space of the problem's choosing and a way back."""
 
-    enter: Callable[[Any], Any]
+    change: Any  # the sweep's image less its query, taken into that space
     leave: Callable[[Any], Any]
-    round_trip: Callable[[Any], Any]  # `enter` after `leave`, in single precision
+    round_trip: Callable[[Any], Any]  # back and in again, in single precision
     is_symmetric: bool = True  # near the fixed point, where its eigenvalues are then from 0 to 1
 
 
@@ -48,8 +48,8 @@ class Sweep(NamedTuple):
     merit: Array  # a step that goes beyond plain iteration must lower it
     allowance: Array  # or raise it by no more than this
     error: Array  # an estimate of the KKT residual
-    primal: chex.ArrayTree
     jacobian: Callable[[], Jacobian]
+    primal: chex.ArrayTree
 
 
 class FixedPoint(NamedTuple):

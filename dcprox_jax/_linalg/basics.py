@@ -127,9 +127,10 @@ def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     def squares(a: Array) -> Array:
         return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
 
-    if axis is None and a.ndim >= 2 and min(a.shape[-2:]) >= LARGE:
+    summed = np.arange(a.ndim) if axis is None else np.ravel(axis)
+    if len(summed) and a.ndim >= 2 and min(a.shape[-2:]) >= LARGE:
         # XLA would fuse one sum with the product before it, and run that seven times slower.
-        return squares(a[..., :1, :]) + squares(a[..., 1:, :])
+        return total(map(squares, jnp.split(a, [1], axis=int(summed[-1]))))
     return squares(a)
 
 

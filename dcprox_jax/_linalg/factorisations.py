@@ -9,7 +9,7 @@ from jax import Array
 
 from .._runtime.tracing import standard_settings
 from . import four, small
-from .basics import adjoint, eye, gram, hermitian, matmul, squared_norm, trace
+from .basics import LARGE, adjoint, eye, gram, hermitian, matmul, squared_norm, trace
 from .dispatch import by_size
 
 Pair = tuple[Array, Array]
@@ -58,6 +58,8 @@ def _library_row_whitener(factor: Array) -> Pair:
 
 
 def _library_eigh(a: Array) -> Pair:
+    if len(a) >= LARGE:  # XLA would fold the adjoint into a product, and take its slow kernel
+        a = jax.lax.optimization_barrier(a)
     # LAPACK wants columns first, so the adjoint of a Hermitian matrix costs no copy.
     vectors, values = jax.lax.linalg.eigh(adjoint(a), symmetrize_input=False)
     return values, vectors

@@ -88,7 +88,7 @@ def _regrouping_loop(
         rows = jnp.searchsorted(*varying_alike((counts, place + 1))).astype(jnp.int32) % batch
         own = iter(unpack_data({name: table[rows] for name, table in own_data.items()}))
         tile_data = [next(own) if is_own else a for a, is_own in zip(data, batched, strict=True)]
-        leave_at = jnp.where(jnp.sum(running) > tile, tile // 2, 0)
+        leave_at = jnp.where(jnp.sum(running) > tile, 3 * tile // 4, 0)
 
         def step(old: list[Array]) -> list[Array]:
             keep = jax.vmap(jnp.where)

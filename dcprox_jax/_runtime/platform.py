@@ -28,6 +28,7 @@ _CPU_OPTIONS_IF_SMALL = {
     "xla_cpu_use_fusion_emitters": False,
     # XLA's library of reductions is ten times slower than plain loops over short real axes.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,  # a tenth faster with AVX-512, and ignored without
 }
 _OPTIMISATION_LEVEL = "xla_backend_optimization_level"
 

@@ -25,7 +25,7 @@ _FIRST_DAMPING_SCALE, _DAMP_IF_ACCEPTED, _DAMP_IF_REJECTED = 2, 0.5, 8
 _DAMPING_RANGE = 1e-7, 4  # single precision resolves no less, and more is plain iteration
 # Conjugate gradients shrink the remainder by this much at least, and to this share of the target.
 _LOOSEST_REDUCTION, _TARGET_SHARE = 0.1, 0.3
-_CPU_TILE = 256
+_CPU_TILE = 128
 _MAX_KRYLOV_STEPS = 100
 
 
@@ -48,11 +48,9 @@ class _State(NamedTuple):
     progress: Progress
 
 
-def _correction(
-    jacobian: Jacobian, change: Any, damping: Array, reduction: Array
-) -> tuple[Any, Array]:
-    """Js, where (1 + damping)s − Js = change, and the steps that it took."""
-    target = jacobian.enter(change)
+def _correction(jacobian: Jacobian, damping: Array, reduction: Array) -> tuple[Any, Array]:
+    """Js, where (1 + damping)s − Js is the sweep's change, and the steps that it took."""
+    target = jacobian.change
     size = jnp.sqrt(inner(target, target)) + jnp.finfo(damping.dtype).tiny
     target, damping, reduction = in_single_precision(
         (tree_scale(1 / size, target), damping, reduction)
@@ -96,7 +94,6 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
             )
             change, steps = _correction(
                 sweep.jacobian(),
-                tree_sub(last.image, old.query),
                 jnp.clip(damping_scale * jnp.minimum(last.error, 1), *_DAMPING_RANGE),
                 jnp.where(is_extrapolated, reduction, 1),
             )
@@ -131,8 +128,7 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
     primal = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     never, no = jnp.full_like(task.tol, jnp.inf), jnp.bool_(False)
     damping_scale = jnp.full_like(task.tol, _FIRST_DAMPING_SCALE)
-    state = _State(
-        start, no, damping_scale, _Accepted(start, never, never, primal), never, no, progress
-    )
+    nothing = _Accepted(start, never, never, primal)
+    state = _State(start, no, damping_scale, nothing, never, no, progress)
     state = loop.run(running, step, state, entries=task.entries, cpu_tile=_CPU_TILE)
     return fixed_point.point(state.last.primal), state.progress

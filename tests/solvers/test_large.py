@@ -1,6 +1,7 @@
 """The methods and kernels that only large instances use."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
@@ -87,18 +88,18 @@ def test_the_common_sweeps_jacobian_matches_differences():
     problem = common_channels(2, 24, 0.9, 0.6, 1.5)
 
     @jax.jit
-    def both(problem, change):
+    def both(problem):
         sweeps = problem._fixed_point(problem._whiten()[0])
         state = 1.1 * sweeps.start[0], sweeps.start[1]  # the start itself is at a kink
+        change = jax.tree.map(jnp.subtract, sweeps.apply(state).image, state)
         ends = jax.vmap(
             lambda t: sweeps.apply(jax.tree.map(lambda a, d: a + t * d, state, change)).image
         )(np.array([1e-6, -1e-6]))
         jacobian = sweeps.apply(state).jacobian()
-        return [(a[0] - a[1]) / 2e-6 for a in ends], jacobian.leave(jacobian.enter(change))
+        return [(a[0] - a[1]) / 2e-6 for a in ends], jacobian.leave(jacobian.change)
 
-    rng = np.random.default_rng(3)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        expected, found = both(problem, tuple(a + adjoint(a) for a in normal(rng, (2, 24, 24)) / 9))
+        expected, found = both(problem)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 

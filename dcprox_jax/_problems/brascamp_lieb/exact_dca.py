@@ -1,5 +1,6 @@
 """DCA for the Brascamp–Lieb problem, whose subproblems have a closed form."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -11,7 +12,6 @@ from ..._form.problem import FixedPoint, Jacobian, Sweep
 from ..._form.sets import Point
 from ..._linalg import (
     add_up,
-    adjoint,
     clip_slopes,
     congruence,
     diagonal_matrix,
@@ -53,10 +53,9 @@ class _Blocks(NamedTuple):
     def cost(self) -> Array:
         return -jnp.sum(jnp.where(self.beta > 0, self.beta * jnp.log(self.powers), 0))
 
-    def change(self, gradient: Array) -> Array:
-        """The squared distance from K to a gradient in its eigenbasis, in the metric of Z."""
-        difference = gradient - diagonal_matrix(self.prices)
-        return squared_norm(difference * _outer(jnp.sqrt(self.powers)))
+    def squared_size(self, change: Array) -> Array:
+        """Of a change of K in its eigenbasis, in the metric of Z."""
+        return squared_norm(change * _outer(jnp.sqrt(self.powers)))
 
     def slopes(self) -> Array:
         """Each entry of Z falls by the square of this, times the rise of that entry of K."""
@@ -99,17 +98,20 @@ def _respond(weights: list[Array], maps: Table, slopes: list[Array], y: list[Arr
     return _pull_back(weights, maps, list(map(terms, maps)))
 
 
-def _jacobian(weights: list[Array], maps: Table, stacks: list[_Blocks]) -> Jacobian:
+def _jacobian(
+    weights: list[Array], maps: Table, stacks: list[_Blocks], changes: list[Array]
+) -> Jacobian:
     slopes = [blocks.slopes() for blocks in stacks]
-    weights32, maps32, slopes32 = in_single_precision((weights, maps, slopes))
+    respond = functools.partial(_respond, *in_single_precision((weights, maps, slopes)))
 
-    def enter(blocks: _Blocks, slope: Array, change: Array) -> Array:
-        return slope * congruence(adjoint(blocks.basis), change)
+    def leave(y: list[Array]) -> list[Array]:
+        rises = zip(stacks, respond(in_single_precision(y)), strict=True)
+        return [blocks.unturned(rise.astype(blocks.basis.dtype)) for blocks, rise in rises]
 
     return Jacobian(
-        lambda changes: list(map(enter, stacks, slopes, changes)),
-        lambda y: list(map(_Blocks.unturned, stacks, _respond(weights, maps, slopes, y))),
-        lambda y: list(map(jnp.multiply, slopes32, _respond(weights32, maps32, slopes32, y))),
+        list(map(jnp.multiply, slopes, changes)),
+        leave,
+        lambda y: list(map(jnp.multiply, in_single_precision(slopes), respond(y))),
     )
 
 
@@ -133,13 +135,14 @@ def exact_dca(betas: list[Array], terms: Sequence[Terms]) -> FixedPoint:
         ]
         concave, images, whitened = linearise(turned, [blocks.powers for blocks in stacks])
         value = concave + total(blocks.cost() for blocks in stacks)
+        changes = [a - diagonal_matrix(z.prices) for a, z in zip(images, stacks, strict=True)]
         return Sweep(
             list(map(_Blocks.unturned, stacks, images)),
             value,
             64 * epsilon(value) * (value + size * scale),
-            jnp.sqrt(total(map(_Blocks.change, stacks, images)) / size) / scale,
+            jnp.sqrt(total(map(_Blocks.squared_size, stacks, changes)) / size) / scale,
+            lambda: _jacobian(weights, whitened, stacks, changes),
             [(blocks.powers, blocks.basis) for blocks in stacks],
-            lambda: _jacobian(weights, whitened, stacks),
         )
 
     def point(spectra: list[tuple[Array, Array]]) -> Point:

@@ -115,8 +115,7 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
         image = hermitian(new_line2), hermitian(noise + s3 * (cap - outer))
         into_first, into_last = first.inverse(), last.inverse()
 
-        def enter(change: Pair) -> Pair:
-            return congruence(into_first, change[0]), congruence(into_last, change[1])
+        change = congruence(into_first, image[0] - line2), congruence(into_last, image[1] - top)
 
         def jacobian() -> Jacobian:
             into_middle = middle.inverse()
@@ -136,12 +135,11 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
                 return hermitian(congruence(first.basis, a)), hermitian(congruence(last.basis, b))
 
             round_trip = functools.partial(_round_trip, *in_single_precision(parts))
-            return Jacobian(enter, leave, round_trip, is_symmetric=False)
+            return Jacobian(change, leave, round_trip, is_symmetric=False)
 
-        change = enter((image[0] - line2, image[1] - top))
         error = error_scale * jnp.sqrt(inner(change, change))
         primal = jnp.stack([pencil.excess() for pencil in (first, middle, last)])
-        return Sweep(image, error, (1 - 1 / _ERROR_GROWTH) * error, error, primal, jacobian)
+        return Sweep(image, error, (1 - 1 / _ERROR_GROWTH) * error, error, jacobian, primal)
 
     def point(primal: Array) -> Point:
         factors = matmul(adjoint(w), primal) * (1 / jnp.sqrt(widths))[:, None, None]

@@ -30,7 +30,7 @@ _PATIENCE = 40
 _MOST_ROUNDING = 1e-4
 
 
-def _jacobian(at_cap: Pencil, at_zero: Pencil, lam: Array) -> Jacobian:
+def _jacobian(at_cap: Pencil, at_zero: Pencil, lam: Array, change: Array) -> Jacobian:
     # At the solution both bases diagonalise N₂ − N₁, so in its metric the turn between them is
     # unitary, and the round trip is symmetric.
     metric = jnp.sqrt(lam - at_zero.kept)
@@ -40,7 +40,7 @@ def _jacobian(at_cap: Pencil, at_zero: Pencil, lam: Array) -> Jacobian:
     inner, outer = at_cap.slopes(), jnp.sqrt(at_zero.slopes())
     there32, back32, inner32, outer32 = in_single_precision((there, back, inner, outer))
     return Jacobian(
-        lambda change: outer * congruence(back, inner * congruence(into_cap, change)),
+        outer * congruence(back, inner * congruence(into_cap, change)),
         lambda y: hermitian(congruence(basis, outer * y)),
         lambda y: outer32 * congruence(back32, inner32 * congruence(there32, outer32 * y)),
     )
@@ -87,12 +87,12 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
         at_zero = Pencil.of(noise2, first)
         primal = at_zero.excess()
         image = hermitian(noise2 - gram(primal))
+        # The dual value, less a constant. It loses too many digits at high gain to be a proof.
         bound = lam * (at_zero.logdet - at_cap.logdet - jnp.sum(jnp.log(at_cap.kept)))
         bound += uncapped_minimum(at_zero.ratios, lam)
         error = error_scale * jnp.sqrt(squared_norm(image - noise1))
-        return Sweep(
-            image, -bound, rounding_error, error, primal, lambda: _jacobian(at_cap, at_zero, lam)
-        )
+        jacobian = functools.partial(_jacobian, at_cap, at_zero, lam, image - noise1)
+        return Sweep(image, -bound, rounding_error, error, jacobian, primal)
 
     def point(primal: Array) -> Point:
         return Partition(1, 2, len(w)).repair(
