@@ -131,6 +131,14 @@ def test_faint_channels_end_feasible_and_nearly_all_converge(method):
     assert converged >= 23
 
 
+def test_a_projection_onto_a_pole_is_not_taken():
+    # The first subproblem's projection is singular, where −logdet X is finite only by rounding.
+    problem = dc.synthetic.brascamp_lieb(jax.random.key(2), 30)
+    solution = dc.solve(problem, METHODS["euclidean"], tol=1e-6)
+    assert solution.converged
+    assert solution.gap <= 1e-4 * solution.value
+
+
 def test_every_step_descends_in_a_batch_and_agrees_with_single_solves():
     problems = dc.synthetic.wishart(jax.random.key(1), 4, batch=12, lam=np.geomspace(1, 30, 12))
 

@@ -26,6 +26,7 @@ from ..._linalg import (
     row_whitener,
     squared_norm,
     take,
+    total,
 )
 from . import proximal
 from .saddle import Linearisation, Mirrored, Model, Saddle, Side, joined
@@ -150,22 +151,33 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         multipliers = splitting.dualised(kkt.multipliers(expand(form, point)))
         return splitting.primal_of(point), jax.tree.map(jnp.negative, multipliers)
 
-    def sketch(local: Expansion) -> tuple[Array, Array, Point]:
+    def tangent_at(local: Expansion) -> Point:
         u = splitting.primal_of(local.point)
         in_z = tuple(
             sum((term.summed(term.weights(term.signs)) for term in terms), jnp.zeros_like(factors))
             for factors, terms in zip(local.point, local.gradient_terms(), strict=True)
         )
         (in_u,) = jax.vjp(splitting.variables, u)[1](in_z)
-        tangent = tuple(g - block.gradient(a) for g, block, a in zip(in_u, blocks, u, strict=True))
-        return local.value, local.rounding_error, tangent
+        return tuple(g - block.gradient(a) for g, block, a in zip(in_u, blocks, u, strict=True))
+
+    def sketch(point: Point) -> tuple[Array, Array, Point]:
+        local = expand(form, point)
+        tangent = tangent_at(local)
+        # A projection can land on a pole of g. The value there is finite by rounding alone, and the
+        # tangent is what is left of two huge gradients.
+        steepest = jnp.min(jnp.stack([jnp.min(jnp.linalg.diagonal(a).real) for a in tangent]))
+        scale = jnp.abs(local.value) + total(jnp.sum(block.weight) for block in blocks)
+        is_sound = jnp.isneginf(local.value) | (epsilon(scale) * steepest > -scale)
+        return jnp.where(is_sound, local.value, jnp.nan), local.rounding_error, tangent
 
     def linearise(point: Point, _: Any) -> Linearisation:
         local = expand(form, point)
         found = kkt.assess(local)
         scale = found.objective_scale
         error = found.residual * jnp.sqrt(form.size * scale * jnp.minimum(scale, 1))
-        return Linearisation(*sketch(local), found.residual, scale, error)
+        return Linearisation(
+            local.value, local.rounding_error, tangent_at(local), found.residual, scale, error
+        )
 
     def subproblem(_: Linearisation, near: Any) -> Saddle:
         primal, dual = joined(splitting.primal(near)), joined(splitting.dual(near))
@@ -175,4 +187,4 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
         point, is_feasible = form.normalised(splitting.factors(primal, dual))
         return tuple(jnp.where(is_feasible, factor, jnp.nan) for factor in point)
 
-    return Model(begin, linearise, subproblem, recover, lambda point: sketch(expand(form, point)))
+    return Model(begin, linearise, subproblem, recover, sketch)
