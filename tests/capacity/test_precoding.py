@@ -41,6 +41,14 @@ def test_the_rate_lies_between_wmmse_and_the_capacity(power):
     assert np.all(found.rate <= found.upper_bound)
 
 
+def test_complex64_ends_within_its_tolerance_at_30_db():
+    h = normal(np.random.default_rng(0), 16, 4, 2, 8)
+    exact, found = (precode(h.astype(dtype), 1000.0) for dtype in (np.complex128, np.complex64))
+    assert found.converged.all()
+    assert_allclose(found.rate, exact.rate, rtol=1e-4)
+    assert found.steps.mean() <= exact.steps.mean()
+
+
 def test_twins_leave_the_symmetric_saddle():
     """Linear precoding can serve one twin alone, which is the capacity."""
     found = precode(H[:, [0, 0]])

@@ -33,7 +33,7 @@ _DISTURBANCE = 1e-3  # relative to an equal share of the power, or to the noise 
 # The rate is short by about the residual's square, times the number of steps that gain one digit.
 _RESIDUAL_PER_ROOT_TOL = 1e-2
 _WASTE_PER_RESIDUAL = 1e-2  # times its square: how well the prices must fit before the next step
-_ROUNDING_ERRORS = 16
+_ROUNDING_ERRORS = 2
 _CPU_TILE = 128
 
 
