@@ -84,7 +84,6 @@ _row_whitener = by_size(_library_row_whitener, small.row_whitener, lambda _, n: 
 # None of these is ever differentiated. `cholesky` gives L, and logdet A.
 cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5, _is_tiny)
 lower_inverse = by_size(_library_inverse, small.lower_inverse, lambda _, n: True, _is_tiny)
-left_singular_vectors = by_size(lambda a: jnp.linalg.svd(a)[0])
 thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)), small.thin_qr)
 
 
@@ -100,6 +99,22 @@ def largest_eigenvalue(a: Array) -> Array:
         return jnp.max(eigh(a)[0], axis=-1)
     first, last, corner = jnp.real(a[..., 0, 0]), jnp.real(a[..., 1, 1]), a[..., 1, 0]
     return (first + last) / 2 + jnp.sqrt((first - last) ** 2 / 4 + jnp.real(corner * corner.conj()))
+
+
+def left_singular_vectors(a: Array) -> Array:
+    """Of a square matrix, largest first. Accurate across wide gaps between singular values.
+
+    A GPU's SVD takes large matrices one at a time. AAᴴ loses the small singular values, which two
+    rounds of subspace iteration restore.
+    """
+    values, vectors = eigh(gram(a * (1 / jnp.max(jnp.abs(a)))))
+
+    def iterate(basis: Array, factor: Array) -> tuple[Array, None]:
+        return thin_qr(matmul(factor, basis))[0], None
+
+    return jax.lax.scan(iterate, vectors[:, jnp.argsort(-values)], jnp.stack([adjoint(a), a] * 2))[
+        0
+    ]
 
 
 def compose(vectors: Array, values: Array) -> Array:
