@@ -20,6 +20,8 @@ from .tracing import standard_settings
 State = TypeVar("State")
 Loop = Callable[[list[Any], list[Array]], list[Array]]  # from data and a state to a later state
 
+_MOST_TILE_BYTES = 2**31
+
 
 def only_if(condition: Array, step: Callable[[State], State], state: State) -> State:
     """Unlike `lax.cond`, this skips the step under `vmap` too, once no instance needs it."""
@@ -143,6 +145,22 @@ def run(
     grow. Cheap steps want a large tile, to share the cost of each kernel call. Costly ones want a
     small tile, since the last one is mostly empty.
     """
+    return _run(running, step, start, platform.tile_size(entries, cpu_tile))
+
+
+def only_where(
+    condition: Array, step: Callable[[State], State], state: State, *, bytes_each: int
+) -> State:
+    """`only_if`, for a step so large that a batch must take it a few instances at a time."""
+    tile = max(_MOST_TILE_BYTES // bytes_each, 1)
+    return _run(lambda s: s[0], lambda s: (jnp.bool_(False), step(s[1])), (condition, state), tile)[
+        1
+    ]
+
+
+def _run(
+    running: Callable[[State], Array], step: Callable[[State], State], start: State, tile: int
+) -> State:
     start = varying_alike(start)
     leaves, structure = jax.tree.flatten(start)
 
@@ -160,8 +178,6 @@ def run(
     @standard_settings
     def plain(data: list[Any], state: list[Array]) -> list[Array]:
         return jax.lax.while_loop(lambda s: s[-1], lambda s: advance(data, s), state)
-
-    tile = platform.tile_size(entries, cpu_tile)
 
     def stacked(own: list[bool]) -> Loop:
         """The loop for a batch of states, where `own` says which data are batched too."""

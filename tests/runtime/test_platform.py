@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dcprox_jax as dc
-from dcprox_jax._runtime import platform
+from dcprox_jax._runtime import memory, platform
 from tests.instances import assert_trees_close, normal, objective
 
 
@@ -36,6 +36,15 @@ def test_a_batch_and_its_gradient_send_a_gpu_no_qr_and_no_svd(common, accelerato
     calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert any("syevd" in call for call in calls)
     assert not [call for call in calls if re.search("qr|svd", call, re.IGNORECASE)]
+
+
+def test_a_rescue_inside_jit_fits_a_16_gb_card(accelerator):
+    # No chunk can be resized there, and dense steps for a whole one would take 55 GiB.
+    problem = jax.eval_shape(
+        lambda key: dc.synthetic.rayleigh(key, 14, batch=10_000, common=True), jax.random.key(0)
+    )
+    compiled = jax.jit(dc.solve_batch).lower(problem).compile()
+    assert memory.bytes_to_run(compiled) < 9 * 2**30
 
 
 def test_the_default_device_decides(monkeypatch):

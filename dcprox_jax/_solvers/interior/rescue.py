@@ -10,6 +10,7 @@ from ..._form.conic.geometry import survey
 from ..._form.conic.standard import Standard
 from ..._form.problem import Problem
 from ..._form.sets import Point
+from ..._runtime import loop
 from ..method import End, Outcome, Progress, Task
 from .path import follow
 from .starts import start_at
@@ -17,26 +18,43 @@ from .starts import start_at
 _MAX_UNKNOWNS = 1000  # beyond this, Newton's method does better with the time
 _MAX_STEPS = 150
 _TOLERANCE_SHARE = 0.01
+_COPIES = 6  # of its dense matrices, which a step holds at once
 
 
-def is_affordable(problem: Problem) -> bool:
-    """Reckoned as if every set were a cap, whose slack and equations count too."""
+def _dense_size(problem: Problem) -> tuple[int, int]:
+    """The unknowns of a step, and the entries of the terms where they may be many more.
+
+    Reckoned as if every set were a cap, whose slack and equations count too.
+    """
     if (shape := problem._shape()) is not None:
-        return shape.unknowns <= _MAX_UNKNOWNS and shape.term_entries <= _MAX_UNKNOWNS**1.4
+        return shape.unknowns, shape.term_entries
     places = jax.tree.leaves(problem._places())
     slacks = {(place.stack, place.index): place.size for place in places}.values()
     sizes, is_complex = [*problem._sizes(), *slacks, *slacks], np.dtype(problem._dtype).kind == "c"
-    return sum(unknowns(n, is_complex) for n in sizes) <= _MAX_UNKNOWNS
+    return sum(unknowns(n, is_complex) for n in sizes), 0
+
+
+def is_affordable(problem: Problem) -> bool:
+    count, term_entries = _dense_size(problem)
+    return count <= _MAX_UNKNOWNS and term_entries <= _MAX_UNKNOWNS**1.4
 
 
 def rescue(
     task: Task, near: Point, progress: Progress, wanted: Array, afresh: Array
 ) -> tuple[Outcome, Progress]:
     """Follow the central path, `afresh` or from `near`. Takes no step unless `wanted`."""
-    standard = Standard(task.form, near[0].dtype)
-    geometry = survey(standard.conic())
-    start = start_at(geometry, None, standard.matrix(near), ~afresh)
-    until = jnp.where(wanted, jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps), 0)
-    found, progress = follow(geometry, *start, _TOLERANCE_SHARE * task.tol, progress, until)
-    residual = jnp.where(found.end == End.ARRIVED, found.residual, jnp.inf)
-    return Outcome(standard.point(found.frame.factor), found.value, residual, found.scale), progress
+
+    def attempt(state: tuple[Outcome, Progress]) -> tuple[Outcome, Progress]:
+        standard, progress = Standard(task.form, near[0].dtype), state[1]
+        geometry = survey(standard.conic())
+        start = start_at(geometry, None, standard.matrix(near), ~afresh)
+        until = jnp.where(wanted, jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps), 0)
+        found, progress = follow(geometry, *start, _TOLERANCE_SHARE * task.tol, progress, until)
+        residual = jnp.where(found.end == End.ARRIVED, found.residual, jnp.inf)
+        point = standard.point(found.frame.factor)
+        return Outcome(point, found.value, residual, found.scale), progress
+
+    count, term_entries = _dense_size(task.problem)
+    bytes_each = _COPIES * task.tol.dtype.itemsize * count * (count + term_entries)
+    skipped = Outcome.unseen(near, task.tol), progress
+    return loop.only_where(wanted, attempt, skipped, bytes_each=bytes_each)
