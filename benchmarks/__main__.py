@@ -17,6 +17,8 @@ SECTIONS = {
     "targets": "speed.targets",
     "users": "speed.users",
     "scale": "speed.scale",
+    "launches": "speed.launches",
+    "scipy": "speed.general_solver",
     "programs": "speed.programs",
     "peers": "peers",
 }
