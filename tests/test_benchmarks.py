@@ -16,6 +16,7 @@ from benchmarks.peers.rivals import (
 )
 from benchmarks.peers.rivals.matrices import adjoint, inner, invert_lower
 from benchmarks.peers.rivals.model import Model
+from benchmarks.speed import paper
 
 NO_LIMIT = 60.0
 NOISE1, NOISE2, CAP = np.array([1.0, 2.0, 0.1]), np.array([3.0, 1.0, 5.0]), np.array([4, 1, 0.5])
@@ -114,3 +115,13 @@ def test_a_peer_that_is_cut_off_has_not_arrived(run):
 @pytest.mark.parametrize(("decisive", "limit"), [(0.5, 1), (2, 3), (10, 10.5)])
 def test_the_cap_never_stops_a_peer_that_could_still_win(decisive, limit):
     assert Patience(multiple=2, seconds=3).limit(decisive) == pytest.approx(limit)
+
+
+def test_the_papers_tables_resume_from_their_file(tmp_path, monkeypatch):
+    measured, path = [], tmp_path / "runs.jsonl"
+    monkeypatch.setattr(paper, "_measure", lambda case: measured.append(case) or {"steps": 7})
+    first, second = (paper.Case("private", 6, "default", seed, 1e-6) for seed in (0, 1))
+    assert paper.Records(path)[first]["steps"] == 7
+    resumed = paper.Records(path)
+    assert resumed[first]["steps"] == resumed[second]["steps"] == 7
+    assert measured == [first, second]

@@ -14,10 +14,12 @@ import dcprox_jax as dc
 from .. import _command
 from .._instances import PROBLEMS, solve, standard
 from .._markdown import duration, figure, row, section, table, verdict
-from .._timing import eigh_work, in_turns, warmed
+from .._timing import eigh_work, fastest, in_turns, timed, warmed
 
 ROUNDS = 5
-DCPROX_INNER_STEPS = 600
+# At most this many inner steps, and eigh-times.
+DCPROX = {"private": (600, 400), "common": (1000, None)}
+DCPROX_ROWS = {"dcprox": "private", "dcprox-common": "common"}
 
 
 class Work(NamedTuple):
@@ -112,19 +114,27 @@ def gradients(names: Sequence[str], sizes: Sequence[tuple[int, tuple[int, ...]]]
                 row(label, what, *times, verdict(seconds <= target * unit, solved and sound))
 
 
-def dcprox(quick: bool) -> None:
+def dcprox(problems: Sequence[str], quick: bool) -> None:
     section("DCProx", "Bregman PDHG inside DCA, on `wishart` at λ = 1.5, to `tol=1e-6`.")
-    table("Work", "DCA steps", "Inner steps in all", "At most", "Verdict")
-    n = 6 if quick else 100
-    solution = dc.solve(standard("private", n), dc.DCProx(), tol=1e-6)
-    inner = int(solution.inner_steps)
-    outcome = verdict(inner <= DCPROX_INNER_STEPS, bool(solution.converged))
-    row(f"private, n = {n}", int(solution.steps), inner, DCPROX_INNER_STEPS, outcome)
+    table("Work", "DCA steps", "Inner steps", "At most", "Eigh-times", "At most", "Verdict")
+    n = 6 if quick else 500
+    for name in problems:
+        (most_steps, most_time), problem = DCPROX[name], standard(name, n)
+        work = functools.partial(dc.solve, problem, dc.DCProx())
+        work(tol=1e30)  # compiles the same program, without the wait
+        eigh = eigh_work((n, n), float)
+        before, _ = fastest(eigh, 0.5)
+        seconds, solution = timed(functools.partial(work, tol=1e-6))
+        eigh_times = 2 * seconds / (before + fastest(eigh, 0.5)[0])
+        steps, inner = int(solution.steps), int(solution.inner_steps)
+        met = inner <= most_steps and eigh_times <= (most_time or np.inf)
+        figures = steps, inner, most_steps, figure(eigh_times), most_time or "–"
+        row(f"{name}, n = {n}", *figures, verdict(met, bool(solution.converged)))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = _command.parser(__doc__)
-    _command.add_selection(options, "--rows", [*SPEED, *GRADIENTS, "dcprox"])
+    _command.add_selection(options, "--rows", [*SPEED, *GRADIENTS, *DCPROX_ROWS])
     options.add_argument(
         "--gradients-of", nargs="+", choices=PROBLEMS, default=["private"], help="default: private"
     )
@@ -134,8 +144,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         speed(names, args.quick)
     if sizes := [size for name, size in GRADIENTS.items() if name in args.rows]:
         gradients(args.gradients_of, [(2, (10,))] if args.quick else sizes)
-    if "dcprox" in args.rows:
-        dcprox(args.quick)
+    if problems := [name for row_name, name in DCPROX_ROWS.items() if row_name in args.rows]:
+        dcprox(problems, args.quick)
 
 
 if __name__ == "__main__":

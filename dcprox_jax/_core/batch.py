@@ -103,11 +103,13 @@ def run_concrete(job: Job, batch: Batch) -> Any:
     memory.require_room_for_results(stage.one, batch.total)
     results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
 
+    verdicts = np.array(job.verdicts)
+
     def solve(stage: _Stage, rows: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
         places = np.arange(stage.rows)
         chunk = batch.chunk(rows[np.minimum(places, len(rows) - 1)], places >= len(rows))
         piece = compile.run(stage.executable, job.workload.size, chunk)
-        is_open = ~np.isin(np.asarray(piece.status)[: len(rows)], job.verdicts)
+        is_open = (np.asarray(piece.status)[: len(rows), None] != verdicts).all(axis=1)
         return rows, piece, rows[is_open]
 
     rows = np.arange(mine.start, mine.stop)

@@ -14,7 +14,7 @@ from .dispatch import by_size
 
 Pair = tuple[Array, Array]
 
-_FEWEST_ROWS_FOR_CHOLESKY = 128  # below this the longer compilation does not pay
+FEWEST_ROWS_FOR_CHOLESKY = 128  # below this the longer compilation does not pay
 _FEWEST_ROWS_TO_HALVE = 160
 
 
@@ -48,7 +48,7 @@ def _library_row_whitener(factor: Array) -> Pair:
     def by_qr() -> Pair:
         return _invert_lower(adjoint(jnp.linalg.qr(adjoint(factor), mode="r")))
 
-    if len(factor) < _FEWEST_ROWS_FOR_CHOLESKY:
+    if len(factor) < FEWEST_ROWS_FOR_CHOLESKY:
         return by_qr()
     # Cholesky is several times faster, and as accurate while no row nearly depends on the others.
     square = gram(factor)

@@ -12,8 +12,15 @@ import numpy as np
 from jax import Array
 
 from .._runtime.tracing import standard_settings
-from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, namespace
-from .factorisations import eigh, row_whitener, thin_qr
+from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, namespace, squared_norm
+from .factorisations import (
+    FEWEST_ROWS_FOR_CHOLESKY,
+    cholesky,
+    eigh,
+    lower_inverse,
+    row_whitener,
+    thin_qr,
+)
 
 
 class Root(NamedTuple):
@@ -35,33 +42,53 @@ class Root(NamedTuple):
         return Root(matmul(self.forward, basis), matmul(adjoint(basis), self.inverse))
 
 
-def _equilibrated_spectrum(a: Any) -> tuple[Any, Any, Any, Any]:
-    """A scale for each row; the eigenpairs of A so scaled; and which lie above rounding."""
+def _equilibrated(a: Any) -> tuple[Any, Any]:
+    """A scale for each row, and A so scaled. A weak antenna is then not taken for rounding."""
     xp = namespace(a)
     diagonal = xp.real(xp.linalg.diagonal(a))
-    # Equilibrate, so that a weak antenna is not mistaken for rounding. The floor keeps rounding
-    # in a row that should be zero from being blown up.
+    # The floor keeps rounding in a row that should be zero from being blown up.
     floor = epsilon(a) ** 0.25 * xp.max(diagonal, -1, keepdims=True) + jnp.finfo(a.dtype).tiny
     scale = xp.sqrt(xp.maximum(diagonal, floor))
-    scaled = a * (1 / scale)[..., :, None] * (1 / scale)[..., None, :]
-    values, vectors = np.linalg.eigh(scaled) if xp is np else eigh(scaled)
-    rounding_error = 8 * a.shape[-1] ** 0.5 * epsilon(a) * xp.max(values, -1, keepdims=True)
-    return scale, values, vectors, values > rounding_error
+    return scale, a * (1 / scale)[..., :, None] * (1 / scale)[..., None, :]
+
+
+def _is_above_rounding(values: Any) -> Any:
+    rounding_error = 8 * values.shape[-1] ** 0.5 * epsilon(values)
+    return values > rounding_error * values.max(-1, keepdims=True)
+
+
+def _root_and_rank(a: Array) -> tuple[Root, Array]:
+    """Of an equilibrated matrix. The second result says whether the rank is full."""
+
+    def by_eigh() -> tuple[Root, Array]:
+        values, vectors = eigh(a)
+        kept = _is_above_rounding(values)[..., None, :]
+        roots = jnp.sqrt(jnp.where(kept, values[..., None, :], 1))
+        forward, back = (vectors * jnp.where(kept, size, 0) for size in (roots, 1 / roots))
+        return Root(forward, adjoint(back)), kept.all(axis=(-2, -1))
+
+    if a.shape[-1] < FEWEST_ROWS_FOR_CHOLESKY:
+        return by_eigh()
+    lower, _ = cholesky(a)
+    inverse = lower_inverse(lower)
+    is_clear = squared_norm(inverse, (-2, -1)) < epsilon(a) ** -0.5
+    return jax.lax.cond(jnp.all(is_clear), lambda: (Root(lower, inverse), is_clear), by_eigh)
 
 
 def has_full_rank(a: Any) -> Any:
     """Whether `semidefinite_root` keeps every direction of A, a NumPy or JAX array."""
-    return _equilibrated_spectrum(a)[3].all(axis=-1)
+    _, scaled = _equilibrated(a)
+    if namespace(a) is np:
+        return _is_above_rounding(np.linalg.eigh(scaled)[0]).all(axis=-1)
+    return _root_and_rank(jax.lax.stop_gradient(scaled))[1]
 
 
 @jax.custom_jvp
 def semidefinite_root(a: Array) -> Root:
     """R with RRᴴ = A. Eigenvalues at rounding level, of either sign, count as zero."""
-    scale, values, vectors, kept = _equilibrated_spectrum(a)
-    roots = jnp.sqrt(jnp.where(kept, values, 1))
-    forward = vectors * (scale[..., None] * jnp.where(kept, roots, 0)[..., None, :])
-    inverse = adjoint(vectors * (jnp.where(kept, 1 / roots, 0)[..., None, :] / scale[..., None]))
-    return Root(forward, inverse)
+    scale, scaled = _equilibrated(a)
+    root, _ = _root_and_rank(scaled)
+    return Root(root.forward * scale[..., :, None], root.inverse * (1 / scale)[..., None, :])
 
 
 @semidefinite_root.defjvp

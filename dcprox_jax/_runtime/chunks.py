@@ -17,6 +17,11 @@ T = TypeVar("T")
 Shape = tuple[int, ...]
 
 
+def _as_slice(rows: np.ndarray) -> Any:
+    """NumPy copies a slice several times as fast as a list of the same rows."""
+    return slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows
+
+
 class Chunk(NamedTuple):
     """Each leaf is in `own`, with a leading axis, or in `shared`; the other list has None."""
 
@@ -46,9 +51,12 @@ class Batch(NamedTuple):
     def chunk(self, rows: Any, is_spare: Any) -> Chunk:
         """Nothing is broadcast but these rows. Spare ones meet their tolerance with no step."""
         xp: Any = np if isinstance(rows, np.ndarray) else jnp
-        index = xp.unravel_index(rows, self.shape or (1,))
+        run = _as_slice(rows) if xp is np else rows
 
         def gather(leaf: Any, axes: Shape) -> Any:
+            if len(axes) == 1 and axes == self.shape:
+                return leaf[run if isinstance(leaf, np.ndarray) else rows]
+            index = xp.unravel_index(rows, self.shape or (1,))
             return leaf[tuple(i % n for i, n in zip(index[-len(axes) :], axes, strict=True))]
 
         pairs = list(zip(self.leaves, self.leading, strict=True))
@@ -89,8 +97,9 @@ def store(room: T, rows: np.ndarray, piece: T) -> T:
     if not isinstance(wholes[0], np.ndarray):
         padded = np.pad(rows, (0, len(parts[0]) - len(rows)), constant_values=len(wholes[0]))
         return _scatter_in_place(room, padded, piece)
+    run = _as_slice(rows)
     for whole, part in zip(wholes, parts, strict=True):
-        whole[rows] = np.asarray(part)[: len(rows)]
+        whole[run] = np.asarray(part)[: len(rows)]
     return room
 
 
