@@ -2,6 +2,7 @@
 
 This is the long benchmark. Choose its length with --sizes, --problems, --methods and --instances.
 With --save, each solve is recorded as it ends, and a later run does only what the file lacks.
+So start a new file after changing the code or the machine.
 """
 
 import argparse

@@ -121,7 +121,7 @@ def dcprox(problems: Sequence[str], quick: bool) -> None:
     for name in problems:
         (most_steps, most_time), problem = DCPROX[name], standard(name, n)
         work = functools.partial(dc.solve, problem, dc.DCProx())
-        work(tol=1e30)  # compiles the same program, without the wait
+        jax.block_until_ready(work(tol=1e30))  # compiles the same program, without the wait
         eigh = eigh_work((n, n), float)
         before, _ = fastest(eigh, 0.5)
         seconds, solution = timed(functools.partial(work, tol=1e-6))

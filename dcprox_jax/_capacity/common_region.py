@@ -345,7 +345,7 @@ def common_capacity_region(
         arguments,
         tol,
         Workload(n, weights.size // 3 * 2 * n * n, _USUAL_TRIALS * NEWTON_COST),
-        # Sweeps alone would never do, since they need a share that is not zero.
+        # The search tries a share of 0, where α = 0 and a first attempt by sweeps must fail.
         stages=(FIRST_ATTEMPT, WITH_RESCUES) if n < FEWEST_ROWS_FOR_SWEEPS else (WITH_RESCUES,),
         chunk_size=chunk_size,
         progress=progress,

@@ -55,8 +55,8 @@ def require_problem(problem: Any) -> None:
 
 def workload_of(problem: Problem, method: Method | None = None) -> Workload:
     sizes = problem._sizes()
-    cost = _DCPROX_COST if method is not None else 1 if problem._has_fixed_point else NEWTON_COST
-    return Workload(max(sizes), sum(n * n for n in sizes), cost)
+    cost = problem._sweep_cost if problem._has_fixed_point else NEWTON_COST
+    return Workload(max(sizes), sum(n * n for n in sizes), cost if method is None else _DCPROX_COST)
 
 
 def as_variables(problem: Problem, name: str, x: Any) -> Any:

@@ -81,7 +81,7 @@ class Form:
     def normalised(self, factors: Sequence[Array]) -> tuple[Point, Array]:
         """The factors scaled to be feasible, and whether that worked.
 
-        It fails if a direction is missing from every block. All feasible points have one norm.
+        It fails if a direction is missing from every block. Feasible points have equal norms.
         """
         point = self.apply("normalise", factors)
         rows = sum(sets * n for region in self.sets for sets, _, n in region.shapes[-1:])

@@ -98,6 +98,7 @@ class Problem(Checked):
     """An instance, or a batch of them."""
 
     _has_fixed_point: ClassVar[bool] = False
+    _sweep_cost: ClassVar[int] = 1  # of a solve by its fixed point, beside a private-message one
     _may_have_saddles: ClassVar[bool] = False  # at which a descent could stop
 
     def _store(self, **fields: Any) -> None:

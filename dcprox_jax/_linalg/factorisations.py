@@ -112,9 +112,8 @@ def left_singular_vectors(a: Array) -> Array:
     def iterate(basis: Array, factor: Array) -> tuple[Array, None]:
         return thin_qr(matmul(factor, basis))[0], None
 
-    return jax.lax.scan(iterate, vectors[:, jnp.argsort(-values)], jnp.stack([adjoint(a), a] * 2))[
-        0
-    ]
+    start = vectors[:, jnp.argsort(-values)]
+    return jax.lax.scan(iterate, start, jnp.stack([adjoint(a), a] * 2))[0]
 
 
 def compose(vectors: Array, values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Krylov solvers with what the libraries' lack: a trust region, and a count of their steps."""
+"""Krylov solvers with a trust region and a count of steps, which JAX's own do not offer."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar

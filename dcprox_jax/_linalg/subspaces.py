@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._runtime.sharding import switch
 from .._runtime.tracing import standard_settings
 from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, namespace, squared_norm
+from .dispatch import by_size
 from .factorisations import (
     FEWEST_ROWS_FOR_CHOLESKY,
     cholesky,
@@ -57,22 +59,30 @@ def _is_above_rounding(values: Any) -> Any:
     return values > rounding_error * values.max(-1, keepdims=True)
 
 
-def _root_and_rank(a: Array) -> tuple[Root, Array]:
-    """Of an equilibrated matrix. The second result says whether the rank is full."""
+def _root_by_eigh(a: Array) -> tuple[Root, Array]:
+    values, vectors = eigh(a)
+    kept = _is_above_rounding(values)[..., None, :]
+    roots = jnp.sqrt(jnp.where(kept, values[..., None, :], 1))
+    forward, back = (vectors * jnp.where(kept, size, 0) for size in (roots, 1 / roots))
+    return Root(forward, adjoint(back)), kept.all(axis=(-2, -1))
 
-    def by_eigh() -> tuple[Root, Array]:
-        values, vectors = eigh(a)
-        kept = _is_above_rounding(values)[..., None, :]
-        roots = jnp.sqrt(jnp.where(kept, values[..., None, :], 1))
-        forward, back = (vectors * jnp.where(kept, size, 0) for size in (roots, 1 / roots))
-        return Root(forward, adjoint(back)), kept.all(axis=(-2, -1))
 
-    if a.shape[-1] < FEWEST_ROWS_FOR_CHOLESKY:
-        return by_eigh()
+@by_size
+def _root_by_cholesky_if_definite(a: Array) -> tuple[Root, Array]:
     lower, _ = cholesky(a)
     inverse = lower_inverse(lower)
-    is_clear = squared_norm(inverse, (-2, -1)) < epsilon(a) ** -0.5
-    return jax.lax.cond(jnp.all(is_clear), lambda: (Root(lower, inverse), is_clear), by_eigh)
+    is_clear = squared_norm(inverse) < epsilon(a) ** -0.5
+    return switch(
+        is_clear.astype(jnp.int32),
+        [lambda: _root_by_eigh(a), lambda: (Root(lower, inverse), is_clear)],
+    )
+
+
+def _root_and_rank(a: Array) -> tuple[Root, Array]:
+    """Of an equilibrated matrix. The second result says whether the rank is full."""
+    if a.shape[-1] < FEWEST_ROWS_FOR_CHOLESKY:
+        return _root_by_eigh(a)
+    return _root_by_cholesky_if_definite(a)
 
 
 def has_full_rank(a: Any) -> Any:

@@ -23,18 +23,20 @@ Loop = Callable[[list[Any], list[Array]], list[Array]]  # from data and a state 
 _MOST_TILE_BYTES = 2**31
 
 
+def _once(step: Callable[[State], State]) -> Callable[[tuple[Array, State]], tuple[Array, State]]:
+    return lambda pair: (pair[0] & False, step(pair[1]))
+
+
 def only_if(condition: Array, step: Callable[[State], State], state: State) -> State:
     """Unlike `lax.cond`, this skips the step under `vmap` too, once no instance needs it."""
-    once = jax.lax.while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.bool_(False), step(pair[1])), (condition, state)
-    )
-    return once[1]
+    start = varying_alike((condition, state))
+    return jax.lax.while_loop(lambda pair: pair[0], _once(step), start)[1]
 
 
 def scan_while(
     running: Callable[[State], Array], step: Callable[[State], State], state: State, length: int
 ) -> State:
-    """A `lax.scan` that takes at least `length` steps, unless `running` turns false.
+    """A `lax.scan` of steps while `running`, which must turn false within `length` of them.
 
     It scans over runs of steps, so once finished it tests `running` only about √length times more.
     On a GPU each test waits for the host.
@@ -45,10 +47,10 @@ def scan_while(
         return jax.lax.while_loop(
             lambda pair: running(pair[0]) & (pair[1] < runs),
             lambda pair: (step(pair[0]), pair[1] + 1),
-            (state, jnp.int32(0)),
+            varying_alike((state, jnp.int32(0))),
         )[0], None
 
-    return jax.lax.scan(run, state, length=runs)[0]
+    return jax.lax.scan(run, varying_alike(state), length=runs)[0]
 
 
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
@@ -153,9 +155,7 @@ def only_where(
 ) -> State:
     """`only_if`, for a step so large that a batch must take it a few instances at a time."""
     tile = max(_MOST_TILE_BYTES // bytes_each, 1)
-    return _run(lambda s: s[0], lambda s: (jnp.bool_(False), step(s[1])), (condition, state), tile)[
-        1
-    ]
+    return _run(lambda pair: pair[0], _once(step), (condition, state), tile)[1]
 
 
 def _run(

@@ -23,7 +23,7 @@ _TRIAL_STEPS = 8  # before the rate of convergence is judged
 _SAFETY = 0.7  # the map's error is only an estimate of the KKT residual
 _FIRST_DAMPING_SCALE, _DAMP_IF_ACCEPTED, _DAMP_IF_REJECTED = 2, 0.5, 8
 _DAMPING_RANGE = 1e-7, 4  # single precision resolves no less, and more is plain iteration
-# Conjugate gradients shrink the remainder by this much at least, and to this share of the target.
+# A Krylov solve shrinks the remainder by this much at least, and to this share of the target.
 _LOOSEST_REDUCTION, _TARGET_SHARE = 0.1, 0.3
 _CPU_TILE = 128
 _MAX_KRYLOV_STEPS = 100
@@ -85,7 +85,8 @@ def accelerate(task: Task, fixed_point: FixedPoint, progress: Progress) -> tuple
         damping_scale = old.damping_scale * jnp.where(
             old.is_extrapolated, jnp.where(accepted, _DAMP_IF_ACCEPTED, _DAMP_IF_REJECTED), 1
         )
-        is_extrapolated = accepted & (last.error > target)
+        # In a batch, finished instances ride along. They must not hold up the Krylov loop.
+        is_extrapolated = accepted & (last.error > target) & running(old)
 
         def correct() -> tuple[Any, Array]:
             # Accuracy beyond the target is wasted.

@@ -56,6 +56,15 @@ def devices():
     expected = np.sum(moved[0] - moved[1]) / 2e-6 + np.sum(np.log(x + np.asarray(problem.sigma2)))
     assert_trees_close(slope, expected, 1e-6)
 
+    # Every other loop must keep its types too: the rescue, the large kernels and DCProx.
+    for n, method in [(3, None), (128, None), (3, dc.DCProx())]:
+        common = jax.eval_shape(
+            lambda n=n: dc.synthetic.wishart(jax.random.key(0), n, batch=8, common=True)
+        )
+        each = jax.vmap(lambda problem, method=method: dc.solve(problem, method).value)
+        solve = jax.shard_map(each, mesh=mesh, in_specs=rows.spec, out_specs=rows.spec)
+        assert jax.eval_shape(solve, common).shape == (8,)
+
 
 def hosts(port, index):
     address = f"127.0.0.1:{port}"

@@ -110,16 +110,18 @@ def test_large_row_whitener_does_not_square_the_condition_number(condition):
 def test_a_large_root_and_its_inverse(rank):
     g = normal(np.random.default_rng(5), (161, 2 * rank if rank == 161 else rank), True)
     a = g @ adjoint(g)
-    forward, inverse = map(np.asarray, _linalg.semidefinite_root(jnp.asarray(a)))
+    forward, inverse = map(np.asarray, standard_settings(_linalg.semidefinite_root)(jnp.asarray(a)))
     np.testing.assert_allclose(forward @ adjoint(forward), a, atol=1e-10)
     np.testing.assert_allclose(forward @ inverse @ forward, forward, atol=1e-11)
     assert np.sum(np.any(forward != 0, axis=0)) == rank
-    assert _linalg.has_full_rank(jnp.asarray(a)) == _linalg.has_full_rank(a) == (rank == 161)
+    has_full_rank = standard_settings(_linalg.has_full_rank)
+    assert has_full_rank(jnp.asarray(a)) == has_full_rank(a) == (rank == 161)
 
 
 def test_singular_vectors_separate_values_that_a_gram_matrix_loses():
     left, right = np.linalg.qr(normal(np.random.default_rng(6), (2, 4, 4), True))[0]
-    found = _linalg.left_singular_vectors(jnp.asarray(left * [1e12, 1e6, 1e3, 1] @ right))
+    a = jnp.asarray(left * [1e12, 1e6, 1e3, 1] @ right)
+    found = standard_settings(_linalg.left_singular_vectors)(a)
     np.testing.assert_allclose(abs(adjoint(left) @ np.asarray(found)), np.eye(4), atol=1e-6)
 
 

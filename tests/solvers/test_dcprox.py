@@ -131,6 +131,16 @@ def test_faint_channels_end_feasible_and_nearly_all_converge(method):
     assert converged >= 23
 
 
+def test_a_few_inner_steps_for_each_subproblem_are_enough():
+    # A step that the line search rejects must leave a shorter one for the next subproblem.
+    rng, method = np.random.default_rng(5), dc.DCProx(dc.BregmanPDHG(max_steps=3))
+    for h1, h2 in rng.normal(size=(8, 2, 2, 3)):
+        problem = dc.PrivateBroadcast.from_channels(h1, h2, 3 * np.eye(3), 1.5)
+        solution = dc.solve(problem, method, tol=1e-6)
+        assert solution.converged
+        assert solution.gap <= 1e-6
+
+
 def test_a_projection_onto_a_pole_is_not_taken():
     # The first subproblem's projection is singular, where −logdet X is finite only by rounding.
     problem = dc.synthetic.brascamp_lieb(jax.random.key(2), 30)

@@ -52,6 +52,7 @@ class CommonBroadcast(Broadcast):
     alpha: Array
     beta: Array
     lam: Array
+    _sweep_cost = 8
 
     def __init__(self, sigma1: Any, sigma2: Any, cap: Any, alpha: Any, beta: Any, lam: Any) -> None:
         self._accept({"sigma1": sigma1, "sigma2": sigma2}, cap, alpha=alpha, beta=beta, lam=lam)

@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._linalg import select
 from ..._runtime import loop
+from ..._runtime.sharding import varying_alike
 from ..method import History, Incumbent, Outcome, Progress
 from .pdhg import Iterate, Pair, pdhg
 from .saddle import Linearisation, Mirrored, Model, Saddle
@@ -67,8 +68,8 @@ def _step(model: Model, settings: Settings, saddle: Saddle, old: _State, wanted:
     else:
         fall = iterate.distance / old.iterate.distance
         fall = jnp.where(jnp.isfinite(fall), fall, 0)
-        residual, scale, local_error = old.local[3:6]
-        local = Linearisation(*model.sketch(point), fall * residual, scale, fall * local_error)
+        estimates = fall * old.local.residual, old.local.objective_scale, fall * old.local.error
+        local = Linearisation(*model.sketch(point), *estimates)
         # An exact step always descends. If this one did not, solve the same subproblem further.
         rounding_error = old.local.rounding_error + local.rounding_error
         descended = local.value <= old.local.value + rounding_error
@@ -175,7 +176,7 @@ def dca(
 
     first = jnp.int32(0)
     nothing = Incumbent(Outcome.unseen(start(first), tol), first, first)
-    incumbent, progress = jax.lax.while_loop(running, attempt, (nothing, progress))
+    incumbent, progress = jax.lax.while_loop(running, attempt, varying_alike((nothing, progress)))
     if probes is None:
         return incumbent.best, progress
     best = incumbent.verdict(tol)

@@ -8,6 +8,7 @@ from jax import Array
 from optax.tree_utils import tree_add, tree_add_scale, tree_sub
 
 from ..._linalg import epsilon, inner, select
+from ..._runtime.sharding import varying_alike
 from .saddle import Mirrored, Saddle
 
 _GROWTH, _SHRINK = 1.05, 0.7
@@ -103,10 +104,13 @@ def pdhg(
         for side, at in zip(saddle[:2], start, strict=True)
     ]
     factors = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tuple(shapes))
+    first = _State(
+        start, start.dual, factors, last.size, jnp.inf * one, one, last.drift, jnp.int32(0)
+    )
     found = jax.lax.while_loop(
         lambda state: (state.error > tolerance) & (state.steps < max_steps),
         step,
-        _State(start, start.dual, factors, last.size, jnp.inf * one, one, last.drift, jnp.int32(0)),
+        varying_alike(first),
     )
     # Steps in proportion to the distances that the two sides have to travel converge fastest.
     primal, dual = map(_squared_distance, found.pair, start)
@@ -117,5 +121,6 @@ def pdhg(
     repeated = inner(tree_sub(found.pair.primal.point, start.primal.point), move.primal.mirror)
     repeated /= inner(*move.primal)
     drift = jnp.where(repeated > 0, jnp.minimum(repeated, _MOST_DRIFT), 0)
-    iterate = Iterate(found.pair, start, drift, found.size, balance)
+    size = jnp.where(jnp.isfinite(found.error), found.size, found.growth * found.size)
+    iterate = Iterate(found.pair, start, drift, size, balance)
     return iterate, found.factors, found.error, found.steps

@@ -10,6 +10,7 @@ from jax import Array
 from ..._form.conic.geometry import Geometry
 from ..._form.problem import ConicShape
 from ..._linalg import select
+from ..._runtime.sharding import varying_alike
 from ..method import Arrival, ConicMethod, ConicTask, End, History, Progress
 from .path import follow
 from .starts import start_at
@@ -65,6 +66,6 @@ class InteriorPoint(ConicMethod):
             return is_open & (state.progress.steps < max_steps)
 
         state = _Search(Arrival.unseen(geometry), jnp.int32(0), progress)
-        best, _, progress = jax.lax.while_loop(running, attempt, state)
+        best, _, progress = jax.lax.while_loop(running, attempt, varying_alike(state))
         entry = History(best.value + geometry.form.offset, best.residual, -jnp.inf * best.scale)
         return best, best, progress.record(entry)

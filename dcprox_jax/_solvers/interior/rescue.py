@@ -22,7 +22,7 @@ _COPIES = 6  # of its dense matrices, which a step holds at once
 
 
 def _dense_size(problem: Problem) -> tuple[int, int]:
-    """The unknowns of a step, and the entries of the terms where they may be many more.
+    """The unknowns of a step and, for a `LogDetProgram`, the entries of its terms.
 
     Reckoned as if every set were a cap, whose slack and equations count too.
     """

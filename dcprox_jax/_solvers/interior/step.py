@@ -20,6 +20,7 @@ from ..._form.conic.form import (
 )
 from ..._form.conic.geometry import Frame, Geometry, ratio
 from ..._linalg import epsilon, matmul, squared_norm, take
+from ..._runtime.sharding import varying_alike
 from .schedule import ROUNDING_MARGIN, Schedule
 
 _TO_BOUNDARY, _LARGEST_GROWTH, _LARGEST_ANGLE = 0.95, 100, 0.5
@@ -153,7 +154,7 @@ class Model(NamedTuple):
             return step + jnp.where(is_small, repair, 0), (left - 1) * (is_small & is_costly)
 
         first = step, jnp.int32(_MOST_CORRECTIONS)
-        return jax.lax.while_loop(lambda state: state[1] > 0, correct, first)[0]
+        return jax.lax.while_loop(lambda state: state[1] > 0, correct, varying_alike(first))[0]
 
     def moved(
         self, step: Array, multipliers: Array, length: Array, fall: Array
