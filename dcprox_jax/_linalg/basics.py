@@ -128,7 +128,8 @@ def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
         return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
 
     summed = np.arange(a.ndim) if axis is None else np.ravel(axis)
-    if len(summed) and a.ndim >= 2 and min(a.shape[-2:]) >= LARGE:
+    is_whole_or_one = a.ndim >= 2 if axis is None else a.ndim == 2 and len(summed) > 0
+    if is_whole_or_one and min(a.shape[-2:]) >= LARGE:
         # XLA would fuse one sum with the product before it, and run that seven times slower.
         return total(map(squares, jnp.split(a, [1], axis=int(summed[-1]))))
     return squares(a)
