@@ -103,7 +103,8 @@ def enter(case: Case, batch: tuple[int, ...]) -> Entry:
     generate = FAMILIES[case.family]
     common = case.problem == "common"
     problem = generate(jax.random.key(0), case.n, batch=batch, common=common, lam=case.lam)
-    solve(problem)  # compiles any later stage that the instance needs
+    # This compiles any later stage that is needed. In a batch only true work optimises that stage.
+    warmed(functools.partial(solve, problem), **({} if batch else {"calls": 1}))
     # The tolerance is traced, so a loose one optimises the same program without the wait.
     warmed(functools.partial(solve, problem, tol=1e30))
     seconds, solution = fastest(functools.partial(solve, problem), REPEAT_SECONDS)
