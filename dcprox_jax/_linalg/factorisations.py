@@ -128,10 +128,20 @@ def clip_slopes(values: Array, level: Array | float) -> Array:
     return (below[..., None] + below[..., None, :]) / jnp.where(span > 0, span, 1)
 
 
+def compose_factor(vectors: Array, values: Array) -> Array:
+    """U such that UUᴴ is `compose` with the negative values left out."""
+    return vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
+
+
+def definite_inverse(a: Array) -> Array:
+    """Not finite unless A is positive definite."""
+    return gram(adjoint(whitener(a)[0]))
+
+
 def positive_factor(a: Array) -> Array:
     """U such that UUᴴ is the positive part of A."""
     values, vectors = eigh(a)
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
+    return compose_factor(vectors, values)
 
 
 def is_definite(a: Any) -> Any:

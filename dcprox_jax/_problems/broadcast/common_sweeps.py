@@ -1,4 +1,4 @@
-"""Sweeps for the common problem, as a channel of three receivers. docs/methods.md derives them.
+"""Sweeps for the common problem, as a channel of three receivers. docs/methods.md describes them.
 
 At the outer variable W, the terms α logdet(W + Σ₁) + (λ − β) logdet(W + Σ₂) have the gradient of
 one receiver of weight μ₃ = α + λ − β. The other two have μ₁ = 1 and μ₂ = λ. Each has a line
@@ -18,6 +18,7 @@ from ..._linalg import (
     adjoint,
     compose,
     congruence,
+    definite_inverse,
     epsilon,
     eye,
     gram,
@@ -30,7 +31,7 @@ from ..._linalg import (
     thin_qr,
     whitener,
 )
-from .pencil import Pencil
+from .pencil import Pencil, at_full_power
 from .receivers import channels_of
 
 Pair = tuple[Array, Array]
@@ -49,10 +50,6 @@ def suits(alpha: Any, beta: Any, lam: Any) -> Any:
 def _heard(channel: Array, signal: Array) -> Array:
     """The channel, whitened against its noise and `signal`."""
     return matmul(whitener(eye(channel) + congruence(channel, signal))[0], channel)
-
-
-def _inverse(a: Array) -> Array:
-    return gram(adjoint(whitener(a)[0]))
 
 
 def _with_deaf_directions_priced(h1: Array, capped: Array) -> Array:
@@ -83,14 +80,13 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
     # Enhancing each receiver removes these multiples of X, Y and the slack from its line.
     widths = jnp.stack([1 - s2, (1 - s2) * (s2 - s3) / (1 - s3), s2 - s3])
 
-    def capped(h: Array) -> Array:
-        return adjoint(matmul(row_whitener(jnp.hstack([eye(h), h]))[0], h))
-
-    second = capped(h2)
-    both = jnp.hstack([capped(h1), second])
+    second = adjoint(at_full_power(h2))
+    both = jnp.hstack([adjoint(at_full_power(h1)), second])
     priced = _with_deaf_directions_priced(h1, both)
     # In the coordinates that `w` leads to, the third receiver's gain at the cap is I.
-    third = jnp.hstack([jnp.sqrt(alpha) * capped(priced), jnp.sqrt(lam - beta) * second])
+    third = jnp.hstack(
+        [jnp.sqrt(alpha) * adjoint(at_full_power(priced)), jnp.sqrt(lam - beta) * second]
+    )
     w, _ = row_whitener(third)
     cap = gram(matmul(matmul(w, third), adjoint(third)))
     h1, h2, priced = (matmul(h, adjoint(w)) for h in (h1, h2, priced))
@@ -111,7 +107,7 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
         new_line2 -= s2 * cross
         outer = (line3 - new_line2) / (s2 - s3)
         gains = [gram(adjoint(_heard(h, outer))) for h in (priced, h2)]
-        noise = _inverse(alpha * gains[0] + (lam - beta) * gains[1])
+        noise = definite_inverse(alpha * gains[0] + (lam - beta) * gains[1])
         image = hermitian(new_line2), hermitian(noise + s3 * (cap - outer))
         into_first, into_last = first.inverse(), last.inverse()
 
@@ -147,8 +143,8 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
         return (jnp.where(is_feasible, found[0], eye(w) / 3**0.5),)
 
     # Start ℓ₂(0) at the smaller of Σ₁ and Σ₂/λ.
-    parallel = _inverse(gram(adjoint(priced)) + lam * gram(adjoint(h2)))
-    modes, _ = enhanced(parallel, priced)
+    parallel = definite_inverse(gram(adjoint(priced)) + lam * gram(adjoint(h2)))
+    modes = Pencil.of(parallel, functools.partial(matmul, priced))
     start = compose(modes.basis, 1 / jnp.maximum(modes.ratios, 1 - modes.ratios)), eye(w)
     least_error = 16 * eps * error_scale * n**0.5
     is_hopeful = suits(alpha, beta, lam) & (least_error < _MOST_ROUNDING)

@@ -6,7 +6,22 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import adjoint, cholesky, clip_slopes, eigh, gram, lower_inverse, matmul
+from ..._linalg import (
+    adjoint,
+    cholesky,
+    clip_slopes,
+    eigh,
+    eye,
+    gram,
+    lower_inverse,
+    matmul,
+    row_whitener,
+)
+
+
+def at_full_power(h: Array) -> Array:
+    """The channel, whitened against its noise and a signal at the cap."""
+    return matmul(row_whitener(jnp.hstack([eye(h), h]))[0], h)
 
 
 class Pencil(NamedTuple):

@@ -10,6 +10,7 @@ from ..._form.sets import Partition, Point
 from ..._linalg import (
     adjoint,
     congruence,
+    definite_inverse,
     eigh,
     epsilon,
     eye,
@@ -19,10 +20,9 @@ from ..._linalg import (
     matmul,
     row_whitener,
     squared_norm,
-    whitener,
 )
 from .enhancement import uncapped_minimum
-from .pencil import Pencil
+from .pencil import Pencil, at_full_power
 
 _PATIENCE = 40
 # Sweeps lose digits in proportion to the gain. Past this error, as in single precision from about
@@ -66,7 +66,7 @@ def least_excess(n: int) -> float:
 def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     """The state is the first receiver's enhanced noise."""
     eps = epsilon(lam)
-    capped = jnp.sqrt(lam) * matmul(row_whitener(jnp.hstack([eye(h2), h2]))[0], h2)
+    capped = jnp.sqrt(lam) * at_full_power(h2)
     both = jnp.hstack([adjoint(h1), adjoint(capped)])
     size = squared_norm(both) + jnp.finfo(lam.dtype).tiny ** 0.5
     both = jnp.hstack([both, jnp.sqrt(eps * size) * eye(h1, 1)])
@@ -103,7 +103,7 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     weighted = jnp.sqrt(lam) * h2
     gain = eye(w) - second(second(eye(w))) + gram(matmul(w, adjoint(weighted)))
     gain += gram(matmul(w, _spread(h1, weighted)))
-    start = gram(adjoint(whitener(gain / 2)[0]))
+    start = definite_inverse(gain / 2)
     least_error = 4 * eps * error_scale * jnp.sqrt(squared_norm(cap))
     is_hopeless = (lam - 1 < least_excess(len(w))) | (least_error > _MOST_ROUNDING)
     return FixedPoint(start, apply, point, jnp.where(is_hopeless, 0, _PATIENCE), least_error)

@@ -14,6 +14,7 @@ from ..._form.conic.form import apply, combine, evaluate
 from ..._form.conic.geometry import Geometry, ratio
 from ..._linalg import (
     adjoint,
+    compose_factor,
     epsilon,
     eye,
     gram,
@@ -99,6 +100,6 @@ def split_limits(geometry: Geometry, bregman: bool) -> Model:
 
     def recover(u: Array, _: Any, dual: list[Array]) -> Array:
         values, axes = form.blocks.eigh(u if bregman else gram(dual[1]))
-        return matmul(frame.forward, axes * jnp.sqrt(jnp.maximum(values, 0)))
+        return matmul(frame.forward, compose_factor(axes, values))
 
     return Model(begin, linearise, subproblem, recover)

@@ -9,13 +9,14 @@ from ..._linalg import (
     adjoint,
     cholesky,
     compose,
+    compose_factor,
+    definite_inverse,
     eigh,
     eye,
     gram,
     hermitian,
     lower_inverse,
     matmul,
-    whitener,
 )
 from .saddle import Mirrored, Side
 
@@ -35,17 +36,13 @@ class Block(NamedTuple):
         return jnp.expand_dims(self.weight, -1)
 
     def gradient(self, u: Array) -> Array:
-        return -self.times(gram(adjoint(whitener(u + self.shift)[0])))
+        return -self.times(definite_inverse(u + self.shift))
 
 
 def _frame(metric: Array) -> tuple[Array, Array]:
     """R with RRᴴ = `metric`, and R⁻ᴴ."""
     root, _ = cholesky(metric)
     return root, adjoint(lower_inverse(root))
-
-
-def _factor(vectors: Array, values: Array) -> Array:
-    return vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
 
 
 def bregman_above_zero(block: Block) -> Side:
@@ -55,7 +52,7 @@ def bregman_above_zero(block: Block) -> Side:
         # Factoring the linear term, rather than Σ, allows a singular Σ.
         root, inverse = _frame(hermitian(-y) / (block.column[..., None] * (1 + size)))
         values, vectors = eigh(matmul(adjoint(root), block.shift, root))
-        factor = _factor(matmul(inverse, vectors), 1 - values)
+        factor = compose_factor(matmul(inverse, vectors), 1 - values)
         mirror = compose(matmul(root, vectors), -block.column / jnp.maximum(values, 1))
         return Mirrored(gram(factor), mirror), factor
 
@@ -69,7 +66,7 @@ def bregman_below_identity(block: Block) -> Side:
     def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
         values, vectors = eigh(matmul(adjoint(root), -y, root))
         values = jnp.maximum(values / (block.column * (1 + size)), 1)
-        factor = _factor(matmul(root, vectors), 1 - 1 / values)
+        factor = compose_factor(matmul(root, vectors), 1 - 1 / values)
         mirror = compose(matmul(inverse, vectors), -block.column * values)
         return Mirrored(eye(root) - gram(factor), mirror), factor
 
@@ -103,6 +100,6 @@ def cone_dual(metric: Array) -> Side:
         values, vectors = eigh(matmul(adjoint(inverse), y, inverse))
         axes, kept = matmul(root, vectors), jnp.minimum(values, 0)
         end = Mirrored(compose(matmul(inverse, vectors), kept), compose(axes, kept))
-        return end, _factor(axes, values / size)
+        return end, compose_factor(axes, values / size)
 
     return Side(lambda v: matmul(metric, v, metric), step)
