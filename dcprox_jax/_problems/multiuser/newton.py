@@ -64,12 +64,22 @@ def barrier_product(balance: Array, duals: Array, change: Array) -> Array:
     return half + adjoint(half)
 
 
+def _as_real_map(coefficients: Array) -> Array:
+    """The map that takes D to Σ coefficients[..., c, d] D[c, d], as it acts on Re D + Im D."""
+    return jnp.real(coefficients) + jnp.imag(coefficients).mT
+
+
 def _barrier_matrix(balance: Array, duals: Array) -> Array:
-    """`barrier_product` as a real matrix, with the axes (carrier, user, a, b, user, c, d)."""
+    """`barrier_product` as a real matrix, with the axes (carrier, user, a, b, user, c, d).
+
+    Real data get the matrix of the same numbers taken as complex. Their step is symmetric, but
+    without curvature along the antisymmetric directions the matrix would be singular.
+    """
     carriers, users, streams, _ = duals.shape
-    basis = jnp.eye(streams**2, dtype=balance.dtype).reshape(-1, streams, streams)
-    images = barrier_product(balance[:, :, None], duals[:, :, None], as_hermitian(basis, duals))
-    blocks = as_real(images).reshape(carriers, users, streams, streams, 1, streams, streams)
+    scaled = balance[..., None, None] * duals[:, :, :, None, :, None] * balance[:, :, None, None]
+    half = jnp.where(np.eye(streams, dtype=bool)[:, None], scaled, 0)
+    blocks = _as_real_map(half + jnp.conj(half.transpose(0, 1, 3, 2, 5, 4)))
+    blocks = blocks.reshape(carriers, users, streams, streams, 1, streams, streams)
     return jnp.where(np.eye(users, dtype=bool).reshape(users, 1, 1, users, 1, 1), blocks, 0)
 
 
@@ -90,7 +100,7 @@ def _sum_over_users(
         gains += jnp.where(identity, jnp.sum(drops, axis=1)[..., None], -gram(adjoint(rows)))
         blocks = gains.reshape(carriers, users, streams, 1, users, streams, 1)
         pairs = blocks * jnp.conj(blocks.transpose(0, 1, 3, 2, 4, 6, 5))
-        hessian += excess * (jnp.real(pairs) + jnp.imag(pairs).mT)
+        hessian += excess * _as_real_map(pairs)
         if beams is not None:
             leaks += matmul(adjoint(rows), beams)
             own = by_user(leaks, users)
