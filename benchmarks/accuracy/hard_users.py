@@ -3,6 +3,7 @@
 The exit status is 1 if an answer marked converged is wrong.
 """
 
+import itertools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -40,9 +41,17 @@ SWEEPS = {
 
 
 def instances(
-    rng: np.random.Generator, count: int, shape: Shape, sweep: Sweep, most_db: float = 60
+    rng: np.random.Generator,
+    count: int,
+    shape: Shape,
+    sweep: Sweep,
+    most_db: float = 60,
+    is_real: bool = False,
 ) -> Arguments:
-    """From −30 dB up. Each hardship strikes its own random share of the instances."""
+    """From −30 dB up. Each hardship strikes its own random share of the instances.
+
+    With `is_real` the channels have a real dtype, which the library solves in real arithmetic.
+    """
     carriers, users, _, station = shape
 
     def some(share: float) -> np.ndarray:
@@ -88,14 +97,15 @@ def instances(
         near = some(0.1)
         data["g"][near, :, 0] = data["h"][near, :, 0, :1]
         data["g_limit"] = noise[:, None] * shares(2) * spread(0.5, 6, 2)
-    return data
+    return {name: a.real for name, a in data.items()} if is_real else data
 
 
 def solve(sweep: Sweep, data: Arguments, **options: Any) -> Any:
+    """Rates are in nats with no factor ½, whatever the dtype, as the checks expect."""
     given = dict(data)
     if "g" in given:
         given["interference"] = given.pop("g"), given.pop("g_limit")
-    return jax.device_get(sweep.function(**given, axes=AXES, unit="nats", **options))
+    return jax.device_get(sweep.function(**given, axes=AXES, unit="nats", real=False, **options))
 
 
 def judge(sweep: Sweep, data: Arguments, found: Any) -> np.ndarray:
@@ -108,7 +118,10 @@ def judge(sweep: Sweep, data: Arguments, found: Any) -> np.ndarray:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _command.parser(__doc__)
     _command.add_selection(parser, "--functions", list(SWEEPS))
-    parser.add_argument("--count", type=_command.positive, default=500, help="of each shape")
+    parser.add_argument(
+        "--count", type=_command.positive, default=500, help="of each shape and dtype"
+    )
+    _command.add_selection(parser, "--dtypes", ["complex", "real"])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(argv)
     shapes, count = (SHAPES[1:2], 16) if options.quick else (SHAPES, options.count)
@@ -125,8 +138,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     failures = 0
     for name in options.functions:
         rng, sweep, columns = np.random.default_rng(options.seed), SWEEPS[name], []
-        for shape in shapes:
-            data = instances(rng, count, shape, sweep)
+        for dtype, shape in itertools.product(options.dtypes, shapes):
+            data = instances(rng, count, shape, sweep, is_real=dtype == "real")
             found = solve(sweep, data)
             columns.append([found.converged, found.steps, *judge(sweep, data, found)])
             jax.clear_caches()
