@@ -1,6 +1,7 @@
 """Make room for results, and refuse work that cannot fit before it starts."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -36,11 +37,25 @@ def _container_limits() -> Iterator[int]:
                 yield int((_CGROUP_ROOT / mount / folder / name).read_text())
 
 
+def _physical_memory() -> float:
+    """The machine's memory in bytes, or infinity if the system does not say."""
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX is 64 bytes. It starts with its own length, and the total is at byte 8.
+        status = (ctypes.c_uint64 * 8)(64)
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    try:
+        pages, page_size = os.sysconf("SC_PHYS_PAGES"), os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    return pages * page_size if min(pages, page_size) > 0 else math.inf  # −1 means unknown
+
+
 def available_memory() -> float:
-    """The least of the machine's memory, a container's limit and what `ulimit -v` leaves."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """The least of the machine's memory, a container's limit and what `ulimit -v` leaves.
+
+    It is in bytes, and infinite if none of them is known.
+    """
+    limits = [_physical_memory()]
     if sys.platform == "linux":
         import resource
 
@@ -85,7 +100,8 @@ def bytes_to_run(compiled: jax.stages.Compiled) -> int:
 
 
 def chunks_that_fit(needed: int) -> float:
-    return _CHUNKS_SHARE * _device_bytes() / max(needed, 1)
+    """How many chunks of `needed` bytes fit at once. Finite even if the memory is unknown."""
+    return _CHUNKS_SHARE * min(_device_bytes(), sys.maxsize) / max(needed, 1)
 
 
 def require_room_for_results(one: Any, count: int) -> None:
