@@ -13,6 +13,7 @@ from ._capacity.secrecy import secrecy_capacity
 from ._core.certify import certify
 from ._core.results import Optimality, Solution, Status
 from ._core.solve import solve, solve_batch
+from ._inputs.warnings import InputWarning
 from ._problems.brascamp_lieb.problem import BrascampLieb
 from ._problems.broadcast.common import CommonBroadcast
 from ._problems.broadcast.private import PrivateBroadcast
@@ -27,6 +28,7 @@ __all__ = [
     "CommonBroadcast",
     "DCProx",
     "EuclideanPDHG",
+    "InputWarning",
     "Optimality",
     "PrivateBroadcast",
     "Region",
@@ -51,6 +53,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _types.ModuleType:
-    if name in ("files", "plot"):
+    if name in ("cli", "files", "plot"):
         return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,9 +1,7 @@
 """Converting and checking arguments: dtypes, shapes, options, and the kinds of value."""
 
 import functools
-import inspect
 import numbers
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._inputs.warnings import warn
 from .._linalg import epsilon, is_definite, namespace
 from .._runtime.tracing import is_traced
 
@@ -99,21 +98,12 @@ DEFINITE = Kind(2, "finite, Hermitian and positive definite", _is_definite, _ide
 SEMIDEFINITE = Kind(2, "finite, Hermitian and positive semidefinite", _is_semidefinite, _identities)
 
 
-def _callers_level() -> int:
-    """The `stacklevel` at which a warning points to the user's own line."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("dcprox_jax."):
-        frame, level = frame.f_back, level + 1
-    return level
-
-
 @functools.cache
 def _warn_once_about_precision() -> None:
-    warnings.warn(
+    warn(
         "dcprox_jax got float64 input but will compute in float32, because JAX's 64-bit mode is "
         'off. Turn it on at start-up with jax.config.update("jax_enable_x64", True), or set '
-        "JAX_ENABLE_X64=1.",
-        stacklevel=_callers_level(),
+        "JAX_ENABLE_X64=1."
     )
 
 
