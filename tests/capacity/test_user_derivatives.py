@@ -140,3 +140,40 @@ def test_reverse_mode_and_second_derivatives_in_a_batch(function):
     )
     assert_allclose(np.sum(gradient * move), (up[0] - down[0]) / 2e-4, atol=1e-5)
     assert_allclose(curvature, (up[1] - down[1]) / 2e-4, atol=1e-4)
+
+
+APART = H * np.array([[1, 1, 0], [1, 1, 1], [1, 1, 1]])[:, None]  # user 0 misses antenna 2
+AT_THE_RECEIVER = np.concatenate([np.stack([G[:, 0]] * 2, 2).reshape(2, 1, 2, 3), H[:, 1:]], 1)
+
+
+@pytest.mark.parametrize(
+    ("case", "change", "weights", "is_free"),
+    [
+        ("uplink", {"power": 9.0}, [1.0, 0, 0.5], True),
+        ("uplink", {"power": 2.0}, [1.0, 0, 0], True),  # user 1 has less than its own limit left
+        ("uplink", {"power": 2.0}, [0.0, 1, 0], False),
+        ("uplink", {}, [0.0, 0, 0], True),
+        ("power", {}, [1.0, 0, 0.5], False),
+        ("power", {}, [0.0, 0, 0], True),
+        ("all limits", {}, [1.0, 0, 0], False),
+        ("all limits", {"h": APART, "power": 3.7, "interference": (G, [50.0])}, [1.0, 0, 0], True),
+        ("all limits", {"h": AT_THE_RECEIVER, "antenna_power": 1e7 * UNEVEN}, [1.0, 0, 0], True),
+    ],
+)
+def test_the_slope_in_a_zero_weight_is_the_limit_from_above(case, change, weights, is_free):
+    data = CASES[case][1] | change | {"weights": np.array(weights)}
+    if "interference" in change:
+        data["interference"] = G, np.array(change["interference"][1])
+    for user in np.flatnonzero(data["weights"] == 0):
+        move, step = only(data, "weights", np.eye(3)[user]), 1e-4
+        (rate, _, _), (slope, _, _), _ = with_slopes(case)(data, move)
+        near, far = (with_slopes(case)(shifted(data, move, t), move)[0] for t in (step, 2 * step))
+        assert_allclose(slope, (4 * near[0] - 3 * rate - far[0]) / (2 * step), atol=1e-4)
+        assert (slope > 0.05) == is_free
+
+
+def test_reverse_mode_sees_a_zero_weight():
+    def rate(weights):
+        return dc.uplink_capacity([[[1.0]], [[1.0]]], user_power=1, weights=weights).rate
+
+    assert_allclose(jax.jit(jax.grad(rate))(np.array([1.0, 0])), np.log2([2, 1.5]) / 2, rtol=1e-7)

@@ -1,18 +1,21 @@
 """From channels, weights and limits to a saddle point, and from its solution back."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg import adjoint, matmul, row_basis
+from ..._linalg import adjoint, in_a_row, matmul, row_basis, squared_norm, whiten_successively
+from ..._runtime.tracing import standard_settings
 from . import interior_point
 from .envelope import Answer
-from .limits import amplitude, budget, protect, quotient, zero_where
+from .limits import amplitude, budget, protect, quotient, unspent, zero_where
+from .rates import all_rows
 from .saddle import Downlink, DualUplink, Saddle, Uplink
 from .saddle_derivatives import attach_derivatives
 
@@ -62,6 +65,31 @@ def _solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Answer, Array, A
     return answer._replace(rate=scale * answer.rate, prices=scale * answer.prices), best.gap, steps
 
 
+def _zero_weight_term(
+    alone: Callable[..., Array], weights: Array, channels: Array, *data: Any
+) -> Array:
+    """Zero, with the rate's one-sided slope in each weight that is 0.
+
+    Such a user is not served. As its weight rises from 0 it takes whatever costs the others
+    nothing, so the slope is its own capacity under the limits that they leave unspent. That is
+    `alone(channels, *data)`, for each user. It is traced only if the weights are differentiated.
+    """
+
+    @jax.custom_jvp
+    def term(weights: Array, channels: Array, data: Any) -> Array:
+        return jnp.zeros_like(weights[0])
+
+    @term.defjvp
+    @standard_settings
+    def _(primals: tuple[Array, Array, Any], tangents: Any) -> tuple[Array, Array]:
+        weights, channels, data = jax.lax.stop_gradient(primals)
+        # With a zero channel, the solve for a user that is served takes no step and gives 0.
+        slopes = alone(jnp.where(weights[:, None, None] > 0, 0, channels), *data)
+        return term(*primals), jnp.sum(slopes * tangents[0])
+
+    return term(weights, *jax.lax.stop_gradient((channels, data)))
+
+
 def downlink(
     channels: Array,
     weights: Array | None,
@@ -71,6 +99,38 @@ def downlink(
     max_steps: int,
 ) -> Optimum:
     """`limits` may hold a total power and the antennas' powers. No `weights` means all ones."""
+    found = _downlink(channels, weights, limits, interference, tol, max_steps)
+    if weights is None:
+        return found
+
+    def alone(channels: Array, precoders: Array, limits: Any, interference: Any, tol: Array) -> Any:
+        # The newcomer is encoded last, so it suffers no interference. It causes none either: every
+        # direction that a served user hears is covered by a limit that is used up.
+        left = unspent(limits, squared_norm(precoders, (0, 1, 3)), tol)
+        if interference is not None:
+            protected, limit = interference
+            received = matmul(protected, in_a_row(precoders)[:, None])
+            spent = squared_norm(received, (0, 2, 3))
+            interference = protected, unspent({"limit": limit}, spent, tol)["limit"]
+
+        def capacity(own: Array) -> Array:
+            best = _downlink(own[:, None], None, left, interference, tol, max_steps)
+            return jnp.where(best.is_unbounded, jnp.finfo(tol.dtype).max ** 0.5, best.rate)
+
+        return jax.vmap(capacity, 1)(channels)
+
+    data = found.precoders, dict(limits), interference, tol
+    return found._replace(rate=found.rate + _zero_weight_term(alone, weights, channels, *data))
+
+
+def _downlink(
+    channels: Array,
+    weights: Array | None,
+    limits: Mapping[str, Array],
+    interference: tuple[Array, Array] | None,
+    tol: Array,
+    max_steps: int,
+) -> Optimum:
     has_equal_weights, (_, users, _, antennas) = weights is None, channels.shape
     channels, weights, order, places = _in_order(narrowed(served(channels, weights))[0], weights)
     is_dual = interference is None and all(limit.ndim == 0 for limit in limits.values())
@@ -107,6 +167,29 @@ def uplink(
     channels: Array, weights: Array | None, limits: Mapping[str, Array], tol: Array, max_steps: int
 ) -> Optimum:
     """`limits` may hold a total power and the users' powers. No `weights` means all ones."""
+    found = _uplink(channels, weights, limits, tol, max_steps)
+    if weights is None:
+        return found
+
+    def alone(channels: Array, precoders: Array, signals: Array, limits: Any, tol: Array) -> Array:
+        # The newcomer is decoded first, so it disturbs nobody, and the others are noise to it.
+        whitener = whiten_successively(adjoint(all_rows(signals))).whitener
+        left = unspent(limits, squared_norm(precoders, (0, 2, 3)), tol)
+        caps = jnp.broadcast_to(functools.reduce(jnp.minimum, left.values()), channels.shape[1])
+
+        def capacity(own: Array, cap: Array) -> Array:
+            white = matmul(own, adjoint(whitener))[:, None]
+            return _uplink(white, None, {"power": cap}, tol, max_steps).rate
+
+        return jax.vmap(capacity, (1, 0))(channels, caps)
+
+    data = found.precoders, matmul(adjoint(found.precoders), channels), dict(limits), tol
+    return found._replace(rate=found.rate + _zero_weight_term(alone, weights, channels, *data))
+
+
+def _uplink(
+    channels: Array, weights: Array | None, limits: Mapping[str, Array], tol: Array, max_steps: int
+) -> Optimum:
     has_equal_weights = weights is None
     channels, bases = narrowed(served(channels, weights))
     is_heard = jnp.any(channels != 0, axis=(2, 3), keepdims=True)

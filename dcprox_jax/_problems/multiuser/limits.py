@@ -88,6 +88,15 @@ def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget
     return Budget(raised, jnp.concatenate(rows), scales, caps, floor * gain)
 
 
+def unspent(limits: Mapping[str, Array], powers: Array, tol: Array) -> dict[str, Array]:
+    """What these powers of the sources leave of each limit.
+
+    An interior-point method stops just short of a binding limit, so a share below √tol is zero.
+    """
+    left = {name: a - (powers if a.ndim else jnp.sum(powers)) for name, a in limits.items()}
+    return {name: jnp.where(a > jnp.sqrt(tol) * limits[name], a, 0) for name, a in left.items()}
+
+
 class Protection(NamedTuple):
     """Interference limits, as `Downlink` takes them."""
 
