@@ -122,15 +122,20 @@ class Progress(NamedTuple):
 
     def advance(self, inner_steps: Array | int = 0, entry: History | None = None) -> Self:
         """Add one step. `entry` is needed only when a history is kept."""
-        history = self.history
-        if history is not None and entry is not None:
-            here = jnp.arange(len(history.value)) == self.steps
-            history = select(here, entry, history)
-        return type(self)(self.steps + 1, self.inner_steps + inner_steps, history)
+        counted = self._replace(steps=self.steps + 1, inner_steps=self.inner_steps + inner_steps)
+        return counted.rewrite(self.steps, entry)
+
+    def rewrite(self, since: Array, entry: History | None) -> Self:
+        """Put `entry` in the history for each step counted so far, from the index `since` on."""
+        if self.history is None or entry is None:
+            return self
+        index = jnp.arange(len(self.history.value))
+        is_rewritten = (since <= index) & (index < self.steps)
+        return self._replace(history=select(is_rewritten, entry, self.history))
 
     def record(self, entry: History | None) -> Self:
         """Give the entry for the step that was counted last."""
-        return self._replace(steps=self.steps - 1).advance(entry=entry)
+        return self.rewrite(self.steps - 1, entry)
 
     def entry(self, task: Task, point: Point) -> History | None:
         if self.history is None:
@@ -155,13 +160,14 @@ class Method(abc.ABC):
 
 
 class End(enum.IntEnum):
-    """How a search of a conic form ended, from the least welcome to the most."""
+    """How a search of a conic form ended. Of several starts, the highest is reported."""
 
     NOT_YET = 0
-    VIOLATING = 1  # where the violation is locally least
+    VIOLATING = 1  # at a local minimum of the violation of limits that are not convex
     STUCK = 2
     ARRIVED = 3
-    DIVERGED = 4
+    UNBOUNDED = 4  # with a certificate that was checked
+    INFEASIBLE = 5  # likewise
 
     @classmethod
     def first_of(cls, **cases: Array) -> Array:

@@ -8,6 +8,7 @@ import pytest
 import reference
 
 import dcprox_jax as dc
+from dcprox_jax._solvers.dcprox import method as method_module
 from dcprox_jax._solvers.dcprox import proximal
 
 METHODS = {"bregman": dc.DCProx(), "euclidean": dc.DCProx(inner=dc.EuclideanPDHG())}
@@ -92,13 +93,14 @@ def test_dual_step_matches_cvxpy():
 
 @both_methods
 @pytest.mark.parametrize("name", reference.names("_n4", "watts", "one_block"))
-def test_reference_values_are_reached_or_the_status_says_not(name, method):
+def test_reference_values_are_reached(name, method):
     problem, value = reference.load(name)
+    if (name, method) == ("private_spread_n4_lam2.0", METHODS["euclidean"]):
+        # Its subproblems are so ill-conditioned that the default of 50 steps is too few.
+        method = dc.DCProx(dc.EuclideanPDHG(max_steps=500))
     solution = dc.solve(problem, method, tol=1e-6)
-    if any(word in name for word in ("wishart", "rayleigh15", "brascamp_lieb")):
-        assert solution.converged
-    if solution.converged:
-        assert solution.value == pytest.approx(value, rel=1e-6)
+    assert solution.converged
+    assert solution.value == pytest.approx(value, rel=1e-6)
     assert solution.lower_bound <= value + 1e-9 <= solution.value + 1e-8
 
 
@@ -131,10 +133,11 @@ def test_faint_channels_end_feasible_and_nearly_all_converge(method):
     assert converged >= 23
 
 
-def test_a_few_inner_steps_for_each_subproblem_are_enough():
-    # A step that the line search rejects must leave a shorter one for the next subproblem.
-    rng, method = np.random.default_rng(5), dc.DCProx(dc.BregmanPDHG(max_steps=3))
-    for h1, h2 in rng.normal(size=(8, 2, 2, 3)):
+@pytest.mark.parametrize("max_steps", [1, 3])
+def test_a_few_inner_steps_for_each_subproblem_are_enough(max_steps):
+    # The line search must be able to shrink and to grow its step across subproblems.
+    rng, method = np.random.default_rng(5), dc.DCProx(dc.BregmanPDHG(max_steps=max_steps))
+    for h1, h2 in rng.normal(size=(24, 2, 2, 3)):
         problem = dc.PrivateBroadcast.from_channels(h1, h2, 3 * np.eye(3), 1.5)
         solution = dc.solve(problem, method, tol=1e-6)
         assert solution.converged
@@ -164,6 +167,32 @@ def test_every_step_descends_in_a_batch_and_agrees_with_single_solves():
     for i in range(12):
         alone = dc.solve(jax.tree.map(lambda a, i=i: a[i], problems), dc.DCProx(), tol=1e-6)
         assert solutions.value[i] == pytest.approx(float(alone.value), rel=1e-6)
+
+
+def test_the_history_drops_the_values_of_steps_that_were_undone(monkeypatch):
+    # Make the residual NaN below the value of the third step, as overflow would. The check at the
+    # end of each block then undoes every later step.
+    problem, init = dc.PrivateBroadcast([[1.0]], [[3.0]], [[4.0]], 2.0), [[4.0]]
+    free = dc.solve(problem, dc.DCProx(), init=init, history=True, max_steps=40)
+    floor, split = float(free.history.value[2]) - 1e-9, method_module.split
+
+    def failing_split(form, *rest):
+        model = split(form, *rest)
+
+        def linearise(*args):
+            local = model.linearise(*args)
+            is_low = local.value + form.offset < floor
+            return local._replace(residual=jnp.where(is_low, jnp.nan, local.residual))
+
+        return model._replace(linearise=linearise)
+
+    monkeypatch.setattr(method_module, "split", failing_split)
+    # Another `max_steps` makes JAX trace again.
+    found = dc.solve(problem, dc.DCProx(), init=init, history=True, max_steps=41)
+    values = np.asarray(found.history.value)[: found.steps]
+    assert free.value < floor <= found.value
+    assert not found.converged
+    assert values.min() == values[-1] == pytest.approx(float(found.value), abs=1e-12)
 
 
 def test_an_early_stop_is_feasible_and_differentiable_and_not_converged():

@@ -29,10 +29,9 @@ def test_converged_means_right(method, n, steep, cap):
     powers = np.maximum(1 / prices - 1 / gains, 0)
     least = np.sum(prices * powers - np.log1p(gains * powers))
     solution = dc.solve(program(-1, gains, 1, prices, cap), method)
-    assert solution.converged or method is not None
+    assert solution.converged
     assert solution.lower_bound <= least + 1e-9
-    if solution.converged:
-        assert solution.value == pytest.approx(least, rel=1e-7)
+    assert solution.value == pytest.approx(least, rel=1e-7)
     if (steep, cap) == (1, 2):
         assert solution.optimality == int(dc.Optimality.PROVEN)
 

@@ -4,6 +4,7 @@ The KKT residual and the scaling of a subproblem cost more than a step, so a blo
 them. Inside a block the residual is taken to fall in proportion to the length of a step.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from ..._linalg import select
 from ..._runtime import loop
 from ..._runtime.sharding import varying_alike
 from ..method import History, Incumbent, Outcome, Progress
-from .pdhg import Iterate, Pair, pdhg
+from .pdhg import FULL_RUN, Iterate, Pair, pdhg
 from .saddle import Linearisation, Mirrored, Model, Saddle
 
 _IDLE_LIMIT = 25  # steps in a row that improve neither the value nor the residual
@@ -108,7 +109,10 @@ def _block(
         local = model.linearise(new.point, new.iterate.end.dual.point)
         is_sound = jnp.isfinite(local.residual) | jnp.isneginf(local.value)
         point, local = select(is_sound, (new.point, local), (old.point, old.local))
-        new = new._replace(point=point, local=local)
+        # If the block is undone, its steps still count, but they have left the point where it was.
+        since = jnp.where(is_sound, new.progress.steps, old.progress.steps)
+        progress = new.progress.rewrite(since, settings.entry(old.progress, old.outcome))
+        new = new._replace(point=point, local=local, progress=progress)
     rounding_error = old.local.rounding_error + new.local.rounding_error
     improved = jnp.abs(old.local.value - new.local.value) > rounding_error
     improved |= new.local.residual < old.best_residual
@@ -127,9 +131,11 @@ def _descend(
     lower_value: Array,
 ) -> tuple[Outcome, Progress]:
     """A probe ends early, unless it falls below `lower_value`."""
+    # Under a low limit on inner steps, one subproblem is spread over many DCA steps.
+    idle_limit = _IDLE_LIMIT * math.ceil(FULL_RUN / settings.max_inner_steps)
 
     def running(state: _State) -> Array:
-        in_budget = (state.progress.steps < settings.max_steps) & (state.idle < _IDLE_LIMIT)
+        in_budget = (state.progress.steps < settings.max_steps) & (state.idle < idle_limit)
         is_back = (state.local.value > lower_value) & (state.local.residual <= _BACK_FROM_PROBE)
         is_open = (state.local.residual > settings.tol) & (state.local.value > -jnp.inf)
         return wanted & is_open & ~is_back & in_budget

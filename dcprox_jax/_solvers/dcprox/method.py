@@ -25,13 +25,14 @@ from ..method import (
 )
 from .dca import Probes, Settings, dca
 from .limits import split_limits
+from .pdhg import FULL_RUN
 from .splitting import split
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _PDHG:
     accuracy: float = 0.3
-    max_steps: int = 50
+    max_steps: int = FULL_RUN
 
     def __post_init__(self) -> None:
         if not (isinstance(self.accuracy, numbers.Real) and 0 <= self.accuracy <= 1):

@@ -13,7 +13,10 @@ from .saddle import Mirrored, Saddle
 
 _GROWTH, _SHRINK = 1.05, 0.7
 _LONGEST = 10.0  # with no constraint active, every step passes the test
+# The most by which √(σ/τ) changes after a subproblem that was solved, and after `FULL_RUN` steps
+# that did not solve it. A shorter run says less about the distances, so it changes it less.
 _LARGEST_REBALANCE, _LARGEST_IF_UNSOLVED = 1.5, 4.0
+FULL_RUN = 50  # the default limit on steps for one subproblem
 _MOST_DRIFT = 0.9
 
 
@@ -116,11 +119,14 @@ def pdhg(
     primal, dual = map(_squared_distance, found.pair, start)
     wanted = jnp.sqrt(dual / primal)
     nudge = jnp.sqrt(jnp.where(wanted > 0, wanted / last.balance, 1))
-    largest = jnp.where(found.error > tolerance, _LARGEST_IF_UNSOLVED * one, _LARGEST_REBALANCE)
+    is_unsolved = found.error > tolerance
+    run = jnp.minimum(found.steps.astype(one.dtype) / FULL_RUN, 1)
+    largest = jnp.where(is_unsolved, _LARGEST_IF_UNSOLVED**run, _LARGEST_REBALANCE)
     balance = last.balance * jnp.clip(nudge, 1 / largest, largest)
     repeated = inner(tree_sub(found.pair.primal.point, start.primal.point), move.primal.mirror)
     repeated /= inner(*move.primal)
     drift = jnp.where(repeated > 0, jnp.minimum(repeated, _MOST_DRIFT), 0)
-    size = jnp.where(jnp.isfinite(found.error), found.size, found.growth * found.size)
+    # A line search that was cut short goes on from the step size that it would have tried next.
+    size = jnp.where(is_unsolved, found.growth * found.size, found.size)
     iterate = Iterate(found.pair, start, drift, size, balance)
     return iterate, found.factors, found.error, found.steps
