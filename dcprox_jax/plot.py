@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from . import Region, Solution
+from ._inputs.warnings import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ def region(
             f"expected rates of shape (points, 2), got {rates.shape}: for a batch, use regions"
         )
     ax = _axes(ax)
-    # A corner lies off its axis when the other receiver can be served at no cost.
+    # Join the ends to the axes: at its largest rate, one receiver may leave the other a rate too.
     outline = np.vstack([[0, rates[0, 1]], rates, [rates[-1, 0], 0]])
     (line,) = ax.plot(*outline.T, label=label, **style)
     if fill:
@@ -86,8 +87,10 @@ def rate_against_power(
 ) -> "Axes":
     """Draw the mean rate against the power in dB, with a curve for each entry of `results`.
 
-    Each entry takes a label to a result with a `rate`, or to an array of rates. Its first axis
-    follows `power_db`, and the mean is over the others. `style` goes to `Axes.plot`.
+    Each entry takes a label to a result with a `rate`, or to an array of sum rates. Its first axis
+    follows `power_db`, and the mean is over the others. `precoded_rates` gives each user's rate, so
+    pass its `.sum(axis=-1)`. An array whose last axis could be users gets a warning; one that is
+    shaped like a result's `rate` beside it does not. `style` goes to `Axes.plot`.
     """
     power_db = np.asarray(power_db, float)
     if np.ndim(power_db.squeeze()) > 1:
@@ -96,11 +99,18 @@ def rate_against_power(
     if len(units) > 1:
         raise ValueError("results must all have the same unit")
     curves = {label: np.asarray(getattr(one, "rate", one)) for label, one in results.items()}
+    batch_shapes = {np.shape(one.rate) for one in results.values() if hasattr(one, "rate")}
     for label, rates in curves.items():
         if rates.shape[:1] != (power_db.size,):
             raise ValueError(
                 f"{label} has rates of shape {rates.shape}, but its first axis must hold the "
                 f"{power_db.size} powers"
+            )
+        if rates.ndim > 1 and rates.shape[-1] > 1 and rates.shape not in batch_shapes:
+            warn(
+                f"{label} has shape {rates.shape}, and its last axis is averaged. If that axis is "
+                "users, as from precoded_rates, pass .sum(axis=-1) to draw the sum rate. If it is "
+                "draws, pass their mean at each power to avoid this warning"
             )
     ax = _axes(ax)
     for label, rates in curves.items():
@@ -127,7 +137,7 @@ def convergence(
         raise ValueError(f"expected one instance, got a history of shape {value.shape}")
     ax = _axes(ax)
     steps = np.flatnonzero(~np.isnan(residual))
-    # Every bound so far still holds. Below rounding there is nothing to show on a log scale.
+    # The gap is to the best lower bound so far. It is clipped at ε, since a log scale has no 0.
     gap = value[steps] - np.fmax.accumulate(bound[steps])
     floor = np.finfo(value.dtype).eps
     prefix = "" if label is None else f"{label}: "

@@ -93,3 +93,14 @@ def test_rate_against_power_draws_the_mean_of_each_result():
     in_bits = types.SimpleNamespace(rate=rates, unit="bits")
     with pytest.raises(ValueError, match="same unit"):
         dc.plot.rate_against_power([0, 10, 20], {"nats": result, "bits": in_bits})
+
+
+@pytest.mark.filterwarnings("error::dcprox_jax.InputWarning")
+def test_an_axis_that_may_be_users_is_never_averaged_in_silence(ax):
+    rates = np.arange(24.0).reshape(2, 4, 3)  # power, draw, user
+    result = types.SimpleNamespace(rate=rates.sum(axis=-1))
+    for curves in ({"best": result, "mine": rates}, {"mine": rates}, {"mine": rates[:, 0]}):
+        with pytest.warns(dc.InputWarning, match=r"mine has shape .*\.sum\(axis=-1\)"):
+            dc.plot.rate_against_power([0, 10], curves, ax)
+    dc.plot.rate_against_power([0, 10], {"best": result, "mine": rates.sum(axis=-1)}, ax)
+    assert_allclose([line.get_ydata() for line in ax.lines[-2:]], [[16.5, 52.5]] * 2)

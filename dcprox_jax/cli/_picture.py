@@ -2,36 +2,34 @@
 
 import argparse
 import importlib.util
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
 
-from .. import Region, plot
-from ..files._atomic import check_output, replacing
-from ._summary import position, rate_of
+from .. import Region, files, plot
+from ._commands import Command
+from ._summary import position
+
+Output = AbstractContextManager[BinaryIO]
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 _MOST_LABELS = 10
 _PANEL_INCHES = 6.4, 4.8
-_CURVES = {
-    "region": "sum capacity",
-    "secrecy": "secrecy capacity",
-    "downlink": "downlink capacity",
-    "uplink": "uplink capacity",
-    "precode": "linear precoding",
-}
 
 
-def check(options: argparse.Namespace) -> None:
-    check_output(options.plot, _SUFFIXES, options.file)
-    if options.command != "region" and options.power_db is None:
+def checked_output(command: Command, options: argparse.Namespace) -> Output:
+    """Raise before solving if the picture cannot be drawn or written."""
+    output = files.checked_output(options.plot, options.file, _SUFFIXES)
+    if "points" not in command.settings and options.power_db is None:
         raise ValueError(
             "--plot draws rate against power: give the powers, as in --power-db 0:5:30"
         )
     if importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib: run `pip install matplotlib`")
+    return output
 
 
 def _draw_regions(region: Region, levels: np.ndarray | None, ax: Any) -> None:
@@ -46,7 +44,13 @@ def _draw_regions(region: Region, levels: np.ndarray | None, ax: Any) -> None:
     plot.regions(flat, ax, labels=labels if len(labels) <= _MOST_LABELS else None)
 
 
-def draw(options: argparse.Namespace, result: Any, capacity: np.ndarray | None) -> None:
+def draw(
+    output: Output,
+    command: Command,
+    options: argparse.Namespace,
+    result: Any,
+    bound: np.ndarray | None,
+) -> None:
     """Rate against power for a sweep. Regions are drawn too, unless a batch is swept."""
     from matplotlib.figure import Figure  # unlike pyplot, this needs no display
 
@@ -60,10 +64,11 @@ def draw(options: argparse.Namespace, result: Any, capacity: np.ndarray | None) 
     if has_regions:
         _draw_regions(result, levels, panels[0])
     if levels is not None:
-        curves = {} if capacity is None else {_CURVES["downlink"]: capacity}
-        plot.rate_against_power(
-            levels, curves | {_CURVES[options.command]: rate_of(result)}, panels[-1]
-        )
+        label = "sum capacity" if isinstance(result, Region) else command.title.partition(",")[0]
+        curves = {} if bound is None else {"downlink capacity": bound}
+        curves[label] = np.asarray(command.value(result))
+        means = {name: a.reshape(len(levels), -1).mean(axis=1) for name, a in curves.items()}
+        plot.rate_against_power(levels, means, panels[-1])
         panels[-1].set_ylabel(f"mean rate ({result.unit} per channel use)")
-    with replacing(options.plot) as stream:
+    with output as stream:
         figure.savefig(stream, format=Path(options.plot).suffix[1:].lower(), dpi=150)

@@ -1,23 +1,42 @@
-"""What the commands print of a result."""
+"""What the commands print of their input and their result, as rows of a label and a text."""
 
 import os
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import Optimality, Region, Solution, Status
-from ..files._wording import listing, numbers
+from .. import Optimality, Region, Status
+from ..files import Inputs
 
 Rows = Iterator[tuple[str, str]]
 
+PROBLEM_TITLES = {
+    "private": "broadcast with private messages",
+    "common": "broadcast with a common message",
+    "brascamp-lieb": "Brascamp-Lieb",
+}
+_MOST_LISTED = 12
 # The library's messages name keywords, where a flag is wanted here.
 _REMEDIES = {
     Status.MAX_STEPS: "ran out of steps: raise --max-steps",
     Status.STALLED: "stalled above the tolerance, at the limit of precision: raise --tol",
     Status.INVALID_INPUT: "invalid input",
 }
+
+
+class Outcome(NamedTuple):
+    result: Any
+    users: Sequence[int]  # their numbers in the file
+    is_real: bool  # whether rates carry the factor ½ of real signals
+    bound: np.ndarray | None  # the capacity, if it took a solve of its own
+
+
+def _first_few(items: Iterable[str]) -> str:
+    items = list(items)
+    rest = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + f" and {rest:,} more" * (rest > 0)
 
 
 def show(rows: Rows) -> None:
@@ -28,7 +47,7 @@ def show(rows: Rows) -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def spread(values: Any, digits: int = 10) -> str:
+def _mean_and_range(values: Any, digits: int = 10) -> str:
     values = np.asarray(values)
     known = values[~np.isnan(values)]
     if known.size <= 1:
@@ -42,9 +61,21 @@ def position(index: Any) -> str:
     return str(int(index[0]) if len(index) == 1 else tuple(map(int, index)))
 
 
-def _of_status(status: Any) -> Rows:
-    status = np.asarray(status)
+def of_inputs(title: str, inputs: Inputs, is_inferred: bool) -> Rows:
+    """`is_inferred` says that the variables chose the problem, rather than a flag."""
+    dtype = np.result_type(*{a.dtype for a in inputs.batch.arrays.values()})
+    yield "problem", f"{PROBLEM_TITLES.get(inputs.kind, title)}; {dtype}"
+    if inputs.kind == "common" and is_inferred:
+        yield "chosen", "because there are alpha and beta; --problem private ignores them"
+    yield from inputs.description
+
+
+def _of_status(outcome: Outcome) -> Rows:
+    status = np.asarray(outcome.result.status)
     yield "converged", f"{np.sum(status == Status.CONVERGED):,} of {status.size:,}"
+    if unit := getattr(outcome.result, "unit", None):
+        signals = "real signals, with the factor 1/2" if outcome.is_real else "complex signals"
+        yield "rates in", f"{unit} per channel use, for {signals}"
 
 
 def _of_optimality(optimality: Any, proof: str) -> Rows:
@@ -57,60 +88,49 @@ def _of_optimality(optimality: Any, proof: str) -> Rows:
         yield "optimality", share + text
 
 
-def _of_unit(unit: str, real: bool) -> Rows:
-    signals = "real signals, with the factor 1/2" if real else "complex signals"
-    yield "rates in", f"{unit} per channel use, for {signals}"
+def of_sweep(values: Any, powers: np.ndarray) -> Rows:
+    for power, at_power in zip(powers, np.asarray(values), strict=True):
+        yield f"at {10 * np.log10(power):.6g} dB", _mean_and_range(at_power, 7)
 
 
-def rate_of(result: Any) -> np.ndarray:
-    """The one number that stands for each instance. For a region it is the sum capacity."""
-    if isinstance(result, Region):
-        return np.asarray(result.rates).sum(axis=-1).max(axis=-1)
-    return np.asarray(result.value if isinstance(result, Solution) else result.rate)
+def of_solution(outcome: Outcome) -> Rows:
+    yield from _of_status(outcome)
+    yield "value", _mean_and_range(outcome.result.value)
+    yield "residual", _mean_and_range(outcome.result.residual, 2)
+    yield from _of_optimality(outcome.result.optimality, "lower_bound")
 
 
-def of_sweep(result: Any, powers: np.ndarray) -> Rows:
-    for power, rates in zip(powers, rate_of(result), strict=True):
-        yield f"at {10 * np.log10(power):.6g} dB", spread(rates, 7)
+def sum_capacity(region: Region) -> np.ndarray:
+    return np.asarray(region.rates).sum(axis=-1).max(axis=-1)
 
 
-def of_solution(solution: Solution) -> Rows:
-    yield from _of_status(solution.status)
-    yield "value", spread(solution.value)
-    yield "residual", spread(solution.residual, 2)
-    yield from _of_optimality(solution.optimality, "lower_bound")
+def of_region(outcome: Outcome) -> Rows:
+    yield from _of_status(outcome)
+    for k, rates in enumerate(np.moveaxis(np.asarray(outcome.result.rates), -1, 0), 1):
+        yield f"max R{k}", _mean_and_range(rates.max(axis=-1), 7)
+    yield "max R1+R2", _mean_and_range(sum_capacity(outcome.result), 7)
 
 
-def _of_region(region: Region) -> Rows:
-    rates = np.asarray(region.rates)
-    yield "max R1", spread(rates[..., 0].max(axis=-1), 7)
-    yield "max R2", spread(rates[..., 1].max(axis=-1), 7)
-    yield "max R1+R2", spread(rate_of(region), 7)
-
-
-def _of_users(result: Any, users: list[int]) -> Rows:
+def _of_users(result: Any, users: Sequence[int]) -> Rows:
     rates = np.asarray(result.rates).reshape(-1, len(users))
     if (known := rates[np.isfinite(rates).all(axis=1)]).size:
-        yield "user rates", "mean " * (len(rates) > 1) + numbers(known.mean(axis=0))
+        means = _first_few(f"{rate:.6g}" for rate in known.mean(axis=0))
+        yield "user rates", "mean " * (len(rates) > 1) + means
     if len(rates) == 1 and known.size and hasattr(result, "order"):
-        order = listing(str(users[k]) for k in np.ravel(result.order))
+        order = _first_few(str(users[k]) for k in np.ravel(result.order))
         yield "order", f"users {order}; each suffers only from those after it"
 
 
-def of_rates(result: Any, real: bool, users: list[int], capacity: np.ndarray | None) -> Rows:
-    """`capacity` is the bound on a precoder's rate, if it was computed."""
-    yield from _of_status(result.status)
-    yield from _of_unit(result.unit, real)
-    if isinstance(result, Region):
-        yield from _of_region(result)
-        return
-    yield "rate", spread(result.rate, 7)
-    if "upper_bound" in vars(result):
-        yield "upper bound", spread(result.upper_bound, 7)
-    elif capacity is not None:
-        yield "upper bound", f"{spread(capacity, 7)}, the capacity"
+def of_rates(outcome: Outcome) -> Rows:
+    result = outcome.result
+    yield from _of_status(outcome)
+    yield "rate", _mean_and_range(result.rate, 7)
+    if "upper_bound" in vars(result):  # a stored field, as opposed to a property that solves
+        yield "upper bound", _mean_and_range(result.upper_bound, 7)
+    elif outcome.bound is not None:
+        yield "upper bound", f"{_mean_and_range(outcome.bound, 7)}, the capacity"
     if hasattr(result, "rates"):
-        yield from _of_users(result, users)
+        yield from _of_users(result, outcome.users)
     yield from _of_optimality(result.optimality, "upper_bound")
 
 
@@ -121,5 +141,5 @@ def failures(status: Any) -> Iterator[str]:
         if status.ndim == 0:
             yield remedy
         else:
-            where = listing(map(position, np.argwhere(status == code)))
+            where = _first_few(map(position, np.argwhere(status == code)))
             yield f"instance {where} (counting from 0): {remedy}"

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .. import DCProx, EuclideanPDHG
+
 _LONGEST_RANGE = 10_000
 _LARGEST_DB = 300  # beyond this a power overflows single precision
 _ROUNDING = 1e-9  # of a step, so that 0:0.1:0.3 reaches its end
@@ -89,6 +91,13 @@ def powers_in_db(text: str) -> np.ndarray:
     if np.abs(levels).max() > _LARGEST_DB:
         raise argparse.ArgumentTypeError(f"expected levels within ±{_LARGEST_DB} dB, got {text!r}")
     return 10 ** (levels / 10)
+
+
+def method(text: str) -> DCProx | None:
+    methods = {"auto": None, "dcprox": DCProx(), "dcprox-euclidean": DCProx(inner=EuclideanPDHG())}
+    if text not in methods:
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(methods)}, got {text!r}")
+    return methods[text]
 
 
 def users(text: str) -> list[int]:

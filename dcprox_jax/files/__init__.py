@@ -4,8 +4,19 @@ Nothing is ever unpickled, and only the variables that are needed are loaded. A 
 used raises `ValueError` with the cause. The formats are described in docs/formats.md.
 """
 
-from ._problems import load_problem
+from ._arguments.inputs import Inputs, Needs
+from ._atomic import checked_output
+from ._loading import load_inputs, load_problem
 from ._results import load_result, save_result
 from ._variables import load_variables
 
-__all__ = ["load_problem", "load_result", "load_variables", "save_result"]
+__all__ = [
+    "Inputs",
+    "Needs",
+    "checked_output",
+    "load_inputs",
+    "load_problem",
+    "load_result",
+    "load_variables",
+    "save_result",
+]

@@ -22,14 +22,6 @@ def _in_units(size: float) -> str:
     return f"{size / 1024**power:,.4g} {('bytes', 'KiB', 'MiB', 'GiB')[power]}"
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
-    if size > (memory := available_memory()):
-        raise MemoryError(
-            f"{what} would take {_in_units(size)}, over the limit of {_in_units(memory)} of memory "
-            f"that this process has: {remedy}"
-        )
-
-
 def require_shallow(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise Refusal(f"its axes or nested lists go deeper than the limit of {MAX_DEPTH}")

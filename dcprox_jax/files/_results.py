@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._atomic import check_output, replacing
+from ._atomic import checked_output
 from ._formats.entry import TEXT, cell_array
 from ._limits import MAX_BYTES
 from ._table import write_table
@@ -25,7 +25,7 @@ _DB_DIGITS = 10  # so that 3 dB comes back as 3, not as 2.999999999999999
 Tree = Any  # an array, or a tuple of trees
 
 
-def fields_of(result: Any) -> dict[str, Tree]:
+def _fields_of(result: Any) -> dict[str, Tree]:
     if not dataclasses.is_dataclass(result) or not hasattr(result, "converged"):
         raise TypeError(f"expected a result such as Solution, got {type(result).__name__}")
     found: dict[str, Tree] = {}
@@ -106,10 +106,10 @@ def _write_csv(stream: BinaryIO, fields: dict[str, Tree]) -> None:
     write_table(stream, fields | {"format_version": np.array(FORMAT_VERSION)})
 
 
-WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
+_WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
 
 
-def power_fields(power: Any, batch: tuple[int, ...]) -> dict[str, Tree]:
+def _power_fields(power: Any, batch: tuple[int, ...]) -> dict[str, Tree]:
     power = np.asarray(power, float)
     if power.shape != batch[: power.ndim]:
         raise ValueError(f"power must match the first axes of the batch {batch}, got {power.shape}")
@@ -117,14 +117,13 @@ def power_fields(power: Any, batch: tuple[int, ...]) -> dict[str, Tree]:
         return {"power": power, "power_db": np.asarray(np.round(10 * np.log10(power), _DB_DIGITS))}
 
 
-def save_fields(path: PathLike, fields: dict[str, Tree], source: PathLike | None) -> None:
-    check_output(path, WRITERS, source)
-    with replacing(path) as stream:
-        WRITERS[Path(path).suffix.lower()](stream, fields)
-
-
 def save_result(
-    path: PathLike, result: Any, *, source: PathLike | None = None, power: Any = None
+    path: PathLike,
+    result: Any,
+    *,
+    source: PathLike | None = None,
+    power: Any = None,
+    upper_bound: Any = None,
 ) -> None:
     """Write a `Solution`, or another result, whole or not at all.
 
@@ -135,11 +134,15 @@ def save_result(
         source: an input file that must not be replaced, under any name.
         power: the total powers along the first axis, or axes, of the batch. They are saved as
             `power` and `power_db`.
+        upper_bound: saved beside a result of `linear_precoding`, which does not store its own.
     """
-    fields = fields_of(result)
+    fields = _fields_of(result)
+    if upper_bound is not None:
+        fields["upper_bound"] = np.asarray(upper_bound)
     if power is not None:
-        fields |= power_fields(power, fields["status"].shape)
-    save_fields(path, fields, source)
+        fields |= _power_fields(power, fields["status"].shape)
+    with checked_output(path, source, _WRITERS) as stream:
+        _WRITERS[Path(path).suffix.lower()](stream, fields)
 
 
 def _restore(stored: np.ndarray, outline: Any, matlab_batch_rank: int | None) -> Tree:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +75,14 @@ class Variables:
         """What to show a user: a struct's fields stand for the struct."""
         parents = {name.rpartition(".")[0] for name in self.holds}
         return [n for n, holds in self.holds.items() if holds != STRUCT or n not in parents]
+
+    def identity(self, name: str) -> Hashable:
+        """Equal for two names only if they are links to one array."""
+        own, (struct, _, field) = self._entries.get(name), name.rpartition(".")
+        return (own and own.identity) or (struct and self.identity(struct), field)
+
+    def distinct(self, names: Iterable[str]) -> list[str]:
+        return list({self.identity(name): name for name in reversed([*names])}.values())[::-1]
 
     def split(self, expression: str) -> tuple[str, str]:
         """The listed variable that an expression such as sim.H{1} starts with, and the rest."""

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 from dcprox_jax import files
-from dcprox_jax.files._arguments.source import Source
+from dcprox_jax.cli._commands import COMMANDS
 from tests.files.samples import write
 
 
@@ -25,6 +25,8 @@ def read(tmp_path):
 
     def inputs(command, variables, kind="v7", given=None, **options):
         variables = {name: a for name, a in ({"P": 10} | variables).items() if a is not None}
-        return Source(write(tmp_path, kind, variables), **options).rates(command, **given or {})
+        return files.load_inputs(
+            write(tmp_path, kind, variables), COMMANDS[command].needs, given, **options
+        )
 
     return inputs

@@ -1,84 +1,47 @@
-"""What --axes says of an array, and the array with its axes in the library's order."""
-
-import difflib
-from collections.abc import Sequence
+"""Applying --axes to a variable of a file, which may be a cell array or lack MATLAB's last axes."""
 
 import numpy as np
 
-from ..._capacity.layout import LAYOUTS, STATION
+from ..._inputs.axes import PARTS, STATION, Names, expanded, in_standard_order, without
 from .._formats.entry import as_complex, is_vector
 from .._wording import by
-from .catalogue import Found
+from .catalogue import Catalogue, Found
 from .layout import Misfit, stacked
 
-Names = tuple[str, ...]
 
-PARTS = "reim"
-_ROLES = ("user", "rx", "tx", "carrier", PARTS)
-_OTHER_WORDS_FOR_PARTS = ("re_im", "real_imag", "realimag", "ri", "iq", "part", "parts", "complex")
-_LOOK_ALIKES = {
-    **{role: role for role in _ROLES},
-    **dict.fromkeys(("ue", "receiver"), "user"),
-    **dict.fromkeys(("subcarrier", "frequency", "freq", "sc", "tone"), "carrier"),
-    **dict.fromkeys(("nr", "nrx", "rx_ant", "receive"), "rx"),
-    **dict.fromkeys(("nt", "ntx", "tx_ant", "transmit"), "tx"),
-}
-_LIKENESS = 0.8
-
-
-def parse(text: str, link: str) -> Names:
-    words = text.lower().replace(",", " ").replace("…", "...").split()
-    if words and words[0] in LAYOUTS:
-        words[:1] = LAYOUTS[words[0]][link]
-    names = tuple(PARTS if word in _OTHER_WORDS_FOR_PARTS else word for word in words)
-    for name in (*_ROLES, "..."):
-        if names.count(name) > 1:
-            raise ValueError(f'--axes "{text}" names {name} twice')
-    if not {"user", "rx", "tx"} & set(names):
-        raise ValueError(
-            f'--axes "{text}" names none of user, rx and tx: write it as in "batch user rx tx", '
-            f"or give one of {', '.join(LAYOUTS)}"
-        )
-    return names
-
-
-def misspellings(names: Names) -> list[str]:
-    """Any unknown word makes a batch axis, so one that resembles a role deserves a warning."""
-    found = []
-    for name in (name for name in names if name not in _ROLES):
-        close = difflib.get_close_matches(name, _LOOK_ALIKES, 1, _LIKENESS)
-        if close and (role := _LOOK_ALIKES[close[0]]) not in names:
-            found.append(f'--axes takes "{name}" for a batch axis; did you mean "{role}"?')
-    return found
-
-
-def without(names: Names, name: str) -> Names:
-    return tuple(other for other in names if other != name)
-
-
-def cell_axes(cells: np.ndarray) -> tuple[int, ...]:
+def cell_shape(cells: np.ndarray) -> tuple[int, ...]:
     return (cells.size,) if is_vector(cells) else cells.shape
 
 
-def _fitted(found: Found, names: Names, is_matlab: bool) -> tuple[np.ndarray, Names]:
-    """The array and its names, one for each axis."""
-    a, given = found.value, names
+def batch_side(names: Names) -> str | None:
+    """Whether the batch axes come "first" or "last", relative to the antennas, if there are any."""
+    order = [name in ("rx", "tx") for name in names if name not in ("user", PARTS, STATION)]
+    return None if all(order) else "last" if order[0] else "first"
+
+
+def _one_name_per_axis(file: Catalogue, found: Found, given: Names) -> tuple[np.ndarray, Names]:
+    a, names, is_matlab = found.value, given, file.variables.is_matlab
     if a.size == 0:
         raise Misfit(f"{found.label} is empty")
     if a.dtype == object:
-        outer, inner = range(len(cell_axes(a))), a.flat[0].shape
-        a = stacked(found).reshape(cell_axes(a) + inner)
+        outer, inner = range(len(cell_shape(a))), a.flat[0].shape
+        a = stacked(found).reshape(cell_shape(a) + inner)
         if len(names) == len(inner) and "..." not in names:
             names = ("batch",) * len(outer) + names
         elif names[0] in ("rx", "tx"):  # cells are never antennas, so theirs are the last names
             a = np.moveaxis(a, outer, range(-len(outer), 0))
-    if "..." in names:
-        at = names.index("...")
-        names = names[:at] + ("batch",) * (a.ndim - len(names) + 1) + names[at + 1 :]
-    elif a.ndim > len(names) == np.squeeze(a).ndim:
+    if "..." not in names and a.ndim > len(names) == np.squeeze(a).ndim:
         a = np.squeeze(a)
+    # MATLAB drops trailing axes of length one, so Sionna's six axes may be seven with one carrier.
+    if not (is_matlab and STATION in names[: a.ndim] and a.shape[names.index(STATION)] == 1):
+        names = expanded(names, a.ndim)
+    elif (short := expanded(names, a.ndim)) != names and a.shape[short.index(STATION)] == 1:
+        file.warnings.append(
+            f"{found.label} was read with a batch axis and one carrier; if it is from Sionna RT, "
+            f'give --axes "{" ".join(short).replace(STATION, "station")}"'
+        )
     if is_matlab and not {"rx", "tx", PARTS} & set(names[a.ndim :]):
-        a = a.reshape(a.shape + (1,) * (len(names) - a.ndim))  # MATLAB drops these axes
+        a = a.reshape(a.shape + (1,) * (len(names) - a.ndim))
     if a.ndim != len(names):
         raise Misfit(
             f"{found.label} is {by(a.shape) or 'one number'}, with {a.ndim} axes, but --axes names "
@@ -87,8 +50,16 @@ def _fitted(found: Found, names: Names, is_matlab: bool) -> tuple[np.ndarray, Na
     return a, names
 
 
-def _dropped(label: str, a: np.ndarray, names: Names) -> tuple[np.ndarray, Names]:
-    """Without the axis of real and imaginary parts, or that of the one base station."""
+def by_user(
+    file: Catalogue, found: Found, names: Names, roles: Names
+) -> tuple[np.ndarray, int | None]:
+    """The array with the axes (user, batch..., *roles), and its carriers if they are named."""
+    label, (a, names) = found.label, _one_name_per_axis(file, found, names)
+    if STATION in names and a.shape[at := names.index(STATION)] != 1:
+        raise Misfit(
+            f"{label} is {by(a.shape)}, which for Sionna means {a.shape[at]} base stations: "
+            f"keep one, as in --var h={label}[{':,' * at}0:1]"
+        )
     if PARTS in names:
         at = names.index(PARTS)
         if a.shape[at] != 2 or np.iscomplexobj(a):
@@ -97,27 +68,10 @@ def _dropped(label: str, a: np.ndarray, names: Names) -> tuple[np.ndarray, Names
                 "numbers and length 2"
             )
         a, names = as_complex(*np.moveaxis(a, at, 0)), without(names, PARTS)
-    if STATION in names:
-        at = names.index(STATION)
-        if a.shape[at] != 1:
-            raise Misfit(
-                f"{label} is {by(a.shape)}, which for Sionna means {a.shape[at]} base stations: "
-                f"keep one, as in --var h={label}[{':,' * at}0:1]"
-            )
-        a, names = np.squeeze(a, at), without(names, STATION)
-    return a, names
-
-
-def place(
-    found: Found, names: Names, core: Sequence[str], is_matlab: bool
-) -> tuple[np.ndarray, int | None]:
-    """The array with axes (user, batch..., *core), and its number of carriers if they are named.
-
-    A role that is not named has length one.
-    """
-    a, names = _dropped(found.label, *_fitted(found, names, is_matlab))
+    elif STATION in names and (names[0], len(a)) == ("batch", 2) and not np.iscomplexobj(a):
+        file.warnings.append(
+            f"{label} was read as two real channels; if it holds the real and imaginary parts, "
+            f'give --axes "{PARTS} sionna"'
+        )
     carriers = a.shape[names.index("carrier")] if "carrier" in names else None
-    absent = tuple(name for name in ("user", *core) if name not in names)
-    a, names = a.reshape(a.shape + (1,) * len(absent)), names + absent
-    ends = [0, *range(-len(core), 0)]
-    return np.moveaxis(a, [names.index(name) for name in ("user", *core)], ends), carriers
+    return np.moveaxis(in_standard_order(a, names, ("user", *roles)), -1 - len(roles), 0), carriers

@@ -42,8 +42,8 @@ _SCALARS_AND_VECTORS = {
 SPELLINGS = _MATRICES | _SCALARS_AND_VECTORS
 _NUMBERED = {"maps": r"(?:maps?|a)_?(\d+)_(\d+)", "caps": r"(?:caps?|c)_?(\d+)"}
 _USER = re.compile(r"h(0|[1-9]\d*)")
-# What a file is about, from the surest sign to the least.
-_SUBJECTS = (
+# Names that mark the struct which holds the channels, from the most specific to the least.
+_CHANNEL_NAMES = (
     re.compile(r"h\d+|hb|hbob|he|heve|sigma1|σ1"),
     re.compile(r"h|channels?|hfreq"),
     re.compile(r"a|maps"),
@@ -93,6 +93,7 @@ class Catalogue:
         self.variables, self.names = variables, names
         self.given = {role: value for role, value in given.items() if value is not None}
         self.warnings: list[str] = []
+        self.role_of: dict[str, str] = {}  # by label, for the matrices that were taken
         self._used: set[str] = set()
         self._loaded: dict[str, np.ndarray] = {}
         numeric = [name for name, holds in variables.holds.items() if holds == NUMBERS]
@@ -105,8 +106,12 @@ class Catalogue:
         everything = dict.fromkeys([*variables.holds, *self._pairs])
         free = [name for name in everything if name not in named.values()]
         homes = {_struct_of(name) for role, name in named.items() if role[0] == "h"}
-        holders = _structs_with_channels(free)
-        near = {"", *(homes or ([] if "" in holders else holders))}
+        channels = _channel_variables(free)
+        holders = set(map(_struct_of, channels))
+        # Channels at the top level win. If they are HDF5 links, their targets' structs count too.
+        at_top = {variables.identity(name) for name in channels if not _struct_of(name)}
+        chosen = [name for name in channels if not at_top or variables.identity(name) in at_top]
+        near = {"", *(homes or map(_struct_of, chosen))}
         self._near = [name for name in free if _struct_of(name) in near]
         self._far = [name for name in free if _struct_of(name) not in near | holders]
 
@@ -142,7 +147,7 @@ class Catalogue:
 
     def _matches(self, role: str, names: Iterable[str]) -> list[str]:
         spellings = set(map(fold, _spellings(role)))
-        matches = [name for name in names if fold(name) in spellings]
+        matches = self.variables.distinct(name for name in names if fold(name) in spellings)
         if role not in _SCALARS_AND_VECTORS:
             return [name for name in matches if name in self._numeric] or matches
         holds = {n: self.variables.holds[n] for n in matches if n in self.variables.holds}
@@ -238,7 +243,9 @@ class Catalogue:
         if role in _SCALARS_AND_VECTORS:
             label, value = self._use(candidates[0])
             return Found(label, merged_numbers(value))
-        return self.load(candidates[0])
+        found = self.load(candidates[0])
+        self.role_of[found.label] = role
+        return found
 
     def _gather(self, role: str, numbered: list[tuple[tuple[int, ...], str]]) -> np.ndarray:
         """Variables such as map_i_j, counted from 0 or from 1, as one cell array."""
@@ -264,9 +271,6 @@ def _has_complex(a: np.ndarray) -> bool:
     return any(map(_has_complex, a.flat)) if a.dtype == object else np.iscomplexobj(a)
 
 
-def _structs_with_channels(names: list[str]) -> set[str]:
-    """The top level counts as the struct with no name."""
-    for subject in _SUBJECTS:
-        if structs := {_struct_of(name) for name in names if subject.fullmatch(fold(name))}:
-            return structs
-    return set()
+def _channel_variables(names: list[str]) -> list[str]:
+    matches = ([name for name in names if kind.fullmatch(fold(name))] for kind in _CHANNEL_NAMES)
+    return next(filter(None, matches), [])

@@ -1,17 +1,19 @@
 """Each user's channel, whether a file holds them apart, in a cell array or in one array."""
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._inputs.axes import Axes, Names, grid_of_positions, without
 from .._formats.entry import is_vector
+from .._limits import Refusal
 from .._selection import is_squeezed
 from .._wording import by, listing
 from . import axes, guesses
-from .axes import Names
 from .catalogue import Catalogue, Found, fold
 from .layout import Batch, Misfit
 
@@ -36,6 +38,10 @@ def _is_list(a: np.ndarray) -> bool:
     return a.dtype == object and a.size > 0 and is_vector(a)
 
 
+def _are_counts(a: np.ndarray) -> bool:
+    return a.dtype.kind in "iuf" and is_vector(a) and bool(np.all((a >= 1) & (a == np.floor(a))))
+
+
 def _cells(found: Found) -> list[Found]:
     return [Found(f"{found.label}{{{k + 1}}}", a) for k, a in enumerate(found.value.flat)]
 
@@ -55,8 +61,8 @@ class ChannelReader:
     """Reads channels for a command.
 
     Attributes:
-        names: from --axes.
-        picked: from --users.
+        given, picked, user_antennas: from --axes, --users and --user-antennas.
+        advice: from ways to read the channels, a phrase that offers those that fit the file.
         link: "downlink" or "uplink".
         many: whether the command takes any number of users. Such a command shares power over the
             carriers, and refuses an array where the two-receiver commands guess and warn.
@@ -64,50 +70,82 @@ class ChannelReader:
     """
 
     file: Catalogue
-    names: Names | None
+    given: Axes | None
     picked: Sequence[int] | None
-    link: str = "downlink"
-    many: bool = False
-    is_pair: bool = True
+    user_antennas: Sequence[float] | str | None
+    advice: Callable[[list[guesses.Option]], str]
+    link: str
+    many: bool
+    is_pair: bool
+
+    @property
+    def names(self) -> Names | None:
+        return None if self.given is None else self.given.names
+
+    def _with_names(self, names: Names | None) -> "ChannelReader":
+        return dataclasses.replace(self, given=None if names is None else Axes(names, ""))
 
     @property
     def _is_matlab(self) -> bool:
         return self.file.variables.is_matlab
 
-    def _likely(self, found: Found, all_users: bool) -> str:
-        return guesses.likely_axes(found, all_users, self.link, self._is_matlab)
+    def _advice(self, found: Found, all_users: bool) -> str:
+        options = guesses.options(found, all_users, self.link, self._is_matlab)
+        if self.user_antennas is not None:
+            return 'name its axes, as in --axes "rx tx carrier" or --axes "batch rx tx"'
+        if all_users and self.many:
+            options[:0] = guesses.stacked_options(found.value, self._antenna_counts(found.value))
+        return self.advice(options)
+
+    def _antenna_counts(self, a: np.ndarray) -> list[str]:
+        """The variables that could hold each user's antennas: they add up to an axis of `a`."""
+        names = []
+        for name in self.file.scopes()[0]:
+            with contextlib.suppress(Refusal):
+                counts = self.file.peek(name)
+                if _are_counts(counts) and 1 < counts.size < counts.sum() in a.shape:
+                    names += [name] * (name not in self.file.candidates("weights"))
+        return names
 
     def _unclear(self, found: Found, all_users: bool) -> Misfit:
-        return Misfit(
-            f"{guesses.describe(found)}, which can be read in several ways: name its axes, as in "
-            f"{self._likely(found, all_users)}"
-        )
+        advice = self._advice(found, all_users)
+        return Misfit(f"{guesses.describe(found)}, which can be read in several ways: {advice}")
 
-    def _warn_of_guess(self, found: Found, reading: str, all_users: bool) -> None:
+    def _warn_of_guess(self, found: Found, reading: str, advice: str) -> None:
         self.file.warnings.append(
-            f"{guesses.describe(found)}, and was read as {reading}; to be sure, name its axes, as "
-            f"in {self._likely(found, all_users)}"
+            f"{guesses.describe(found)}, and was read as {reading}; to be sure, {advice}"
         )
 
     def check_guesses(self, channels: Channels, batch: Batch) -> None:
-        """Warn once if it was a guess which axes of the channels are antennas."""
+        """Warn once if it was a guess which axes are antennas, and once of amplitudes in dB."""
+        if in_db := [user.label for user in channels.users if guesses.may_be_decibels(user.value)]:
+            self.file.warnings.append(
+                f"{in_db[0]} is real and far from zero mean, so it looks like amplitudes in dB, "
+                "with no phases. It was taken as a real channel; rates need the complex channel"
+            )
+        if self.given is not None or self.user_antennas or len(channels.names or ()) > 2:
+            return
         for found, matrix in zip(channels.users, batch.matrix_shapes(), strict=False):
             a, in_parts = found.value, guesses.may_hold_parts(found.value)
-            ndim = len(axes.cell_axes(a)) + a.flat[0].ndim if a.dtype == object else a.ndim
+            ndim = len(axes.cell_shape(a)) + a.flat[0].ndim if a.dtype == object else a.ndim
+            reading = f"{'real ' * in_parts}{by(matrix)} (receive × transmit)"
             is_odd = guesses.is_odd_matrix(matrix, self.link) or is_squeezed(found.label)
             is_guess = ndim > 3 or in_parts or is_odd or (ndim == 3 and batch.is_unusual)
             if is_guess and channels.names is None:
-                reading = f"{'real ' * in_parts}{by(matrix)} (receive × transmit)"
-                return self._warn_of_guess(found, reading, all_users=False)
+                return self._warn_of_guess(found, reading, self._advice(found, all_users=False))
+            if ndim == 2 and guesses.may_be_draws(matrix, self.link):
+                draws = "draw rx" if self.link == "uplink" else "tx draw"
+                advice = self.advice([guesses.Option(draws), guesses.Option("rx tx")])
+                return self._warn_of_guess(found, reading, advice)
 
     def _place(self, found: Found, names: Names) -> tuple[np.ndarray, int | None]:
         core = ("carrier", "rx", "tx") if self.many and "carrier" in names else ("rx", "tx")
-        return axes.place(found, names, core, self._is_matlab)
+        return axes.by_user(self.file, found, names, core)
 
     def _place_apart(self, users: list[Found], names: Names) -> tuple[list[Found], int | None]:
         ndim = max(user.value.ndim for user in users)
         if "user" in names and (len(names) == ndim + 1 or "..." in names):
-            names = axes.without(names, "user")
+            names = without(names, "user")
         elif "user" in names and self.many:
             raise Misfit(
                 f"{users[0].label} is one user's channel, so it has no axis user: call that axis "
@@ -140,10 +178,12 @@ class ChannelReader:
         placed, carriers = self._place_apart(users, names)
         return Channels(placed, numbers, everyone, names, carriers)
 
-    def _pick(self, everyone: list[int], where: str, hint: str = "") -> list[int]:
+    def _pick(self, everyone: list[int], where: str, guessed: Found | None = None) -> list[int]:
+        """The numbers of the users to serve. `guessed` is their variable, if it lacks --axes."""
         if self.picked is None:
             if not self.is_pair or len(everyone) == 2:
                 return everyone
+            hint = f"; if it was misread, {self._advice(guessed, True)}" if guessed else ""
             if len(everyone) < 2:
                 raise Misfit(f"{where} holds one user, and two are needed{hint}")
             raise Misfit(
@@ -161,7 +201,7 @@ class ChannelReader:
             self.file.warnings.append("--users picks the same user twice")
         return list(self.picked)
 
-    def variables(self, roles: Sequence[str]) -> Channels:
+    def _two_variables(self, roles: Sequence[str]) -> Channels:
         """Two receivers, each in a variable of its own."""
         users = [self.file.take(role) for role in roles]
         if users[0].label == users[1].label:
@@ -173,7 +213,7 @@ class ChannelReader:
         sources = dict(zip(roles, users, strict=True))
         return self._apart(users, numbers, everyone)._replace(sources=sources)
 
-    def numbered(self) -> Channels:
+    def _numbered(self) -> Channels:
         """Users H1, H2 and so on."""
         everyone = self.file.user_numbers()
         if self.picked is None and everyone != list(range(min(everyone[0], 1), everyone[-1] + 1)):
@@ -199,7 +239,7 @@ class ChannelReader:
                 "user, leave user out of --axes"
             )
             return False
-        return len(axes.without(names, "user")) in (first.ndim, np.squeeze(first).ndim)
+        return len(without(names, "user")) in (first.ndim, np.squeeze(first).ndim)
 
     def _guessed_names(self, found: Found) -> Names:
         """The format's habit, where that is the only sound reading or a warning may do."""
@@ -222,11 +262,13 @@ class ChannelReader:
         if self.many and (is_suspect or (is_contested and self._is_matlab)):
             raise self._unclear(found, all_users=True)
         if is_suspect or is_contested or a.ndim > 3:
-            self._warn_of_guess(found, f'"{usual}"', all_users=True)
+            self._warn_of_guess(found, f'"{usual}"', self._advice(found, all_users=True))
         return names
 
-    def together(self, found: Found) -> Channels:
+    def _one_variable(self, found: Found) -> Channels:
         """All the users in one array or cell array."""
+        if self.user_antennas is not None:
+            return self._divided(found, self.user_antennas)
         if self._lists_users(found):
             cells = _cells(found)
             if self.many and len(cells) > guesses.MOST_USERS and not (self.names or self.picked):
@@ -237,24 +279,67 @@ class ChannelReader:
                 )
             everyone = list(range(1, len(cells) + 1))
             numbers = self._pick(everyone, found.label)
-            inner = dataclasses.replace(self, names=self.names and axes.without(self.names, "user"))
+            inner = self._with_names(self.names and without(self.names, "user"))
             channels = inner._apart([cells[k - 1] for k in numbers], numbers, everyone)
             return channels._replace(sources={"h": found})
         names = self.names or self._guessed_names(found)
         a, carriers = self._place(found, names)
-        everyone = list(range(1, len(a) + 1))
-        hint = f"; if it was misread, name its axes, as in {self._likely(found, True)}"
-        numbers = self._pick(everyone, found.label, "" if self.names else hint)
-        users = [Found(f"user {k} of {found.label}", a[k - 1]) for k in numbers]
+        return self._picked_from(a, found, names, carriers)
+
+    def _divided(self, found: Found, given: Sequence[float] | str) -> Channels:
+        """All the users in one array, with their antennas one after another along rx or tx."""
+        counts = self.file.load(given).value if isinstance(given, str) else np.array(given)
+        if self.names is None and (found.value.ndim != 2 or found.value.dtype == object):
+            raise self._unclear(found, all_users=True)
+        names, own = self.names or ("rx", "tx"), "tx" if self.link == "uplink" else "rx"
+        if "user" in names:
+            raise Misfit(f"--user-antennas divides the axis {own}, so leave user out of --axes")
+        (a,), carriers = self._place(found, names)
+        axis = -1 if own == "tx" else -2
+        if not _are_counts(counts) or counts.sum() != a.shape[axis]:
+            raise Misfit(
+                f"--user-antennas must be whole numbers above 0 that add up to the {a.shape[axis]} "
+                f"{own} antennas of {found.label}"
+            )
+        parts = np.split(a, np.cumsum(counts.astype(int))[:-1], axis)
+        return self._picked_from(parts, found, names, carriers)
+
+    def _picked_from(self, each: Any, found: Found, names: Names, carriers: int | None) -> Channels:
+        everyone = list(range(1, len(each) + 1))
+        numbers = self._pick(everyone, found.label, None if self.names else found)
+        if self.given is not None:
+            self.file.warnings += grid_of_positions(self.given, len(numbers), '--axes "{}"')
+        users = [Found(f"user {k} of {found.label}", each[k - 1]) for k in numbers]
         return Channels(users, numbers, everyone, names, carriers, {"h": found})
+
+    def read(self, roles: Sequence[str]) -> Channels:
+        """The channels in `roles`: "h" for all the users, one for each of two, or none."""
+        if roles == ("h",):
+            return self._one_variable(self.file.take("h"))
+        if self.user_antennas is not None:
+            raise Misfit("--user-antennas divides one array H: name it with --var h=NAME")
+        if self.many or (self.picked is not None and roles == ("h1", "h2")):
+            return self._numbered()
+        if self.picked is not None:
+            raise Misfit("--users picks from H, or from H1, H2, H3 and so on")
+        channels = self._two_variables(roles)
+        others = [n for k in self.file.user_numbers() for n in self.file.candidates(f"h{k}")]
+        if left_out := [name for name in others if not self.file.is_used(name)]:
+            self.file.warnings.append(
+                f"{listing(left_out)} is left out, since this command has two receivers: pick "
+                "them with --users, or serve every user with dcprox downlink"
+            )
+        return channels
 
     def protected(self, found: Found, like: Channels) -> Channels:
         """Protected receivers, laid out like the users. One of them needs no axis of its own."""
         a, names = found.value, like.names
-        reader = dataclasses.replace(self, names=names, picked=None, is_pair=False)
-        named = axes.without(names or (), "...")
+        reader = dataclasses.replace(
+            self._with_names(names), picked=None, user_antennas=None, is_pair=False
+        )
+        named = without(names or (), "...")
         if _is_list(a) or ("user" in named and a.ndim >= len(named)):
-            return reader.together(found)
+            return reader._one_variable(found)
         if self.names is None and a.ndim == 3 and all(u.value.ndim == 2 for u in like.users):
-            return dataclasses.replace(reader, names=None).together(found)
+            return reader._with_names(None)._one_variable(found)
         return reader._apart([found], [1], [1])

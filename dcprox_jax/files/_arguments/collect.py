@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._formats.entry import is_vector
+from .._limits import Allowance
 from .._wording import by, flag
-from . import noise
 from .catalogue import Catalogue, Found
 from .channels import ChannelReader, Channels
 from .hermitian import is_covariance, whitener, without_single_rounding
@@ -62,8 +63,10 @@ def slots(
     return result
 
 
-def arranged(file: Catalogue, slots: Mapping[str, Slot], batch_axis: str | None) -> Batch:
-    batch = arrange(lambda _: slots, batch_axis, file.variables.is_matlab)
+def arranged(
+    file: Catalogue, slots: Mapping[str, Slot], batch_axis: str | None, if_unclear: str | None
+) -> Batch:
+    batch = arrange(lambda _: slots, batch_axis, file.variables.is_matlab, if_unclear)
     file.variables.allowance.require_instances(batch.shape)
     return batch
 
@@ -87,26 +90,37 @@ def check_power(file: Catalogue, found: Found, batch: Batch, users: int) -> None
         )
 
 
-def with_unit_noise(
-    file: Catalogue, slots: Mapping[str, Slot], each: Sequence[Found], batch_axis: str | None
-) -> Batch:
-    """The batch with each user's noise folded into its channel."""
-    added = {}
+def with_noise(slots: Mapping[str, Slot], each: Sequence[Found]) -> dict[str, Slot]:
+    """`slots`, and noise1, noise2, …: each user's variance, or its rx × rx covariance."""
+    added = dict(slots)
     for k, found in enumerate(each, 1):
         rows = slots[f"h{k}"].axes[-2]
         added[f"noise{k}"] = Slot(found, (rows, rows) if is_covariance(found.value) else ())
-    batch = arranged(file, {**slots, **added}, batch_axis)
+    return added
+
+
+def with_unit_noise(batch: Batch, allowance: Allowance) -> Batch:
+    """The batch with each H replaced by Σ^(−1/2) H, which gives the same rates with unit noise."""
     arrays = dict(batch.arrays)
-    for k, (name, slot) in enumerate(added.items(), 1):
-        value = arrays.pop(name)
-        if batch.ranks[f"h{k}"] == 3 and not slot.axes:
-            value = value[..., None]
-        room = file.variables.allowance
-        arrays[f"h{k}"] = noise.whitened(arrays[f"h{k}"], value, bool(slot.axes), room)
+    for name in (name for name in batch.arrays if name.startswith("noise")):
+        user, value = name.replace("noise", "h"), arrays.pop(name)
+        if batch.ranks[name]:
+            arrays[user] = whitener(value.astype(np.result_type(value, float))) @ arrays[user]
+            continue
+        deviation = np.sqrt(value, dtype=float).reshape(value.shape + (1,) * batch.ranks[user])
+        if (shape := np.broadcast_shapes(arrays[user].shape, deviation.shape)) != arrays[
+            user
+        ].shape:
+            allowance.spend(shape, np.iscomplexobj(arrays[user]))
+        with np.errstate(invalid="ignore"):  # an infinite entry marks its instance as invalid
+            arrays[user] = arrays[user] / deviation
     return batch._replace(arrays=arrays)
 
 
-def cast(batch: Batch, real: np.dtype) -> Batch:
+def cast(batch: Batch, dtype: DTypeLike) -> Batch:
+    """Every array in the precision of the real `dtype`. Complex arrays stay complex."""
+    real: np.dtype = np.dtype(dtype)
+
     def convert(name: str, a: np.ndarray) -> np.ndarray:
         result = np.asarray(a, np.result_type(real, 1j) if np.iscomplexobj(a) else real)
         widened = a.dtype.kind in "fc" and np.finfo(a.dtype).bits == 32 < np.finfo(real).bits

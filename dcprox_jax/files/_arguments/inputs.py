@@ -1,46 +1,73 @@
-"""Arguments that were read from a file, with an account of how."""
+"""What a function needs from a file, and the arguments that were read for it."""
 
 import dataclasses
-import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import BrascampLieb, CommonBroadcast, PrivateBroadcast
 from . import brascamp_lieb
 from .catalogue import Found
-from .hermitian import whitener
 from .layout import Batch
 
 Problem = PrivateBroadcast | CommonBroadcast | BrascampLieb
 
+LINKS = ("downlink", "uplink")
+PROBLEMS = {  # each with its weights
+    "private": ("lam",),
+    "common": ("alpha", "beta", "lam"),
+    "brascamp-lieb": ("alpha", "beta", "rho"),
+}
+
+
+class Needs(NamedTuple):
+    """The arguments of a function that a file can supply.
+
+    Attributes:
+        kind: "downlink" or "uplink" for any number of users; "pair" or "wiretap" for two
+            receivers; "problem" for what `solve` takes, or the name of one such problem.
+        limits: the limits on power, such as "power" and "cap". At least one must be found.
+        optional: further arguments, of "weights", "interference" and "init".
+        fallback_limits: limits that are taken from a file only if it holds none of `limits`.
+    """
+
+    kind: str
+    limits: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    fallback_limits: tuple[str, ...] = ()
+
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """Arguments in NumPy's layout, with unit noise.
+    """Arguments with their batch axes first, and with the channels scaled to unit noise.
 
     Attributes:
-        kind: the problem or the command.
-        batch: the arrays. The channels are h1, h2, …, and those of protected receivers g1, g2, ….
+        kind: as in `Needs`, with "problem" replaced by the problem's name.
+        batch: the `arrays` by name, and the `shape` of the batch. The channels are h1, h2, …, and
+            those of protected receivers g1, g2, ….
         found: each argument as the file or a flag gave it, by role.
-        noise: each user's noise, if any was applied.
         unused: the file's other variables.
         warnings: what may have been misread.
+        noise: each user's noise, if any was applied.
         users: the numbers of those that are served.
         carriers: their number, if an axis was named so.
+        description: pairs of a label and a text, which say what was read.
     """
 
     kind: str
     batch: Batch
     found: dict[str, Found]
-    noise: list[Found]
     unused: list[str]
     warnings: list[str]
-    users: list[int]
-    carriers: int | None
+    noise: Sequence[Found] = ()
+    users: Sequence[int] = ()
+    carriers: int | None = None
+    description: Sequence[tuple[str, str]] = ()
 
     def instance(self, number: int) -> "Inputs":
-        return dataclasses.replace(self, batch=self.batch.take(number))
+        """One instance, by its index in the flattened batch."""
+        return dataclasses.replace(self, batch=self.batch.instance(number))
 
     def numbered(self, prefix: str) -> list[np.ndarray]:
         """The arrays whose names are `prefix` and a number."""
@@ -56,26 +83,22 @@ class Inputs:
         family: Any = CommonBroadcast if self.kind == "common" else PrivateBroadcast
         return (family.from_channels if "h1" in arrays else family)(**arrays)
 
-    def _powers(self) -> list[np.ndarray]:
-        """The power that reaches each user's channel: all of it, or in the uplink a share."""
-        arrays, count = self.batch.arrays, len(self.users)
-        totals = [arrays["power"]] if "power" in arrays else []
-        if "cap" in arrays:
-            totals.append(np.trace(arrays["cap"], axis1=-2, axis2=-1).real)
-        if "antenna_power" in arrays:
-            totals.append(arrays["antenna_power"].sum(axis=-1))
-        if self.kind != "uplink":
-            return [np.min(np.broadcast_arrays(*totals or [np.array(np.nan)]), axis=0)] * count
-        own = arrays.get("user_power", np.full(count, math.inf))
-        share = arrays.get("power", math.inf) / count
-        return [np.minimum(own[..., k], share) for k in range(count)]
+    def arguments(self) -> tuple[list[Any], dict[str, Any]]:
+        """The positional arguments and the keywords for the function."""
+        if self.kind in PROBLEMS:
+            return [self.problem()], {}
+        keywords: dict[str, Any] = {
+            n: a for n, a in self.batch.arrays.items() if not n[1:].isdigit()
+        }
+        if (limit := keywords.pop("g_limit", None)) is not None:
+            keywords["interference"] = _with_one_batch(self.numbered("g")), limit
+        if self.kind not in LINKS:
+            return self.numbered("h"), keywords
+        keywords["axes"] = "... carrier user rx tx" if self.carriers else None
+        return [_with_one_batch(self.numbered("h"))], keywords
 
-    def snr(self) -> np.ndarray:
-        """Each instance's mean SNR at a receive antenna, with the power spread evenly."""
-        channels = self.numbered("h") or list(map(whitener, self.numbered("sigma")))
-        rank = self.batch.ranks.get("h1", 2)
-        total = np.zeros(self.batch.shape)
-        for h, power in zip(channels, self._powers(), strict=True):
-            gain = np.mean(np.square(np.abs(h), dtype=float), axis=tuple(range(-rank, 0)))
-            total += power * gain / (h.shape[-3] if rank == 3 else 1)
-        return total / len(channels)
+
+def _with_one_batch(users: list[np.ndarray]) -> list[np.ndarray]:
+    """A user's own noise may have given its channel batch axes that the others lack."""
+    leading = np.broadcast_shapes(*(h.shape[:-2] for h in users))
+    return [np.broadcast_to(h, leading + h.shape[-2:]) for h in users]

@@ -1,5 +1,6 @@
 """Telling batch axes from matrix axes. NumPy puts the batch first, and MATLAB puts it last."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -8,8 +9,8 @@ import numpy as np
 
 from .._formats.entry import is_vector
 from .._limits import MAX_DEPTH
-from .._wording import by
-from .catalogue import Found
+from .._wording import by, listing
+from .catalogue import Catalogue, Found
 
 Axes = tuple[str | int, ...]  # a size, or the name of a size that several arguments share
 
@@ -24,6 +25,25 @@ class _CountsDiffer(Misfit):
     def __init__(self, counts: Mapping[str, str]) -> None:
         super().__init__(f"the numbers of instances differ: {', '.join(counts.values())}")
         self.has_powers = "power" in counts
+
+
+class Ragged(Misfit):
+    """The cells of a cell array differ in size, so they cannot form one array."""
+
+    def __init__(self, found: Found) -> None:
+        runs, first = [], 1  # of neighbouring cells of one size, counted from 1 as in MATLAB
+        for shape, cells in itertools.groupby(cell.shape for cell in found.value.ravel("F")):
+            runs.append((range(first, first := first + len(list(cells))), by(shape) or "1×1"))
+        sizes = listing(f"{{{cells[0]}:{cells[-1]}}} are {size}" for cells, size in runs)
+        super().__init__(f"{found.label} is ragged: its cells {sizes}")
+        self.found, self.longest = found, max((cells for cells, _ in runs), key=len)
+
+    def with_remedy(self, file: Catalogue) -> str:
+        if (role := file.role_of.get(self.found.label)) is None or not is_vector(self.found.value):
+            return str(self)
+        name = self.found.label.partition("+")[0]  # the real part stands for both parts
+        selection = f"{role}={name}{{{self.longest[0]}:{self.longest[-1]}}}"
+        return f'{self}; select cells of one size, as in --var "{selection}"'
 
 
 class Slot(NamedTuple):
@@ -42,15 +62,12 @@ class Batch(NamedTuple):
     was_last: bool
     is_unusual: bool = False  # only the lengths of other arguments ruled out the format's habit
 
-    def take(self, rows: int | np.ndarray) -> "Batch":
-        """One instance or several, by their places in the flattened batch."""
-        index = np.unravel_index(rows, self.shape)
-
-        def pick(a: np.ndarray, rank: int) -> np.ndarray:
-            return np.asarray(np.broadcast_to(a, self.shape + a.shape[a.ndim - rank :])[index])
-
-        arrays = {name: pick(a, self.ranks[name]) for name, a in self.arrays.items()}
-        return self._replace(arrays=arrays, shape=np.shape(rows))
+    def instance(self, number: int) -> "Batch":
+        index, arrays = np.unravel_index(number, self.shape), {}
+        for name, a in self.arrays.items():
+            shape = self.shape + a.shape[a.ndim - self.ranks[name] :]
+            arrays[name] = np.asarray(np.broadcast_to(a, shape)[index])
+        return self._replace(arrays=arrays, shape=())
 
     def swept(self, name: str, values: np.ndarray) -> "Batch":
         """The batch at each value of a scalar, which becomes its first axis."""
@@ -73,8 +90,10 @@ def _describe(found: Found) -> str:
 def stacked(found: Found) -> np.ndarray:
     """A cell array as one array, with the axes of the cells first."""
     cells, first = found.value, found.value.flat[0]
-    if any(c.dtype == object or c.shape != first.shape for c in cells.flat):
+    if any(cell.dtype == object for cell in cells.flat):
         raise Misfit(f"{found.label} is ragged: its rows, or its matrices, differ in size")
+    if any(cell.shape != first.shape for cell in cells.flat):
+        raise Ragged(found)
     batch = np.squeeze(cells).shape if is_vector(cells) else cells.shape
     if len(batch) + first.ndim > MAX_DEPTH:
         raise Misfit(f"{found.label} has more axes than the limit of {MAX_DEPTH}")
@@ -175,13 +194,21 @@ def _none_fits(misfits: Mapping[bool, Misfit]) -> Misfit:
 
 
 def arrange(
-    slots: Callable[[bool], Mapping[str, Slot]], batch_axis: str | None, is_matlab: bool
+    slots: Callable[[bool], Mapping[str, Slot]],
+    batch_axis: str | None,
+    is_matlab: bool,
+    if_unclear: str | None = None,
 ) -> Batch:
-    """The one layout in which the shapes fit. `slots` is told whether the batch is last."""
+    """The arguments with the batch "first" or "last", whichever makes their shapes fit.
+
+    `slots` is told whether the batch is last. `if_unclear` decides when both fit equally well.
+    """
     fits, misfits = [], {}
     for last in (is_matlab, not is_matlab) if batch_axis is None else (batch_axis == "last",):
         try:
             fits.append(_arrange(slots(last), last, is_matlab))
+        except Ragged:
+            raise
         except Misfit as misfit:
             misfits[last] = misfit
     if not fits:
@@ -194,6 +221,8 @@ def arrange(
         return usual._replace(is_unusual=isinstance(habit, _CountsDiffer) and not is_likely)
     if is_likely or _same_data(*fits):
         return usual
+    if if_unclear is not None:
+        return next(fit for fit in fits if fit.was_last == (if_unclear == "last"))
     raise Misfit(
         "the batch could be on the first axis or the last: give "
         + ", or ".join(map(_reading, fits))

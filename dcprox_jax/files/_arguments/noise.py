@@ -1,4 +1,4 @@
-"""Finding the noise, and scaling the channels to unit noise."""
+"""Finding each user's noise variance or covariance, among a file's variables or in --noise."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._formats.entry import NUMBERS, STRUCT, is_vector
-from .._limits import Allowance, Refusal
+from .._limits import Refusal
 from .._wording import by, listing, numbers
 from .catalogue import Catalogue, Found, fold, merged_numbers
 from .channels import Channels
-from .hermitian import is_covariance, whitener
+from .hermitian import is_covariance
 from .layout import Misfit
 from .noise_names import Meaning, classify
 
@@ -185,14 +185,3 @@ def _require_valid(found: Found) -> None:
             f"{label} holds {numbers(a)}, but a noise variance is positive, and not in dB: give it "
             f"with --noise, {_OR_NONE}"
         )
-
-
-def whitened(h: np.ndarray, noise: np.ndarray, is_matrix: bool, room: Allowance) -> np.ndarray:
-    """The channel that gives the same rates with unit noise."""
-    if is_matrix:
-        return whitener(noise.astype(np.result_type(noise, float))) @ h
-    root = np.sqrt(noise, dtype=float)[..., None, None]
-    if (shape := np.broadcast_shapes(h.shape, root.shape)) != h.shape:
-        room.spend(shape, np.iscomplexobj(h))
-    with np.errstate(invalid="ignore"):  # an infinite entry marks its instance as invalid
-        return h / root

@@ -3,10 +3,18 @@
 import numpy as np
 
 from .._formats.entry import is_vector
+from .._results import load_result
 from .._wording import by
 from .catalogue import Found
 from .guesses import describe
 from .layout import Batch, Misfit
+
+
+def saved_in(path: str, max_bytes: float) -> Found:
+    saved = load_result(path, max_bytes=max_bytes)
+    if "precoders" not in saved:
+        raise ValueError(f"--init: the result in {path} has no precoders")
+    return Found(path, saved["precoders"])
 
 
 def _from_cells(found: Found, rank: int) -> np.ndarray:
@@ -20,7 +28,7 @@ def _from_cells(found: Found, rank: int) -> np.ndarray:
     return users[None] if rank == 4 else users
 
 
-def with_precoders(batch: Batch, found: Found, users: int, is_matlab: bool) -> Batch:
+def added(batch: Batch, found: Found, users: int, is_matlab: bool) -> Batch:
     """The batch with `found` as "init", of shape (batch..., carrier if any, user, tx, streams)."""
     a, rank = found.value, batch.ranks["h1"] + 1
     order = ["carrier"] * (rank == 4) + ["user"]

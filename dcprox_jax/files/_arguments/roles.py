@@ -7,27 +7,18 @@ from .._limits import Refusal
 from .._wording import flag, listing
 from . import noise
 from .catalogue import Catalogue
+from .inputs import Needs
 
-PROBLEMS = ("private", "common", "brascamp-lieb")
-RECEIVERS = {"channels": ("h1", "h2"), "covariances": ("sigma1", "sigma2")}
-MANY_USERS = ("downlink", "uplink", "precode")
+CHANNELS, COVARIANCES = ("h1", "h2"), ("sigma1", "sigma2")
 WIRETAP, ALL_USERS = ("h_bob", "h_eve"), ("h",)
+RECEIVERS = {"channels": CHANNELS, "covariances": COVARIANCES}
 
-_CHANNELS, _COVARIANCES = RECEIVERS.values()
 _OTHER_ROLES = ("cap", "power", "antenna_power", "lam", "alpha", "beta", "rho")
-# The limits that each command takes from a file, and those that it takes only if there are none.
-_LIMITS = {
-    "region": (("cap", "power"), ("antenna_power",)),
-    "secrecy": (("cap", "power", "antenna_power"), ()),
-    "downlink": (("power", "antenna_power"), ()),
-    "uplink": (("power", "user_power"), ()),
-    "precode": (("power", "antenna_power"), ()),
-}
 _NAME_THEM = "--var h1=NAME --var h2=NAME"
 
 
 def _sigmas_are_numbers(file: Catalogue) -> bool:
-    names = [name for role in _COVARIANCES for name in file.candidates(role)]
+    names = [name for role in COVARIANCES for name in file.candidates(role)]
     numeric = [name for scope in file.scopes() for name in scope]
     return noise.are_variances(file, [name for name in names if name in numeric])
 
@@ -42,7 +33,7 @@ def _may_be_a_channel(file: Catalogue, name: str) -> bool:
 
 def _check_scalar_covariances(file: Catalogue) -> None:
     """Numbers called sigma1 and sigma2 are a 1×1 problem, or the noise of channels in the file."""
-    sigmas = [name for role in _COVARIANCES for name in file.candidates(role)]
+    sigmas = [name for role in COVARIANCES for name in file.candidates(role)]
     known = {*sigmas, *(name for role in _OTHER_ROLES for name in file.candidates(role))}
     holds = file.variables.holds
     others = [name for name in holds if holds[name] == NUMBERS and name not in known]
@@ -66,10 +57,10 @@ def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
     if file.is_explicit("h"):
         return ALL_USERS
     if choice == "covariances":
-        return _COVARIANCES
+        return COVARIANCES
     if choice == "channels":
-        is_apart = any(map(file.has, _CHANNELS)) or not file.has_anywhere("h")
-        return _CHANNELS if is_apart else ALL_USERS
+        is_apart = any(map(file.has, CHANNELS)) or not file.has_anywhere("h")
+        return CHANNELS if is_apart else ALL_USERS
     explicit = [pair for pair in RECEIVERS.values() if any(map(file.is_explicit, pair))]
     whole = [pair for pair in RECEIVERS.values() if all(map(file.has, pair))]
     if len(explicit) == 1:
@@ -79,20 +70,20 @@ def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
             "it holds both channels (H1, H2) and noise covariances (Sigma1, Sigma2): "
             "choose with --receivers channels or --receivers covariances"
         )
-    if whole == [_COVARIANCES]:
+    if whole == [COVARIANCES]:
         if not _sigmas_are_numbers(file):
-            return _COVARIANCES
+            return COVARIANCES
         if not any(_may_be_a_channel(file, name) for name in file.candidates("h")):
             _check_scalar_covariances(file)
-            return _COVARIANCES
-    if _CHANNELS in whole:
-        return _CHANNELS
+            return COVARIANCES
+    if CHANNELS in whole:
+        return CHANNELS
     if file.has_anywhere("h"):
         return ALL_USERS
-    if any(map(file.has, _CHANNELS)):
-        return _CHANNELS
-    if any(map(file.has, _COVARIANCES)) and not _sigmas_are_numbers(file):
-        return _COVARIANCES
+    if any(map(file.has, CHANNELS)):
+        return CHANNELS
+    if any(map(file.has, COVARIANCES)) and not _sigmas_are_numbers(file):
+        return COVARIANCES
     raise file.complaint(
         "no channels (H, or H1 and H2) or noise covariances (Sigma1, Sigma2); it holds "
         f"{listing(file.variables.names)}: name them with --var h=NAME, or {_NAME_THEM}"
@@ -101,10 +92,10 @@ def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
 
 def wiretap(file: Catalogue, choice: str | None) -> tuple[str, ...]:
     """Bob and Eve by name if the file has them so, else as receivers 1 and 2."""
-    numbered = (*_CHANNELS, *_COVARIANCES, *ALL_USERS)
+    numbered = (*CHANNELS, *COVARIANCES, *ALL_USERS)
     if choice or any(map(file.is_explicit, numbered)):
         return receivers(file, choice)
-    if any(map(file.has, WIRETAP)) or not any(map(file.has, (*_CHANNELS, "sigma1", "h"))):
+    if any(map(file.has, WIRETAP)) or not any(map(file.has, (*CHANNELS, "sigma1", "h"))):
         return WIRETAP
     return receivers(file, choice)
 
@@ -129,7 +120,7 @@ def problem_kind(file: Catalogue) -> str:
         raise file.complaint(
             "it holds both a broadcast and a Brascamp–Lieb problem: choose with --problem"
         )
-    has_part = any(map(file.has, (*_CHANNELS, *_COVARIANCES, *ALL_USERS)))
+    has_part = any(map(file.has, (*CHANNELS, *COVARIANCES, *ALL_USERS)))
     if file.has("maps") and not has_receivers and (file.has("rho") or not has_part):
         return "brascamp-lieb"
     if (has_receivers or file.has("h")) and file.has("alpha") != file.has("beta"):
@@ -141,14 +132,14 @@ def problem_kind(file: Catalogue) -> str:
     return "common" if file.has("alpha") else "private"
 
 
-def _limits(file: Catalogue, usual: Sequence[str], optional: Sequence[str]) -> list[str]:
+def _limits(file: Catalogue, needs: Needs) -> list[str]:
     """The limits that flags give, or else those in the file. Limits on power hold together."""
-    every = (*usual, *optional)
+    every = (*needs.limits, *needs.fallback_limits)
     searches = (
         filter(file.is_explicit, every),
-        filter(file.has, usual),
-        filter(file.has_anywhere, usual),
-        filter(file.has_anywhere, optional),
+        filter(file.has, needs.limits),
+        filter(file.has_anywhere, needs.limits),
+        filter(file.has_anywhere, needs.fallback_limits),
     )
     present = next(filter(None, map(list, searches)), [])
     if "cap" in present and len(present) > 1:
@@ -160,21 +151,20 @@ def _limits(file: Catalogue, usual: Sequence[str], optional: Sequence[str]) -> l
     return present
 
 
-def rate_arguments(file: Catalogue, kind: str, limits: Sequence[str]) -> list[str]:
+def rate_arguments(file: Catalogue, needs: Needs, limits: Sequence[str]) -> list[str]:
     """The roles, other than channels and noise, that a rate command reads."""
-    usual, optional = _LIMITS[kind]
-    roles = list(limits) or _limits(file, usual, optional)
+    roles = list(limits) or _limits(file, needs)
     is_asked_for = file.is_explicit("g") or file.is_explicit("g_limit")
-    if kind in ("secrecy", "downlink") and (is_asked_for or (file.has("g_limit") and not limits)):
+    if "interference" in needs.optional and (is_asked_for or (file.has("g_limit") and not limits)):
         if not file.has_anywhere("g_limit"):
             raise file.missing("g_limit", "give the limit too, as in --interference G,0.1")
         roles += ["g", "g_limit"]
     elif not limits and (left_out := file.candidates("g_limit")):
-        file.warnings.append(f"{left_out[0]} is not used: dcprox {kind} has no interference limits")
+        file.warnings.append(f"{left_out[0]} is not used: this command has no interference limits")
     if not roles:
         raise file.complaint(
-            f"no power P{' or cap C' * ('cap' in usual)} (it holds "
+            f"no power P{' or cap C' * ('cap' in needs.limits)} (it holds "
             f"{listing(file.variables.names)}): give --power or --power-db for a limit on total "
             "power, or name the variable with --var power=NAME"
         )
-    return roles + ["weights"] * (kind in MANY_USERS and file.has("weights"))
+    return roles + ["weights"] * ("weights" in needs.optional and file.has("weights"))

@@ -1,33 +1,26 @@
-"""A file and how to read it, for each command."""
+"""The steps from a file to `Inputs`: choose the variables, arrange their axes, apply the noise."""
 
-import contextlib
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+import functools
+import zlib
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._inputs import axes
 from .._limits import MAX_BYTES, Refusal
 from .._variables import PathLike, open_variables
 from .._wording import flag, listing
-from . import axes, brascamp_lieb, collect, noise, roles
+from . import brascamp_lieb, collect, guesses, noise, precoders, roles
+from .axes import batch_side
 from .catalogue import Catalogue, Found
 from .channels import ChannelReader, Channels
-from .inputs import Inputs
-from .layout import Batch, Misfit, arrange
-from .precoders import with_precoders
-from .roles import MANY_USERS
-
-BATCH_AXES = ("first", "last")
-
-_WEIGHTS = {
-    "private": ("lam",),
-    "common": ("alpha", "beta", "lam"),
-    "brascamp-lieb": ("alpha", "beta", "rho"),
-}
+from .inputs import LINKS, PROBLEMS, Inputs, Needs
+from .layout import Batch, Misfit, Ragged, arrange
 
 
-def _require_choice(name: str, value: str | None, choices: Collection[str]) -> None:
+def require_choice(name: str, value: str | None, choices: Collection[str]) -> None:
     if value is not None and value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
 
@@ -39,9 +32,23 @@ def _require_applicable(file: Catalogue, taken: Collection[str]) -> None:
             raise file.complaint(f"{option} does not apply: this takes {listing(taken)}")
 
 
+class _Roles(NamedTuple):
+    """The roles to read from one file."""
+
+    kind: str
+    channels: Sequence[str]  # of two receivers, or the one for all users; none for H1, H2, H3, …
+    others: Sequence[str]
+
+
+def _fingerprint(inputs: Inputs) -> Hashable:
+    """Equal for two readings that give the same channels, up to axes of length one."""
+    shared = inputs.kind in LINKS and inputs.carriers
+    return shared or 1, *((h.shape[-2:], zlib.crc32(h.tobytes())) for h in inputs.numbered("h"))
+
+
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """The fields are described in `load_problem`."""
+    """A file and how to read it. The fields are described in `load_problem` and `load_inputs`."""
 
     path: PathLike
     batch_axis: str | None = None
@@ -52,46 +59,70 @@ class Source:
     users: Sequence[int] | None = None
     dtype: Any = np.float64
     max_bytes: float = MAX_BYTES
+    user_antennas: Sequence[float] | str | None = None
+    start: Found | None = None  # precoders from another file
 
     def __post_init__(self) -> None:
-        _require_choice("batch_axis", self.batch_axis, BATCH_AXES)
-        _require_choice("receivers", self.receivers, roles.RECEIVERS)
-        _require_choice("dtype", np.dtype(self.dtype).name, ("float64", "float32"))
+        require_choice("batch_axis", self.batch_axis, ("first", "last"))
+        require_choice("receivers", self.receivers, roles.RECEIVERS)
+        require_choice("dtype", np.dtype(self.dtype).name, ("float64", "float32"))
 
-    @contextlib.contextmanager
-    def _open(self, given: Mapping[str, Any], sweep: np.ndarray | None) -> Iterator[Catalogue]:
-        if sweep is not None:  # one power stands for all until the batch has its shape
-            given = {**given, "power": sweep[0]}
-        with open_variables(self.path, self.max_bytes) as variables:
+    def _advice(self, file: Catalogue, wanted: _Roles, options: Iterable[guesses.Option]) -> str:
+        """Advice to name the axes, with the first two options that fit the file and differ."""
+        fitting: dict[Hashable, guesses.Option] = {}
+        warnings, failures = list(file.warnings), []
+        if "power" in file.given:  # a list of powers that misfits is no reason to hide an option
+            wanted = wanted._replace(others=[role for role in wanted.others if role != "power"])
+        for option in options:
             try:
-                yield Catalogue(variables, self.names or {}, given)
+                trial = dataclasses.replace(self, **option._asdict())._arranged(file, wanted)
+                fitting.setdefault(_fingerprint(trial), option)
             except (Misfit, Refusal) as error:
-                cause = str(error)
-                is_located = cause.startswith(str(variables.path))
-                raise ValueError(cause if is_located else f"{variables.path}: {cause}") from None
+                failures.append(f"with {option}, {error}")
+            if len(fitting) == 2:
+                break
+        file.warnings = warnings
+        if not fitting:
+            return f"name its axes with --axes (the usual orders do not fit: {failures[0]})"
+        return f"name its axes, as in {' or '.join(map(str, fitting.values()))}"
 
-    def _reader(self, file: Catalogue, kind: str) -> ChannelReader:
-        link, many = "uplink" if kind == "uplink" else "downlink", kind in MANY_USERS
-        names = None if self.axes is None else axes.parse(self.axes, link)
-        file.warnings += axes.misspellings(names or ())
-        return ChannelReader(file, names, self.users, link, many, is_pair=not many)
+    def _reader(self, file: Catalogue, wanted: _Roles) -> ChannelReader:
+        link, parsed = "uplink" if wanted.kind == "uplink" else "downlink", None
+        if self.axes is not None:
+            parsed = axes.parse(self.axes, link, "--axes ")
+            if not {"user", "rx", "tx"} & set(parsed.names):
+                raise ValueError(
+                    f"{parsed.quoted} names none of user, rx and tx: write it as in "
+                    '"batch user rx tx", or give sionna or deepmimo'
+                )
+            file.warnings += axes.misspellings(parsed)
+        advice, many = functools.partial(self._advice, file, wanted), wanted.kind in LINKS
+        return ChannelReader(
+            file, parsed, self.users, self.user_antennas, advice, link, many, is_pair=not many
+        )
 
-    def _channels(self, reader: ChannelReader, pair: Sequence[str]) -> Channels:
-        file = reader.file
-        if pair == roles.ALL_USERS:
-            return reader.together(file.take("h"))
-        if reader.many or (self.users is not None and pair == roles.RECEIVERS["channels"]):
-            return reader.numbered()
-        if self.users is not None:
-            raise Misfit("--users picks from H, or from H1, H2, H3 and so on")
-        channels = reader.variables(pair)
-        left_out = [n for k in file.user_numbers() for n in file.candidates(f"h{k}")]
-        if left_out := [name for name in left_out if not file.is_used(name)]:
-            file.warnings.append(
-                f"{listing(left_out)} is left out, since this command has two receivers: pick "
-                "them with --users, or serve every user with dcprox downlink"
-            )
-        return channels
+    def _arranged(self, file: Catalogue, wanted: _Roles) -> Inputs:
+        """The arguments in one batch, where each user's noise is still an array of its own."""
+        reader = self._reader(file, wanted)
+        channels = reader.read(wanted.channels)
+        prefix = "sigma" if wanted.channels == roles.COVARIANCES else "h"
+        found = {role: file.take(role) for role in wanted.others}
+        slots = collect.slots(reader, prefix, channels, found)
+        side = batch_side(reader.names or ())
+        batch = collect.arranged(file, slots, self.batch_axis, side)
+        if "power" in found:
+            collect.check_power(file, found["power"], batch, len(channels.users))
+        each = []
+        if prefix == "sigma":
+            noise.require_none(file, self.noise)
+        else:
+            reader.check_guesses(channels, batch)
+            if each := self._noise(reader, channels, batch):
+                decided = ("last" if batch.was_last else "first") if batch.shape else None
+                batch = collect.arranged(file, collect.with_noise(slots, each), decided, side)
+        found, warnings = {**channels.sources, **found}, list(dict.fromkeys(file.warnings))
+        sizes = channels.numbers, channels.carriers
+        return Inputs(wanted.kind, batch, found, file.unused(), warnings, each, *sizes)
 
     def _noise(self, reader: ChannelReader, channels: Channels, batch: Batch) -> list[Found]:
         if not (found := noise.find(reader.file, self.noise, channels.numbers)):
@@ -102,108 +133,69 @@ class Source:
             raise Misfit("the uplink has one receiver, so its noise is one number: give --noise")
         return each
 
-    def _collect(
-        self, file: Catalogue, kind: str, pair: Sequence[str], others: Sequence[str]
-    ) -> Inputs:
-        """The channels in the roles `pair`, with their noise, and the arguments `others`."""
-        numbered = [f"h{k}" for k in file.user_numbers()] if not pair or self.users else []
-        start = ["init"] if kind == "precode" else []
-        _require_applicable(file, [*dict.fromkeys([*pair, *numbered]), *others, *start])
-        reader = self._reader(file, kind)
-        channels = self._channels(reader, pair)
-        prefix = "sigma" if pair == roles.RECEIVERS["covariances"] else "h"
-        found = {role: file.take(role) for role in others}
-        slots = collect.slots(reader, prefix, channels, found)
-        batch = collect.arranged(file, slots, self.batch_axis)
-        if "power" in found:
-            collect.check_power(file, found["power"], batch, len(channels.users))
-        each = []
-        if prefix == "sigma":
-            noise.require_none(file, self.noise)
-        else:
-            reader.check_guesses(channels, batch)
-            if each := self._noise(reader, channels, batch):
-                side = ("last" if batch.was_last else "first") if batch.shape else None
-                batch = collect.with_unit_noise(file, slots, each, side)
-        return Inputs(
-            kind,
-            collect.cast(batch, np.dtype(self.dtype)),
-            {**channels.sources, **found},
-            each,
-            file.unused(),
-            list(dict.fromkeys(file.warnings)),
-            channels.numbers,
-            channels.carriers,
-        )
-
     def _brascamp_lieb(self, file: Catalogue, kind: str) -> Inputs:
-        taken = ("maps", "caps", *_WEIGHTS[kind])
+        taken = ("maps", "caps", *PROBLEMS[kind])
         _require_applicable(file, taken)
-        for name in ("axes", "noise", "users"):
+        for name in ("axes", "noise", "users", "user_antennas"):
             if getattr(self, name) is not None:
                 raise Misfit(f"{flag(name)} applies to channels, not to a Brascamp–Lieb problem")
         found = {role: file.take(role) for role in taken}
         is_matlab = file.variables.is_matlab
         batch = arrange(lambda last: brascamp_lieb.slots(found, last), self.batch_axis, is_matlab)
         file.variables.allowance.require_instances(batch.shape)
-        batch = collect.cast(batch, np.dtype(self.dtype))
-        return Inputs(kind, batch, found, [], file.unused(), file.warnings, [], None)
+        return Inputs(kind, collect.cast(batch, self.dtype), found, file.unused(), file.warnings)
 
-    def _swept(self, file: Catalogue, inputs: Inputs, powers: np.ndarray | None) -> Inputs:
-        if powers is None:
-            return inputs
-        batch = inputs.batch.swept("power", powers.astype(self.dtype))
-        file.variables.allowance.require_instances(batch.shape)
-        found = inputs.found | {"power": Found("--power-db", powers)}
-        return dataclasses.replace(inputs, batch=batch, found=found)
-
-    def problem(self, kind: str | None, sweep: np.ndarray | None = None, **given: Any) -> Inputs:
-        """The arguments of one of the three problems. `sweep` holds powers for a new first axis."""
-        _require_choice("problem", kind, roles.PROBLEMS)
-        with self._open(given, sweep) as file:
-            kind = kind or roles.problem_kind(file)
-            if kind == "brascamp-lieb":
-                return self._brascamp_lieb(file, kind)
-            pair = roles.receivers(file, self.receivers)
-            limit = "power" if file.is_explicit("power") else "cap"
-            if not file.has_anywhere(limit):
+    def _roles(self, file: Catalogue, kind: str, needs: Needs, limits: Sequence[str]) -> _Roles:
+        if kind in LINKS:
+            channels = roles.many_users(file)
+        else:
+            channels = (roles.wiretap if kind == "wiretap" else roles.receivers)(
+                file, self.receivers
+            )
+        if kind in PROBLEMS:
+            others = ["power" if file.is_explicit("power") else "cap", *PROBLEMS[kind]]
+            if not file.has_anywhere(others[0]):
                 raise file.missing("cap", "give --power P for the cap (P/n) I")
-            inputs = self._collect(file, kind, pair, (limit, *_WEIGHTS[kind]))
-            inputs = self._swept(file, inputs, sweep)
-            if limit == "power":  # each power becomes an n×n cap
-                n = inputs.batch.matrix_shapes()[0][1]
-                file.variables.allowance.spend((inputs.batch.arrays["power"].size, n, n))
-            return inputs
+        else:
+            others = roles.rate_arguments(file, needs, limits)
+        numbered = [f"h{k}" for k in file.user_numbers()] if not channels or self.users else []
+        start = ["init"] * ("init" in needs.optional)
+        _require_applicable(file, [*dict.fromkeys([*channels, *numbered]), *others, *start])
+        return _Roles(kind, channels, others)
 
-    def naming(self, names: Mapping[str, str]) -> "Source":
-        return dataclasses.replace(self, names={**(self.names or {}), **names})
+    def _read(self, file: Catalogue, needs: Needs, limits: Sequence[str], sweep: Any) -> Inputs:
+        kind = roles.problem_kind(file) if needs.kind == "problem" else needs.kind
+        if kind == "brascamp-lieb":
+            return self._brascamp_lieb(file, kind)
+        inputs = self._arranged(file, self._roles(file, kind, needs, limits))
+        allowance = file.variables.allowance
+        batch = collect.cast(collect.with_unit_noise(inputs.batch, allowance), self.dtype)
+        if sweep is not None:
+            batch = batch.swept("power", sweep.astype(self.dtype))
+            allowance.require_instances(batch.shape)
+            inputs.found["power"] = Found("--power-db", sweep)
+        if kind not in PROBLEMS:
+            batch = collect.covariances_as_channels(batch)
+        elif "power" in batch.arrays:  # each power becomes an n×n cap
+            n = batch.matrix_shapes()[0][1]
+            allowance.spend((batch.arrays["power"].size, n, n))
+        if self.start or "init" in file.names:
+            start = inputs.found["init"] = self.start or file.take("init")
+            is_matlab = file.variables.is_matlab and not self.start
+            batch = precoders.added(batch, start, len(inputs.users), is_matlab)
+            batch = collect.cast(batch, self.dtype)
+        return dataclasses.replace(inputs, batch=batch, unused=file.unused())
 
-    def _pair(self, file: Catalogue, kind: str) -> Sequence[str]:
-        if kind in MANY_USERS:
-            return roles.many_users(file)
-        return (roles.wiretap if kind == "secrecy" else roles.receivers)(file, self.receivers)
-
-    def rates(
-        self,
-        kind: str,
-        limits: Sequence[str] = (),
-        sweep: np.ndarray | None = None,
-        start: Found | None = None,
-        **given: Any,
+    def read(
+        self, needs: Needs, given: Mapping[str, Any], limits: Sequence[str] = (), sweep: Any = None
     ) -> Inputs:
-        """The arguments of a rate command, under `limits` or else under those that are given.
-
-        `start` holds precoders from another file.
-        """
-        with self._open(given, sweep) as file:
-            pair, others = self._pair(file, kind), roles.rate_arguments(file, kind, limits)
-            is_matlab = start is None and file.variables.is_matlab
-            if kind == "precode" and "init" in file.names:
-                start = file.take("init")
-            inputs = self._swept(file, self._collect(file, kind, pair, others), sweep)
-            batch = collect.covariances_as_channels(inputs.batch)
-            if start is not None:
-                batch = with_precoders(batch, start, len(inputs.users), is_matlab)
-                batch = collect.cast(batch, np.dtype(self.dtype))
-                inputs.found["init"] = start
-        return dataclasses.replace(inputs, batch=batch)
+        if sweep is not None:  # one power stands for all until the batch has its shape
+            given = {**given, "power": sweep[0]}
+        with open_variables(self.path, self.max_bytes) as variables:
+            file = Catalogue(variables, self.names or {}, given)
+            try:
+                return self._read(file, needs, limits, sweep)
+            except (Misfit, Refusal) as error:
+                cause = error.with_remedy(file) if isinstance(error, Ragged) else str(error)
+                is_located = cause.startswith(str(variables.path))
+                raise ValueError(cause if is_located else f"{variables.path}: {cause}") from None

@@ -1,7 +1,7 @@
 """What every reader offers: a list of variables, each loaded on demand within a size limit."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,13 @@ class Entry:
         holds: NUMBERS, TEXT, STRUCT, or a phrase for anything else.
         load: gives its array.
         open: gives a struct's entries by field, or those of a cell or struct array in an array.
+        identity: in a format with links, what tells that two entries are the same array.
     """
 
     holds: str
     load: Callable[[Allowance], np.ndarray]
     open: Callable[[Allowance], "dict[str, Entry] | np.ndarray"] | None = None
+    identity: Hashable = None
 
 
 def not_numbers(holds: str) -> NotNumbers:
@@ -35,11 +37,15 @@ def not_numbers(holds: str) -> NotNumbers:
     return NotNumbers(f"it holds {holds}, where numbers are needed{hint}")
 
 
-def struct_entry(open_it: Callable[[Allowance], dict[str, Entry] | np.ndarray]) -> Entry:
+def unloadable(holds: str, **fields: Any) -> Entry:
     def refuse(_: Allowance) -> np.ndarray:
-        raise not_numbers(STRUCT)
+        raise not_numbers(holds)
 
-    return Entry(STRUCT, refuse, open_it)
+    return Entry(holds, refuse, **fields)
+
+
+def struct_entry(open_it: Callable[[Allowance], Any], identity: Hashable = None) -> Entry:
+    return unloadable(STRUCT, open=open_it, identity=identity)
 
 
 def struct_array(records: Sequence[dict[str, Entry]], shape: Sequence[int]) -> Any:

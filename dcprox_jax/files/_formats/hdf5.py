@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._limits import Allowance, Refusal, require_shallow
+from .._limits import MAX_DEPTH, Allowance, Refusal, require_shallow
 from .entry import (
     NUMBERS,
     STRUCT,
@@ -18,6 +18,7 @@ from .entry import (
     not_numbers,
     struct_array,
     struct_entry,
+    unloadable,
 )
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -106,19 +107,30 @@ def _open_cell(node: Any, allowance: Allowance) -> np.ndarray:
 def _attributes(group: Any) -> Iterator[tuple[str, Entry]]:
     """Plain files often keep their scalars, such as the noise variance, as attributes."""
 
-    def entry(value: np.ndarray) -> Entry:
-        return Entry(NUMBERS, lambda _: value)
+    def entry(name: str) -> Entry:
+        return Entry(NUMBERS, lambda _: np.asarray(group.attrs[name]), identity=(group.id, name))
 
     for name in group.attrs:
         if not name.startswith("MATLAB_") and group.attrs.get_id(name).dtype.kind in "biufc":
-            yield name, entry(np.asarray(group.attrs[name]))
+            yield name, entry(name)
+
+
+def _follow(group: Any, path: str, depth: int = 0) -> Any:
+    """The node at `path`, through soft links, or None. Unlike h5py, this opens no other file."""
+    import h5py
+
+    node = group.file["/"] if path.startswith("/") else group
+    for name in (name for name in path.split("/") if name not in ("", ".")):
+        link = node.get(name, getlink=True) if hasattr(node, "keys") else None
+        if isinstance(link, h5py.SoftLink) and depth < MAX_DEPTH:
+            node = _follow(node, link.path, depth + 1)
+        else:
+            node = node[name] if isinstance(link, h5py.HardLink) else None
+    return node
 
 
 def _open_group(group: Any, allowance: Allowance) -> Any:
-    import h5py
-
-    own = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
-    nodes = {name: group[name] for name in own if not name.startswith("#")}
+    nodes = {name: _follow(group, name) for name in group if not name.startswith("#")}
     if _matlab_class(group) is not None:
         # In a struct array, each field is an array of references with no class of its own.
         if not nodes or not all(_is_references(n) and not _matlab_class(n) for n in nodes.values()):
@@ -129,21 +141,25 @@ def _open_group(group: Any, allowance: Allowance) -> Any:
     found = dict(_attributes(group))
     for name, node in nodes.items():
         found[name] = _entry(node)
-        if _holds(node) == NUMBERS and _matlab_class(node) is None:
+        if found[name].holds == NUMBERS and _matlab_class(node) is None:
             found |= {f"{name}.{key}": entry for key, entry in _attributes(node)}
     return found
 
 
 def _entry(node: Any) -> Entry:
+    if node is None:
+        return unloadable("a link that is broken or leads to another file")
     if "OCTAVE_NEW_FORMAT" in node.attrs:
         raise Refusal("Octave's own HDF5 layout is not read: save it again with -v7")
     holds = _holds(node)
     if holds == STRUCT:
         # An empty MATLAB struct is a dataset, not a group.
-        return struct_entry(lambda a: _open_group(node, a) if hasattr(node, "keys") else {})
+        return struct_entry(
+            lambda a: _open_group(node, a) if hasattr(node, "keys") else {}, node.id
+        )
     is_cell = holds == NUMBERS and _is_references(node)
     open_it = functools.partial(_open_cell, node) if is_cell else None
-    return Entry(holds, functools.partial(_load, node), open_it)
+    return Entry(holds, functools.partial(_load, node), open_it, identity=node.id)
 
 
 @contextlib.contextmanager
@@ -156,4 +172,4 @@ def entries(stream: BinaryIO, allowance: Allowance) -> Iterator[dict[str, Entry]
             "-v7"
         ) from None
     with h5py.File(stream, "r") as file:
-        yield _open_group(file, allowance)
+        yield _open_group(file["/"], allowance)

@@ -13,7 +13,6 @@ from .._limits import Allowance
 from .entry import NUMBERS, TEXT, Entry
 
 _UNNAMED = "H"  # a .npy file has room for one array, so that is the channels
-_HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 _HOLDS = dict.fromkeys("biufc", NUMBERS) | {
     "U": TEXT,
     "O": "pickled Python objects (these are never loaded; save each matrix under its own name)",
@@ -22,9 +21,11 @@ _HOLDS = dict.fromkeys("biufc", NUMBERS) | {
 
 def _entry(reopen: Callable[[], contextlib.AbstractContextManager[IO[bytes]]], size: int) -> Entry:
     with reopen() as stream:
-        read_header = _HEADER_READERS.get(npy.read_magic(stream))
-        # Later versions of the header exist only for records with Unicode field names.
-        shape, _, dtype = read_header(stream) if read_header else ((), False, np.dtype("V"))
+        # Version 3 is version 2 in UTF-8, which changes only the field names of records.
+        is_first = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+            stream
+        )
 
     def load(allowance: Allowance) -> np.ndarray:
         allowance.require(size)

@@ -1,13 +1,16 @@
-"""Reading a problem from Python."""
+"""The public functions that read a problem, or the arguments of a rate function, from a file."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ._arguments.inputs import Problem
-from ._arguments.source import Source
+from .._inputs.warnings import warn
+from ._arguments.description import described
+from ._arguments.inputs import PROBLEMS, Inputs, Needs, Problem
+from ._arguments.precoders import saved_in
+from ._arguments.source import Source, require_choice
 from ._limits import MAX_BYTES
 from ._variables import PathLike
 
@@ -33,7 +36,7 @@ def load_problem(
     """Read the problem, or the batch of problems, that a file's variables describe.
 
     Messages name command-line flags. Each is the keyword of the same name, and `--var` is `names`.
-    Where the file's meaning had to be guessed, there is a `UserWarning`.
+    Where the file's meaning had to be guessed, there is an `InputWarning`.
 
     Args:
         path: a `.npz`, `.npy`, MATLAB (v5 to v7.3), HDF5 or JSON file.
@@ -54,8 +57,38 @@ def load_problem(
     Raises:
         ValueError: if the file is damaged, too large, incomplete or ambiguous.
     """
+    require_choice("problem", problem, PROBLEMS)
     source = Source(path, batch_axis, receivers, names, axes, noise, users, dtype, max_bytes)
-    inputs = source.problem(problem, lam=lam, alpha=alpha, beta=beta, rho=rho, power=power)
+    given = {"lam": lam, "alpha": alpha, "beta": beta, "rho": rho, "power": power}
+    inputs = source.read(Needs(problem or "problem"), given)
     for warning in inputs.warnings:
-        warnings.warn(f"{path}: {warning}", stacklevel=2)
+        warn(f"{path}: {warning}")
     return inputs.problem()
+
+
+def load_inputs(
+    path: PathLike,
+    needs: Needs,
+    given: Mapping[str, Any] | None = None,
+    *,
+    limits: Sequence[str] = (),
+    sweep: np.ndarray | None = None,
+    names: Mapping[str, str] | None = None,
+    **reading: Any,
+) -> Inputs:
+    """Read a function's arguments as the command does. Warnings are returned, not issued.
+
+    Args:
+        given: by role, numbers to use in place of the file's, or the name of a variable. "init"
+            may also be the path of a saved result.
+        limits: which limits to use, if the file holds several.
+        sweep: total powers, which become a new first axis of the batch.
+        names, reading: as in `load_problem`, and `user_antennas`: the counts that divide an axis
+            along which the users' antennas are stacked, or a variable that holds them.
+    """
+    named = {role: value for role, value in (given or {}).items() if isinstance(value, str)}
+    numbers = {role: value for role, value in (given or {}).items() if role not in named}
+    if Path(named.get("init", "")).is_file():
+        reading["start"] = saved_in(named.pop("init"), reading.get("max_bytes", MAX_BYTES))
+    source = Source(path, names={**(names or {}), **named}, **reading)
+    return described(source.read(needs, numbers, limits, sweep), is_swept=sweep is not None)
