@@ -37,7 +37,7 @@ def _require_size(n: int) -> None:
         raise ValueError(f"n must be a positive integer, got {n!r}")
 
 
-def _for_each(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def _per_instance(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     try:
         return jnp.broadcast_to(jnp.asarray(value), shape)
     except ValueError:
@@ -59,13 +59,14 @@ def _spread(key: Array, n: int, batch: Batch, dtype: Any) -> Array:
     return _gram(rotation * jnp.geomspace(0.1, 10, n, dtype=rotation.real.dtype))
 
 
-def _broadcast(
+def _broadcast_problem(
     matrices: list[Array], channels: bool, common: bool, alpha: Any, beta: Any, lam: Any
 ) -> Any:
+    """`matrices` are (H₁, H₂, C) if `channels`, and otherwise (Σ₁, Σ₂, C)."""
     family = CommonBroadcast if common else PrivateBroadcast
     build: Callable[..., Any] = family.from_channels if channels else family
     weights = {"alpha": alpha, "beta": beta, "lam": lam} if common else {"lam": lam}
-    return build(*matrices, *(_for_each(*w, matrices[0].shape[:-2]) for w in weights.items()))
+    return build(*matrices, *(_per_instance(*w, matrices[0].shape[:-2]) for w in weights.items()))
 
 
 @standard_settings
@@ -83,7 +84,7 @@ def wishart(
     """Σ₁, Σ₂ and C are each GGᴴ/n + 0.1 I, with G standard normal."""
     _require_size(n)
     matrices = [_wishart(k, n, batch, dtype) for k in jax.random.split(key, 3)]
-    return _broadcast(matrices, False, common, alpha, beta, lam)
+    return _broadcast_problem(matrices, False, common, alpha, beta, lam)
 
 
 @standard_settings
@@ -101,7 +102,7 @@ def spread(
     """Σ₁, Σ₂ and C are random rotations of eigenvalues spaced geometrically from 0.01 to 100."""
     _require_size(n)
     matrices = [_spread(k, n, batch, dtype) for k in jax.random.split(key, 3)]
-    return _broadcast(matrices, False, common, alpha, beta, lam)
+    return _broadcast_problem(matrices, False, common, alpha, beta, lam)
 
 
 @standard_settings
@@ -120,9 +121,9 @@ def rayleigh(
     """H₁ and H₂ have independent CN(0, 1) entries, and C = 10^(snr_db/10) I/n."""
     _require_size(n)
     h1, h2 = jax.random.normal(key, (2, *_shape(batch), n, n), dtype)
-    power = 10 ** (_for_each("snr_db", snr_db, _shape(batch)) / 10)
+    power = 10 ** (_per_instance("snr_db", snr_db, _shape(batch)) / 10)
     cap = (power[..., None, None] / n * jnp.eye(n)).astype(h1.dtype)
-    return _broadcast([h1, h2, cap], True, common, alpha, beta, lam)
+    return _broadcast_problem([h1, h2, cap], True, common, alpha, beta, lam)
 
 
 @standard_settings
@@ -143,4 +144,4 @@ def brascamp_lieb(
     alpha = jax.random.uniform(alpha_key, (*shape, 3), real, 0.5, 1.5)
     alpha *= 1.5 * n * beta.sum(-1, keepdims=True) / (m * alpha.sum(-1, keepdims=True))
     caps = [_wishart(k, n, batch, dtype) for k in cap_keys]
-    return BrascampLieb(maps, caps, alpha, beta, _for_each("rho", rho, shape))
+    return BrascampLieb(maps, caps, alpha, beta, _per_instance("rho", rho, shape))

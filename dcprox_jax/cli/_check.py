@@ -13,11 +13,11 @@ import numpy as np
 from .. import CommonBroadcast, PrivateBroadcast, __version__, downlink_capacity, solve_batch
 
 _POWER, _LAM, _ALPHA, _BETA = 10.0, 1.5, 0.9, 0.6
-_CALLS = 10  # by the last, a program has been optimised
+_CALLS = 10  # a program that is called often is compiled again with optimisation, within these
 _ALLOWED_ERROR = {"complex128": 1e-6, "complex64": 2e-3}
 
 
-class _Work(NamedTuple):
+class _Case(NamedTuple):
     label: str
     shape: tuple[int, ...]  # of the channels, with the batch first
     run: Callable[[Any], Any]
@@ -59,34 +59,34 @@ def _common_error(h: np.ndarray, solution: Any) -> np.ndarray:
     return _relative(value, solution.value)
 
 
-class _Slopes(NamedTuple):
+class _Gradient(NamedTuple):
     slopes: Any
     x: Any
     converged: Any
 
 
 @jax.jit
-def _gradient(h: Any) -> _Slopes:
+def _gradient(h: Any) -> _Gradient:
     def loss(lam: Any) -> Any:
         solution = _private(h, lam)
         return solution.value.sum(), solution
 
     slopes, solution = jax.grad(loss, has_aux=True)(np.full(len(h), _LAM, h.real.dtype))
-    return _Slopes(slopes, solution.x, solution.converged)
+    return _Gradient(slopes, solution.x, solution.converged)
 
 
-_WORKS = (
-    _Work("private, 4×4", (10_000, 2, 4, 4), _private, _private_error),
-    _Work("private, 200×200", (1, 2, 200, 200), _private, _private_error),
-    _Work("common, 4×4", (1000, 2, 4, 4), _common, _common_error),
-    _Work(
+_CASES = (
+    _Case("private, 4×4", (10_000, 2, 4, 4), _private, _private_error),
+    _Case("private, 200×200", (1, 2, 200, 200), _private, _private_error),
+    _Case("common, 4×4", (1000, 2, 4, 4), _common, _common_error),
+    _Case(
         "downlink, 4×2×8",
         (1000, 4, 2, 8),
         functools.partial(downlink_capacity, power=_POWER, progress=False),
         lambda _, found: _relative(found.rate, found.upper_bound),
     ),
     # By the envelope theorem, the slope in λ is the second receiver's log-determinant.
-    _Work(
+    _Case(
         "gradient, 4×4",
         (1000, 2, 4, 4),
         _gradient,
@@ -99,20 +99,20 @@ def _row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def _check(work: _Work, dtype: str, quick: bool) -> bool:
-    count = min(work.shape[0], 8) if quick else work.shape[0]
-    parts = np.random.default_rng(0).normal(size=(2, count, *work.shape[1:]))
+def _check(case: _Case, dtype: str, quick: bool) -> bool:
+    count = min(case.shape[0], 8) if quick else case.shape[0]
+    parts = np.random.default_rng(0).normal(size=(2, count, *case.shape[1:]))
     h, seconds = ((parts[0] + 1j * parts[1]) / 2**0.5).astype(dtype), []
     for _ in range(2 if quick else _CALLS):
         start = time.perf_counter()
-        result = jax.block_until_ready(work.run(h))
+        result = jax.block_until_ready(case.run(h))
         seconds.append(time.perf_counter() - start)
     converged = int(np.sum(np.asarray(result.converged)))
-    error = np.max(work.error(h, jax.device_get(result)))
+    error = np.max(case.error(h, jax.device_get(result)))
     passed = converged == count and bool(error <= _ALLOWED_ERROR[dtype])
     times = f"{seconds[0]:.1f} s", f"{1000 * min(seconds[1:]):,.1f} ms"
     outcome = "ok" if passed else "FAILED"
-    _row(work.label, dtype, f"{converged:,} of {count:,}", f"{error:.0e}", *times, outcome)
+    _row(case.label, dtype, f"{converged:,} of {count:,}", f"{error:.0e}", *times, outcome)
     return passed
 
 
@@ -125,6 +125,6 @@ def run(quick: bool) -> bool:
     _row("Work", "Type", "Converged", "Worst error", "First call", "Warm", "Verdict")
     _row(*["---"] * 7)
     dtypes = ["complex64"] if device.platform == "tpu" else list(_ALLOWED_ERROR)
-    works = _WORKS[:1] if quick else _WORKS
-    verdicts = [_check(work, dtype, quick) for work in works for dtype in dtypes]
+    cases = _CASES[:1] if quick else _CASES
+    verdicts = [_check(case, dtype, quick) for case in cases for dtype in dtypes]
     return all(verdicts)

@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterable
 
 from .._runtime.memory import available_memory
+from ._wording import dims
 
 MAX_BYTES = 2 * 2**30
 MAX_DEPTH = 16  # axes of an array, or levels of nested lists, cells and structs
 
-_BYTES_PER_ITEM = 128  # so that countless empty matrices, or broadcast instances, are not free
+_BYTES_PER_ITEM = 128  # counted for each array or instance, so that empty ones are limited too
 _COPIES = 2  # converting an array holds the old one and the new
 _RAISE_IT = "raise the limit with --max-gib (max_bytes in Python)"
 
 
-class Refusal(ValueError):
-    """A reader's own complaint, as opposed to a parser's failure on a damaged file."""
+class ReadError(ValueError):
+    """A file that this package declines to read, as opposed to one on which a parser fails."""
 
 
 def _in_units(size: float) -> str:
@@ -24,15 +25,15 @@ def _in_units(size: float) -> str:
 
 def require_shallow(depth: int) -> None:
     if depth > MAX_DEPTH:
-        raise Refusal(f"its axes or nested lists go deeper than the limit of {MAX_DEPTH}")
+        raise ReadError(f"its axes or nested lists go deeper than the limit of {MAX_DEPTH}")
 
 
-class Allowance:
+class MemoryBudget:
     """Counts memory before it is allocated, since a small file can expand without bound."""
 
     def __init__(self, max_bytes: float) -> None:
         memory = available_memory()
-        self.limit, self.spent = min(max_bytes, memory / _COPIES), 0.0
+        self.limit, self.reserved = min(max_bytes, memory / _COPIES), 0.0
         self._remedy = _RAISE_IT
         if self.limit < max_bytes:
             self._remedy = f"allow this process more memory than its {_in_units(memory)}"
@@ -41,25 +42,25 @@ class Allowance:
         self, size: float, what: str = "the data would expand to at least", share: float = 1
     ) -> None:
         """Refuse unless `size` more bytes fit in `share` of the limit."""
-        if self.spent + size > share * self.limit:
-            raise Refusal(
-                f"{what} {_in_units(self.spent + size)}, over the limit of "
+        if self.reserved + size > share * self.limit:
+            raise ReadError(
+                f"{what} {_in_units(self.reserved + size)}, over the limit of "
                 f"{_in_units(share * self.limit)}: split the batch into several files, or "
                 f"{self._remedy}"
             )
 
-    def spend(self, shape: Iterable[int], is_complex: bool = False) -> None:
-        """Charge for a dense array in double precision, whatever it is stored as."""
+    def reserve(self, shape: Iterable[int], is_complex: bool = False) -> None:
+        """Count a dense array in double precision, whatever it is stored as."""
         size = _BYTES_PER_ITEM + abs(math.prod(map(int, shape))) * (16 if is_complex else 8)
         self.require(size)
-        self.spent += size
+        self.reserved += size
 
     def require_instances(self, shape: tuple[int, ...]) -> None:
         """Small arrays can broadcast to a batch that would run for weeks."""
         require_shallow(len(shape))
         if (count := math.prod(shape)) * _BYTES_PER_ITEM > self.limit:
-            raise Refusal(
-                f"the batch axes broadcast to {count:,} instances ({'×'.join(map(str, shape))}), "
+            raise ReadError(
+                f"the batch axes broadcast to {count:,} instances ({dims(shape)}), "
                 f"over the limit of {int(self.limit / _BYTES_PER_ITEM):,}: check the shapes, or "
                 f"{self._remedy}"
             )

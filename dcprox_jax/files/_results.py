@@ -47,6 +47,7 @@ def _fields_of(result: Any) -> dict[str, Tree]:
 
 
 def _outline(tree: Tree) -> Any:
+    """The nesting, shapes and dtypes, as JSON can hold them. No class or module is named."""
     if isinstance(tree, tuple):
         return [_outline(item) for item in tree]
     return {"shape": tree.shape, "dtype": "str" if tree.dtype.kind == "U" else tree.dtype.name}
@@ -80,7 +81,7 @@ def _write_npz(stream: BinaryIO, fields: dict[str, Tree]) -> None:
 
 
 def _matlab_axes(ndim: int, batch_rank: int) -> list[int]:
-    """Matrices become pages, with the batch last. Numbers and vectors stay one to a row."""
+    """Matrices get the batch last, as in m×n×K. Numbers and vectors get a row for each instance."""
     axes = list(range(ndim))
     if ndim - batch_rank < 2:
         return axes

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ._formats.entry import Entry, cell_array, is_vector
-from ._limits import Allowance, Refusal
-from ._wording import by, listing
+from ._limits import MemoryBudget, ReadError
+from ._wording import dims, listing
 
 _STEP = re.compile(r"[./](\w+)|\{([^{}]*)\}|\(([^()]*)\)|\[([^][]*)\]")
 _SYNTAX = "write fields and indices as in sim.H, H{1}, H(:,:,1) or H[0]"
@@ -20,7 +20,7 @@ def _steps(path: str) -> Iterator[tuple[str, str]]:
     """The opening mark and the text of each step."""
     while path := path.strip():
         if (step := _STEP.match(path)) is None:
-            raise Refusal(f"cannot read {path!r}: {_SYNTAX}")
+            raise ReadError(f"cannot read {path!r}: {_SYNTAX}")
         yield path[0], next(text for text in step.groups() if text is not None)
         path = path[step.end() :]
 
@@ -30,12 +30,12 @@ def _matlab_subscript(text: str, size: int) -> int | slice:
         return slice(None)
     bounds = [size if part.strip() == "end" else int(part) for part in text.split(":")]
     if not all(1 <= bound <= size for bound in (bounds[0], bounds[-1])):
-        raise Refusal(f"{text} is outside 1:{size}; in () and {{}} indices count from 1")
+        raise ReadError(f"{text} is outside 1:{size}; in () and {{}} indices count from 1")
     if len(bounds) == 1:
         return bounds[0] - 1
     first, step, last = (bounds[0], 1, bounds[1]) if len(bounds) == 2 else bounds
     if step < 1:
-        raise Refusal(f"the step of {text} must be positive")
+        raise ReadError(f"the step of {text} must be positive")
     return slice(first - 1, last, step)
 
 
@@ -43,7 +43,7 @@ def _matlab_index(a: np.ndarray, subscripts: list[str]) -> Any:
     if len(subscripts) == 1 and (a.dtype == object or is_vector(a)):
         a = a.ravel("F")
     if len(subscripts) < a.ndim:
-        raise Refusal(f"the array is {by(a.shape)}, so it takes {a.ndim} indices")
+        raise ReadError(f"the array is {dims(a.shape)}, so it takes {a.ndim} indices")
     a = a.reshape(a.shape + (1,) * (len(subscripts) - a.ndim))  # MATLAB drops these axes
     index = list(map(_matlab_subscript, subscripts, a.shape))
     if a.dtype != object and sum(isinstance(i, slice) for i in index) < 2:  # keep a row a row
@@ -58,13 +58,13 @@ def _python_subscript(text: str) -> Any:
     return slice(*bounds) if len(bounds) > 1 else int(text)
 
 
-def _index(node: Node, mark: str, text: str, allowance: Allowance) -> Node:
+def _index(node: Node, mark: str, text: str, budget: MemoryBudget) -> Node:
     a: Any = node
     if isinstance(node, Entry):
-        a = node.open(allowance) if node.open else node.load(allowance)
+        a = node.open(budget) if node.open else node.load(budget)
         a = cell_array([node]) if isinstance(a, dict) else a  # a struct is its own first element
     if mark == "{" and a.dtype != object:
-        raise Refusal("it is not a cell array: index it as in H(:,:,1) or H[0]")
+        raise ReadError("it is not a cell array: index it as in H(:,:,1) or H[0]")
     subscripts = [part.strip() for part in text.split(",")]
     try:
         if mark == "[":
@@ -72,43 +72,40 @@ def _index(node: Node, mark: str, text: str, allowance: Allowance) -> Node:
             picked = (a.ravel() if is_list else a)[tuple(map(_python_subscript, subscripts))]
         else:
             picked = _matlab_index(a, subscripts)
-    except Refusal:
+    except ReadError:
         raise
     except IndexError as error:
-        raise Refusal(f"the array is {by(a.shape)}, so {error}; [] counts from 0") from None
+        raise ReadError(f"the array is {dims(a.shape)}, so {error}; [] counts from 0") from None
     except (ValueError, TypeError):
-        raise Refusal(f"cannot read the index {text!r}: {_SYNTAX}") from None
+        raise ReadError(f"cannot read the index {text!r}: {_SYNTAX}") from None
     return picked if isinstance(picked, Entry) else np.asarray(picked)
 
 
-def _field(node: Node, name: str, allowance: Allowance) -> Node:
-    inside = node.open(allowance) if isinstance(node, Entry) and node.open else node
+def _field(node: Node, name: str, budget: MemoryBudget) -> Node:
+    inside = node.open(budget) if isinstance(node, Entry) and node.open else node
     if isinstance(inside, dict):
         if name not in inside:
-            raise Refusal(f"there is no field {name}, only {listing(inside)}")
+            raise ReadError(f"there is no field {name}, only {listing(inside)}")
         return inside[name]
     if isinstance(inside, Entry) or inside.dtype != object:
-        raise Refusal(f"it is not a struct, so it has no field {name}")
-    return cell_array([_field(item, name, allowance) for item in inside.flat]).reshape(inside.shape)
+        raise ReadError(f"it is not a struct, so it has no field {name}")
+    return cell_array([_field(item, name, budget) for item in inside.flat]).reshape(inside.shape)
 
 
-def _loaded(node: Node, allowance: Allowance) -> np.ndarray:
+def _loaded(node: Node, budget: MemoryBudget) -> np.ndarray:
     if isinstance(node, Entry):
-        return node.load(allowance)
+        return node.load(budget)
     if node.dtype != object:
         return node
-    return cell_array([_loaded(item, allowance) for item in node.flat]).reshape(node.shape)
+    return cell_array([_loaded(item, budget) for item in node.flat]).reshape(node.shape)
 
 
-def select(entry: Entry, path: str, allowance: Allowance) -> np.ndarray:
+def select(entry: Entry, path: str, budget: MemoryBudget) -> np.ndarray:
     """Follow `path`, such as "{2}.H(:,:,1)". A field of many structs gives a cell array."""
     node: Node = entry
     for mark, text in _steps(path):
-        if mark in "./":
-            node = _field(node, text, allowance)
-        else:
-            node = _index(node, mark, text, allowance)
-    return _loaded(node, allowance)
+        node = _field(node, text, budget) if mark in "./" else _index(node, mark, text, budget)
+    return _loaded(node, budget)
 
 
 def is_squeezed(name: str) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._formats import format_of
 from ._formats.entry import NUMBERS, STRUCT, Entry, NotNumbers, not_numbers
-from ._limits import MAX_BYTES, Allowance, Refusal, require_shallow
+from ._limits import MAX_BYTES, MemoryBudget, ReadError, require_shallow
 from ._selection import select
 from ._wording import listing
 
@@ -24,7 +24,7 @@ def reading(place: str) -> Iterator[None]:
     """Put `place` before a refusal, and turn a parser's failure into one."""
     try:
         yield
-    except Refusal as error:
+    except ReadError as error:
         raise type(error)(f"{place}: {error}") from None
     except (ImportError, MemoryError):
         raise
@@ -33,11 +33,11 @@ def reading(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: the file is damaged or cut short ({detail})") from error
 
 
-def _fields(struct: Entry, allowance: Allowance) -> dict[str, Entry]:
-    inside = struct.open(allowance) if struct.open else {}
+def _fields(struct: Entry, budget: MemoryBudget) -> dict[str, Entry]:
+    inside = struct.open(budget) if struct.open else {}
     if isinstance(inside, dict):
         return inside
-    first = _fields(inside.flat[0], allowance) if inside.size else {}
+    first = _fields(inside.flat[0], budget) if inside.size else {}
     return {
         name: Entry(NUMBERS, functools.partial(select, struct, f".{name}"))
         for name, entry in first.items()
@@ -45,15 +45,15 @@ def _fields(struct: Entry, allowance: Allowance) -> dict[str, Entry]:
     }
 
 
-def _with_fields(entries: dict[str, Entry], allowance: Allowance, levels: int) -> dict[str, Entry]:
+def _with_fields(entries: dict[str, Entry], budget: MemoryBudget, levels: int) -> dict[str, Entry]:
     found = dict(entries)
     for name, entry in entries.items():
         if levels and entry.holds == STRUCT:
             try:
-                fields = _fields(entry, allowance)
+                fields = _fields(entry, budget)
             except Exception:  # a struct that is too large or damaged matters only if it is named
                 continue
-            for field, inner in _with_fields(fields, allowance, levels - 1).items():
+            for field, inner in _with_fields(fields, budget, levels - 1).items():
                 found.setdefault(f"{name}.{field}", inner)
     return found
 
@@ -62,12 +62,12 @@ class Variables:
     """The variables of an open file."""
 
     def __init__(
-        self, path: Path, entries: dict[str, Entry], is_matlab: bool, allowance: Allowance
+        self, path: Path, entries: dict[str, Entry], is_matlab: bool, budget: MemoryBudget
     ) -> None:
-        self.path, self.is_matlab, self.allowance = path, is_matlab, allowance
+        self.path, self.is_matlab, self.budget = path, is_matlab, budget
         self.top_level = list(entries)
-        # Structs that are only looked into must not use up the room for those that are loaded.
-        self._entries = _with_fields(entries, Allowance(allowance.limit), _LEVELS_LISTED)
+        # Listing the fields of structs has a budget of its own, so it takes none from the data.
+        self._entries = _with_fields(entries, MemoryBudget(budget.limit), _LEVELS_LISTED)
         self.holds = {name: entry.holds for name, entry in self._entries.items()}
 
     @functools.cached_property
@@ -98,22 +98,22 @@ class Variables:
             holds = self.holds[name]
             if holds != expected and not (path and holds == STRUCT):
                 raise not_numbers(holds)
-            value = select(self._entries[name], path, self.allowance)
+            value = select(self._entries[name], path, self.budget)
             require_shallow(value.ndim)
             return value
 
 
 @contextlib.contextmanager
 def open_variables(path: PathLike, max_bytes: float = MAX_BYTES) -> Iterator[Variables]:
-    path, allowance = Path(path), Allowance(max_bytes)
+    path, budget = Path(path), MemoryBudget(max_bytes)
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
     with path.open("rb") as stream, contextlib.ExitStack() as stack:
         with reading(str(path)):
-            allowance.require(os.fstat(stream.fileno()).st_size, "the file takes")
+            budget.require(os.fstat(stream.fileno()).st_size, "the file takes")
             kind = format_of(stream, path.suffix.lower())
-            entries = stack.enter_context(kind.entries(stream, allowance))
-        yield Variables(path, entries, kind.is_matlab, allowance)
+            entries = stack.enter_context(kind.entries(stream, budget))
+        yield Variables(path, entries, kind.is_matlab, budget)
 
 
 def load_variables(

@@ -8,7 +8,8 @@ import numpy as np
 _NAMES_LISTED = 12
 
 
-def by(shape: Iterable[int]) -> str:
+def dims(shape: Iterable[int]) -> str:
+    """A shape as in 2×4."""
     return "×".join(map(str, shape))
 
 

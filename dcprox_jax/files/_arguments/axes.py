@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._inputs.axes import PARTS, STATION, Names, expanded, in_standard_order, without
 from .._formats.entry import as_complex, is_vector
-from .._wording import by
-from .catalogue import Catalogue, Found
-from .layout import Misfit, stacked
+from .._wording import dims
+from .catalogue import Catalogue, Labelled
+from .layout import ShapeError, stacked
 
 
 def cell_shape(cells: np.ndarray) -> tuple[int, ...]:
@@ -19,10 +19,10 @@ def batch_side(names: Names) -> str | None:
     return None if all(order) else "last" if order[0] else "first"
 
 
-def _one_name_per_axis(file: Catalogue, found: Found, given: Names) -> tuple[np.ndarray, Names]:
-    a, names, is_matlab = found.value, given, file.variables.is_matlab
+def _one_name_per_axis(file: Catalogue, found: Labelled, given: Names) -> tuple[np.ndarray, Names]:
+    a, names, is_matlab = found.value, given, file.is_matlab
     if a.size == 0:
-        raise Misfit(f"{found.label} is empty")
+        raise ShapeError(f"{found.label} is empty")
     if a.dtype == object:
         outer, inner = range(len(cell_shape(a))), a.flat[0].shape
         a = stacked(found).reshape(cell_shape(a) + inner)
@@ -43,28 +43,28 @@ def _one_name_per_axis(file: Catalogue, found: Found, given: Names) -> tuple[np.
     if is_matlab and not {"rx", "tx", PARTS} & set(names[a.ndim :]):
         a = a.reshape(a.shape + (1,) * (len(names) - a.ndim))
     if a.ndim != len(names):
-        raise Misfit(
-            f"{found.label} is {by(a.shape) or 'one number'}, with {a.ndim} axes, but --axes names "
-            f"{len(names)}: {' '.join(given).replace(STATION, 'station')}"
+        raise ShapeError(
+            f"{found.label} is {dims(a.shape) or 'one number'}, with {a.ndim} axes, but --axes "
+            f"names {len(names)}: {' '.join(given).replace(STATION, 'station')}"
         )
     return a, names
 
 
 def by_user(
-    file: Catalogue, found: Found, names: Names, roles: Names
+    file: Catalogue, found: Labelled, names: Names, roles: Names
 ) -> tuple[np.ndarray, int | None]:
     """The array with the axes (user, batch..., *roles), and its carriers if they are named."""
     label, (a, names) = found.label, _one_name_per_axis(file, found, names)
     if STATION in names and a.shape[at := names.index(STATION)] != 1:
-        raise Misfit(
-            f"{label} is {by(a.shape)}, which for Sionna means {a.shape[at]} base stations: "
+        raise ShapeError(
+            f"{label} is {dims(a.shape)}, which for Sionna means {a.shape[at]} base stations: "
             f"keep one, as in --var h={label}[{':,' * at}0:1]"
         )
     if PARTS in names:
         at = names.index(PARTS)
         if a.shape[at] != 2 or np.iscomplexobj(a):
-            raise Misfit(
-                f"{label} is a {by(a.shape)} array of {a.dtype}, but the axis {PARTS} needs real "
+            raise ShapeError(
+                f"{label} is a {dims(a.shape)} array of {a.dtype}, but the axis {PARTS} needs real "
                 "numbers and length 2"
             )
         a, names = as_complex(*np.moveaxis(a, at, 0)), without(names, PARTS)

@@ -60,7 +60,8 @@ def _struct_of(name: str) -> str:
     return name[: max(name.rfind("."), name.rfind("/"), 0)]
 
 
-def fold(name: str) -> str:
+def normalised(name: str) -> str:
+    """A name as it is compared: with no struct, no underscores and no letter case."""
     return last_field(name).replace("_", "").casefold()
 
 
@@ -75,13 +76,15 @@ def merged_numbers(value: np.ndarray) -> np.ndarray:
     return value
 
 
-class Found(NamedTuple):
+class Labelled(NamedTuple):
     label: str  # what the user calls it
     value: np.ndarray
 
 
 class Catalogue:
-    """A file's variables by role. Values that the caller gives take the place of the file's.
+    """A file's variables by role, where a role is an argument's name, such as "h1" or "power".
+
+    `names` takes a role to its variable, as --var does, and `given` to numbers from a flag.
 
     The top level is searched first, with the struct that holds the channels. Other structs only
     supply what is still missing, so that a field such as `pathloss.alpha` changes nothing.
@@ -91,6 +94,7 @@ class Catalogue:
         self, variables: Variables, names: Mapping[str, str], given: Mapping[str, Any]
     ) -> None:
         self.variables, self.names = variables, names
+        self.is_matlab, self.budget = variables.is_matlab, variables.budget
         self.given = {role: value for role, value in given.items() if value is not None}
         self.warnings: list[str] = []
         self.role_of: dict[str, str] = {}  # by label, for the matrices that were taken
@@ -105,31 +109,35 @@ class Catalogue:
         named = {role: self._split(name)[0] for role, name in names.items()}
         everything = dict.fromkeys([*variables.holds, *self._pairs])
         free = [name for name in everything if name not in named.values()]
-        homes = {_struct_of(name) for role, name in named.items() if role[0] == "h"}
+        named_structs = {_struct_of(name) for role, name in named.items() if role[0] == "h"}
         channels = _channel_variables(free)
-        holders = set(map(_struct_of, channels))
+        channel_structs = set(map(_struct_of, channels))
         # Channels at the top level win. If they are HDF5 links, their targets' structs count too.
         at_top = {variables.identity(name) for name in channels if not _struct_of(name)}
         chosen = [name for name in channels if not at_top or variables.identity(name) in at_top]
-        near = {"", *(homes or map(_struct_of, chosen))}
-        self._near = [name for name in free if _struct_of(name) in near]
-        self._far = [name for name in free if _struct_of(name) not in near | holders]
+        near = {"", *(named_structs or map(_struct_of, chosen))}
+        self._primary = [name for name in free if _struct_of(name) in near]
+        self._secondary = [name for name in free if _struct_of(name) not in near | channel_structs]
 
-    def complaint(self, cause: str) -> ValueError:
+    def error(self, cause: str) -> ValueError:
         return ValueError(f"{self.variables.path}: {cause}")
 
     def is_explicit(self, role: str) -> bool:
+        """Whether a flag gave or named it."""
         return role in self.given or role in self.names
 
     def has(self, role: str) -> bool:
+        """Whether a flag gave it, or it is among the variables that are searched first."""
         return bool(role in self.given or self.candidates(role) or self._numbered(role))
 
     def has_anywhere(self, role: str) -> bool:
-        return self.has(role) or bool(self._matches(role, self._far))
+        return self.has(role) or bool(self._matches(role, self._secondary))
 
     def scopes(self) -> list[list[str]]:
         """The numeric variables that no --var has claimed: those searched first, then the rest."""
-        return [[n for n in scope if n in self._numeric] for scope in (self._near, self._far)]
+        return [
+            [n for n in scope if n in self._numeric] for scope in (self._primary, self._secondary)
+        ]
 
     def unused(self) -> list[str]:
         return [name for name in self.variables.names if name not in self._used]
@@ -142,24 +150,24 @@ class Catalogue:
 
     def user_numbers(self) -> list[int]:
         """Each k for which there is a channel Hk."""
-        matches = map(_USER.fullmatch, [*self.names, *map(fold, self._near)])
+        matches = map(_USER.fullmatch, [*self.names, *map(normalised, self._primary)])
         return sorted({int(match[1]) for match in matches if match})
 
     def _matches(self, role: str, names: Iterable[str]) -> list[str]:
-        spellings = set(map(fold, _spellings(role)))
-        matches = self.variables.distinct(name for name in names if fold(name) in spellings)
+        spellings = set(map(normalised, _spellings(role)))
+        matches = self.variables.distinct(name for name in names if normalised(name) in spellings)
         if role not in _SCALARS_AND_VECTORS:
             return [name for name in matches if name in self._numeric] or matches
         holds = {n: self.variables.holds[n] for n in matches if n in self.variables.holds}
         return [name for name in holds if holds[name] == NUMBERS] or list(holds)
 
     def candidates(self, role: str) -> list[str]:
-        return [self.names[role]] if role in self.names else self._matches(role, self._near)
+        return [self.names[role]] if role in self.names else self._matches(role, self._primary)
 
     def _numbered(self, role: str) -> list[tuple[tuple[int, ...], str]]:
         if role not in _NUMBERED or role in self.names:
             return []
-        matches = {n: re.fullmatch(_NUMBERED[role], last_field(n), re.I) for n in self._near}
+        matches = {n: re.fullmatch(_NUMBERED[role], last_field(n), re.I) for n in self._primary}
         return [(tuple(map(int, match.groups())), n) for n, match in matches.items() if match]
 
     def missing(self, role: str, remedy: str = "") -> ValueError:
@@ -167,12 +175,13 @@ class Catalogue:
         if not remedy and role in _SCALARS_AND_VECTORS:
             remedy = f"give {flag(role)}"
         remedy = f"{remedy}, or name" if remedy else "name"
-        return self.complaint(
+        return self.error(
             f"no variable {spellings} (it holds {listing(self.variables.names)}): "
             f"{remedy} the variable with --var {role}=NAME"
         )
 
     def _split(self, expression: str) -> tuple[str, str]:
+        """The variable and the indices in, say, H{1}, where H may stand for H_re with H_im."""
         for whole in self._pairs:
             rest = expression.removeprefix(whole)
             if rest != expression and rest[:1] in "{([":
@@ -187,11 +196,11 @@ class Catalogue:
             self._loaded[expression] = self.variables.load(real)
         return self._loaded[expression]
 
-    def _use(self, expression: str) -> Found:
+    def _use(self, expression: str) -> Labelled:
         self._used.add(self.variables.split(expression)[0])
-        return Found(expression, self.peek(expression))
+        return Labelled(expression, self.peek(expression))
 
-    def load(self, expression: str) -> Found:
+    def load(self, expression: str) -> Labelled:
         """A variable, joined with its imaginary part if that is stored beside it."""
         name, rest = self._split(expression)
         parts = self._pairs.get(name) or next(
@@ -203,7 +212,7 @@ class Catalogue:
             if _has_complex(self.peek(expression)):  # the parts are only copies
                 return self._use(expression)
             if name != parts.real:
-                raise self.complaint(
+                raise self.error(
                     f"{name} is real, yet there are also {parts.real} and {parts.imaginary}: to "
                     f"join those, name {parts.real} with --var; to use {name}, remove them"
                 )
@@ -216,33 +225,33 @@ class Catalogue:
         real, imaginary = self._use(parts.real + rest), self._use(parts.imaginary + rest)
         label = f"{real.label}+i*{imaginary.label}"
         with reading(f"{self.variables.path}, variable {label}"):
-            return Found(label, as_complex(real.value, imaginary.value))
+            return Labelled(label, as_complex(real.value, imaginary.value))
 
-    def take(self, role: str) -> Found:
+    def take(self, role: str) -> Labelled:
         if role in self.given:
             value = np.asarray(self.given[role])
             if value.dtype.kind not in "biuf":
                 raise ValueError(f"{role} must be real numbers, got {self.given[role]!r}")
-            return Found(flag(role), value)
+            return Labelled(flag(role), value)
         candidates, numbered = self.candidates(role), self._numbered(role)
         if numbered and candidates:
-            raise self.complaint(
+            raise self.error(
                 f"both {candidates[0]} and the numbered variables such as {numbered[0][1]} could "
                 f"be {role}: choose the first with --var {role}={candidates[0]}, or remove it"
             )
         if numbered:
-            return Found(role, self._gather(role, numbered))
-        candidates = candidates or self._matches(role, self._far)
+            return Labelled(role, self._gather(role, numbered))
+        candidates = candidates or self._matches(role, self._secondary)
         if not candidates:
             raise self.missing(role)
         if len(candidates) > 1:
-            raise self.complaint(
+            raise self.error(
                 f"{' and '.join(candidates)} could each be {role}: choose with "
                 f"--var {role}={candidates[0]}"
             )
         if role in _SCALARS_AND_VECTORS:
             label, value = self._use(candidates[0])
-            return Found(label, merged_numbers(value))
+            return Labelled(label, merged_numbers(value))
         found = self.load(candidates[0])
         self.role_of[found.label] = role
         return found
@@ -252,15 +261,15 @@ class Catalogue:
         names: dict[tuple[int, ...], str] = {}
         for index, name in numbered:
             if names.setdefault(index, name) != name:
-                raise self.complaint(f"{names[index]} and {name} are the same entry: remove one")
+                raise self.error(f"{names[index]} and {name} are the same entry: remove one")
         first = min(1, *itertools.chain(*names))
         shape = [max(axis) + 1 - first for axis in zip(*names, strict=True)]
-        # If any entry is absent, one of the first len(names) + 1 is.
+        # Search no further than len(names) + 1 along an axis, so that map_1_999999 is quick.
         ranges = [range(first, first + min(size, len(names) + 1)) for size in shape]
         for index in itertools.product(*ranges):
             if index not in names:
                 absent = "_".join([role.removesuffix("s"), *map(str, index)])
-                raise self.complaint(f"no variable {absent}, though there is {names[max(names)]}")
+                raise self.error(f"no variable {absent}, though there is {names[max(names)]}")
         cells = np.empty(shape, object)
         for index, name in names.items():
             cells[tuple(i - first for i in index)] = self.load(name).value
@@ -272,5 +281,7 @@ def _has_complex(a: np.ndarray) -> bool:
 
 
 def _channel_variables(names: list[str]) -> list[str]:
-    matches = ([name for name in names if kind.fullmatch(fold(name))] for kind in _CHANNEL_NAMES)
+    matches = (
+        [name for name in names if kind.fullmatch(normalised(name))] for kind in _CHANNEL_NAMES
+    )
     return next(filter(None, matches), [])

@@ -6,40 +6,41 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._formats.entry import is_vector
-from .._limits import Allowance
-from .._wording import by, flag
-from .catalogue import Catalogue, Found
+from .._limits import MemoryBudget
+from .._wording import dims, flag
+from .catalogue import Catalogue, Labelled
 from .channels import ChannelReader, Channels
 from .hermitian import is_covariance, whitener, without_single_rounding
-from .layout import Axes, Batch, Misfit, Slot, arrange
+from .layout import Argument, Axes, Batch, ShapeError, arrange
 
 _TX = "the number of transmit antennas (a channel is receive × transmit)"
 _RX = "the number of receive antennas (a channel is receive × transmit)"
 _CARRIERS = "the number of carriers"
 
 
-def _channel_slots(reader: ChannelReader, prefix: str, channels: Channels) -> dict[str, Slot]:
-    carriers = (_CARRIERS,) if reader.many and channels.carriers else ()
+def _channel_slots(reader: ChannelReader, prefix: str, channels: Channels) -> dict[str, Argument]:
+    """`prefix` is "h" for users, "g" for protected receivers or "sigma" for noise covariances."""
+    carriers = (_CARRIERS,) if reader.guesser.many and channels.carriers else ()
     slots = {}
     for k, found in enumerate(channels.users, 1):
         own = _TX if prefix == "sigma" else f"the antennas of {prefix}{k}"
-        antennas = (_RX, own) if reader.link == "uplink" else (own, _TX)
-        slots[f"{prefix}{k}"] = Slot(found, carriers + antennas, channels.names is not None)
+        antennas = (_RX, own) if reader.guesser.link == "uplink" else (own, _TX)
+        slots[f"{prefix}{k}"] = Argument(found, carriers + antennas, channels.names is not None)
     return slots
 
 
-def _of_picked(found: Found, channels: Channels) -> Found:
+def _of_picked(found: Labelled, channels: Channels) -> Labelled:
     """The entries of the users that were picked, if the file has one for each of its users."""
     label, a = found
-    is_for_everyone = is_vector(a) and a.size == len(channels.everyone)
-    if not is_for_everyone or (label.startswith("--") and a.size == len(channels.users)):
+    covers_file = is_vector(a) and a.size == len(channels.in_file)
+    if not covers_file or (label.startswith("--") and a.size == len(channels.users)):
         return found
-    return Found(label, a.ravel()[channels.places])
+    return Labelled(label, a.ravel()[channels.indices])
 
 
 def slots(
-    reader: ChannelReader, prefix: str, channels: Channels, others: Mapping[str, Found]
-) -> dict[str, Slot]:
+    reader: ChannelReader, prefix: str, channels: Channels, others: Mapping[str, Labelled]
+) -> dict[str, Argument]:
     """Every argument but the noise, with the axes that one instance of it has."""
     result = _channel_slots(reader, prefix, channels)
     users = (len(result),)
@@ -50,28 +51,28 @@ def slots(
         vectors["g_limit"] = (len(protected.users),)
     for role, found in others.items():
         if role not in ("g", "cap") and np.iscomplexobj(found.value):
-            raise Misfit(
+            raise ShapeError(
                 f"{role} must be real, but {found.label} is complex: give {flag(role)}, or name "
                 f"another variable with --var {role}=NAME"
             )
         if role in ("weights", "user_power"):
-            result[role] = Slot(_of_picked(found, channels), users, is_repeatable=True)
+            result[role] = Argument(_of_picked(found, channels), users, is_repeatable=True)
         elif role in vectors:
-            result[role] = Slot(found, vectors[role], is_repeatable=True)
+            result[role] = Argument(found, vectors[role], is_repeatable=True)
         elif role != "g":
-            result[role] = Slot(found, (_TX, _TX) if role == "cap" else ())
+            result[role] = Argument(found, (_TX, _TX) if role == "cap" else ())
     return result
 
 
 def arranged(
-    file: Catalogue, slots: Mapping[str, Slot], batch_axis: str | None, if_unclear: str | None
+    file: Catalogue, slots: Mapping[str, Argument], batch_axis: str | None, if_unclear: str | None
 ) -> Batch:
-    batch = arrange(lambda _: slots, batch_axis, file.variables.is_matlab, if_unclear)
-    file.variables.allowance.require_instances(batch.shape)
+    batch = arrange(lambda _: slots, batch_axis, file.is_matlab, if_unclear)
+    file.budget.require_instances(batch.shape)
     return batch
 
 
-def check_power(file: Catalogue, found: Found, batch: Batch, users: int) -> None:
+def check_power(file: Catalogue, found: Labelled, batch: Batch, users: int) -> None:
     """P is as often a precoder, or a power for each user or antenna."""
     label, a = found
     remedy = "name the total power with --var power=NAME, or give --power"
@@ -79,7 +80,7 @@ def check_power(file: Catalogue, found: Found, batch: Batch, users: int) -> None
         return
     if np.squeeze(a).ndim > 1:
         file.warnings.append(
-            f"{label} is a {by(a.shape)} matrix, and each of its entries was taken as the total "
+            f"{label} is a {dims(a.shape)} matrix, and each of its entries was taken as the total "
             f"power of an instance; if it is a precoder or a covariance, {remedy}"
         )
     elif batch.shape == (a.size,) and a.size in (users, batch.matrix_shapes()[0][1]):
@@ -90,16 +91,16 @@ def check_power(file: Catalogue, found: Found, batch: Batch, users: int) -> None
         )
 
 
-def with_noise(slots: Mapping[str, Slot], each: Sequence[Found]) -> dict[str, Slot]:
+def with_noise(slots: Mapping[str, Argument], each: Sequence[Labelled]) -> dict[str, Argument]:
     """`slots`, and noise1, noise2, …: each user's variance, or its rx × rx covariance."""
     added = dict(slots)
     for k, found in enumerate(each, 1):
         rows = slots[f"h{k}"].axes[-2]
-        added[f"noise{k}"] = Slot(found, (rows, rows) if is_covariance(found.value) else ())
+        added[f"noise{k}"] = Argument(found, (rows, rows) if is_covariance(found.value) else ())
     return added
 
 
-def with_unit_noise(batch: Batch, allowance: Allowance) -> Batch:
+def with_unit_noise(batch: Batch, budget: MemoryBudget) -> Batch:
     """The batch with each H replaced by Σ^(−1/2) H, which gives the same rates with unit noise."""
     arrays = dict(batch.arrays)
     for name in (name for name in batch.arrays if name.startswith("noise")):
@@ -111,7 +112,7 @@ def with_unit_noise(batch: Batch, allowance: Allowance) -> Batch:
         if (shape := np.broadcast_shapes(arrays[user].shape, deviation.shape)) != arrays[
             user
         ].shape:
-            allowance.spend(shape, np.iscomplexobj(arrays[user]))
+            budget.reserve(shape, np.iscomplexobj(arrays[user]))
         with np.errstate(invalid="ignore"):  # an infinite entry marks its instance as invalid
             arrays[user] = arrays[user] / deviation
     return batch._replace(arrays=arrays)

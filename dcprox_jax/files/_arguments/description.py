@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._wording import by, listing, numbers
-from .catalogue import Found
+from .._wording import dims, listing, numbers
+from .catalogue import Labelled
 from .hermitian import is_covariance, whitener
 from .inputs import LINKS, PROBLEMS, Inputs
 
@@ -42,14 +42,14 @@ def _mean_snr_db(inputs: Inputs, is_swept: bool) -> np.ndarray:
     return means[~np.isnan(means)]
 
 
-def _value(found: Found) -> str:
-    text = f"a {by(found.value.shape)} covariance" if is_covariance(found.value) else None
+def _value(found: Labelled) -> str:
+    text = f"a {dims(found.value.shape)} covariance" if is_covariance(found.value) else None
     return f"{text or numbers(found.value)} ({found.label})"
 
 
 def _sizes(inputs: Inputs) -> Iterator[tuple[str, str]]:
     batch, count = inputs.batch, len(inputs.users)
-    sizes = listing(dict.fromkeys(map(by, batch.matrix_shapes()[: count or None])))
+    sizes = listing(dict.fromkeys(map(dims, batch.matrix_shapes()[: count or None])))
     if not count:
         yield "matrices", sizes
     else:
@@ -58,7 +58,7 @@ def _sizes(inputs: Inputs) -> Iterator[tuple[str, str]]:
         yield "antennas", f"{sizes} (receive × transmit)"
         power = "which share the" if inputs.kind in LINKS else "each an instance with the whole"
         yield "carriers", f"{inputs.carriers:,}, {power} power" if inputs.carriers else "1"
-    grid = f" ({by(batch.shape)})" if len(batch.shape) > 1 else ""
+    grid = f" ({dims(batch.shape)})" if len(batch.shape) > 1 else ""
     yield "instances", f"{math.prod(batch.shape):,}{grid}"
 
 

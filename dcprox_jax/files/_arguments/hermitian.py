@@ -15,8 +15,8 @@ def _spectra(a: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     a = np.where(finite, a, 0)
     asymmetry, size = (np.abs(m).max(axis=(-2, -1)) for m in (a - _adjoint(a), a))
     values, vectors = np.linalg.eigh((a + _adjoint(a)) / 2)
-    sound = finite[..., 0, 0] & (asymmetry <= tolerance * size)
-    return np.where(sound[..., None], values, np.nan), vectors
+    is_valid = finite[..., 0, 0] & (asymmetry <= tolerance * size)
+    return np.where(is_valid[..., None], values, np.nan), vectors
 
 
 def without_single_rounding(a: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import BrascampLieb, CommonBroadcast, PrivateBroadcast
 from . import brascamp_lieb
-from .catalogue import Found
+from .catalogue import Labelled
 from .layout import Batch
 
 Problem = PrivateBroadcast | CommonBroadcast | BrascampLieb
@@ -57,10 +57,10 @@ class Inputs:
 
     kind: str
     batch: Batch
-    found: dict[str, Found]
+    found: dict[str, Labelled]
     unused: list[str]
     warnings: list[str]
-    noise: Sequence[Found] = ()
+    noise: Sequence[Labelled] = ()
     users: Sequence[int] = ()
     carriers: int | None = None
     description: Sequence[tuple[str, str]] = ()

@@ -9,17 +9,17 @@ import numpy as np
 
 from .._formats.entry import is_vector
 from .._limits import MAX_DEPTH
-from .._wording import by, listing
-from .catalogue import Catalogue, Found
+from .._wording import dims, listing
+from .catalogue import Catalogue, Labelled
 
 Axes = tuple[str | int, ...]  # a size, or the name of a size that several arguments share
 
 
-class Misfit(ValueError):
-    """The shapes do not make a problem in the layout that was tried."""
+class ShapeError(ValueError):
+    """The shapes do not fit together, with the order of axes that was tried."""
 
 
-class _CountsDiffer(Misfit):
+class _CountsDiffer(ShapeError):
     """The matrices fit, but the numbers of instances do not."""
 
     def __init__(self, counts: Mapping[str, str]) -> None:
@@ -27,13 +27,13 @@ class _CountsDiffer(Misfit):
         self.has_powers = "power" in counts
 
 
-class Ragged(Misfit):
+class RaggedError(ShapeError):
     """The cells of a cell array differ in size, so they cannot form one array."""
 
-    def __init__(self, found: Found) -> None:
+    def __init__(self, found: Labelled) -> None:
         runs, first = [], 1  # of neighbouring cells of one size, counted from 1 as in MATLAB
         for shape, cells in itertools.groupby(cell.shape for cell in found.value.ravel("F")):
-            runs.append((range(first, first := first + len(list(cells))), by(shape) or "1×1"))
+            runs.append((range(first, first := first + len(list(cells))), dims(shape) or "1×1"))
         sizes = listing(f"{{{cells[0]}:{cells[-1]}}} are {size}" for cells, size in runs)
         super().__init__(f"{found.label} is ragged: its cells {sizes}")
         self.found, self.longest = found, max((cells for cells, _ in runs), key=len)
@@ -46,10 +46,12 @@ class Ragged(Misfit):
         return f'{self}; select cells of one size, as in --var "{selection}"'
 
 
-class Slot(NamedTuple):
-    found: Found
+class Argument(NamedTuple):
+    """An array from the file, with the shape that one instance of it must have."""
+
+    found: Labelled
     axes: Axes  # those of one instance
-    is_placed: bool = False  # its batch axes are known to come first
+    is_batch_first: bool = False  # its batch axes are known to come first
     is_repeatable: bool = False  # one number serves for every entry of a vector
 
 
@@ -59,8 +61,8 @@ class Batch(NamedTuple):
     arrays: dict[str, np.ndarray]
     ranks: dict[str, int]  # how many axes one instance has
     shape: tuple[int, ...]
-    was_last: bool
-    is_unusual: bool = False  # only the lengths of other arguments ruled out the format's habit
+    was_last: bool  # whether the file has the batch axes last
+    is_unusual: bool = False  # the format's usual order failed only on the number of instances
 
     def instance(self, number: int) -> "Batch":
         index, arrays = np.unravel_index(number, self.shape), {}
@@ -78,40 +80,41 @@ class Batch(NamedTuple):
         return [a.shape[-2:] for name, a in self.arrays.items() if self.ranks[name] >= 2]
 
 
-def _describe(found: Found) -> str:
+def _describe(found: Labelled) -> str:
     shape = found.value.shape
     if found.value.dtype == object:
         return f"{found.label} is a list of {found.value.size} matrices"
     if len(shape) < 2:
         return f"{found.label} has length {found.value.size}"
-    return f"{found.label} is {by(shape)}"
+    return f"{found.label} is {dims(shape)}"
 
 
-def stacked(found: Found) -> np.ndarray:
+def stacked(found: Labelled) -> np.ndarray:
     """A cell array as one array, with the axes of the cells first."""
     cells, first = found.value, found.value.flat[0]
     if any(cell.dtype == object for cell in cells.flat):
-        raise Misfit(f"{found.label} is ragged: its rows, or its matrices, differ in size")
+        raise ShapeError(f"{found.label} is ragged: its rows, or its matrices, differ in size")
     if any(cell.shape != first.shape for cell in cells.flat):
-        raise Ragged(found)
+        raise RaggedError(found)
     batch = np.squeeze(cells).shape if is_vector(cells) else cells.shape
     if len(batch) + first.ndim > MAX_DEPTH:
-        raise Misfit(f"{found.label} has more axes than the limit of {MAX_DEPTH}")
+        raise ShapeError(f"{found.label} has more axes than the limit of {MAX_DEPTH}")
     return np.stack(list(cells.flat)).reshape(batch + first.shape)
 
 
-def _batch_first(slot: Slot, last: bool, sizes: Mapping[str | int, int]) -> np.ndarray:
+def _batch_first(slot: Argument, last: bool, sizes: Mapping[str | int, int]) -> np.ndarray:
+    """`last` says that the file has the batch last. `sizes` are those of the axes seen so far."""
     a, rank = slot.found.value, len(slot.axes)
     if a.size == 0:
-        raise Misfit(f"{slot.found.label} is empty")
-    if slot.is_placed:
+        raise ShapeError(f"{slot.found.label} is empty")
+    if slot.is_batch_first:
         return a
     if a.dtype == object:
         if rank < 2:
-            raise Misfit(f"{slot.found.label} must be an array of numbers, not a cell array")
+            raise ShapeError(f"{slot.found.label} must be an array of numbers, not a cell array")
         inner, a = a.flat[0].ndim, stacked(slot.found)
         if inner < 2:
-            raise Misfit(f"{slot.found.label} must hold matrices: give each two axes")
+            raise ShapeError(f"{slot.found.label} must hold matrices: give each two axes")
         return np.moveaxis(a, (-inner, 1 - inner), (-2, -1)) if last else a
     if a.size == 1 and a.ndim <= 2:
         return np.full(sizes[slot.axes[0]] if slot.is_repeatable else (1,) * rank, a.ravel()[0])
@@ -119,40 +122,43 @@ def _batch_first(slot: Slot, last: bool, sizes: Mapping[str | int, int]) -> np.n
         return a.ravel()
     if rank == 2 and a.ndim == 1:
         if slot.axes[1] not in sizes:
-            raise Misfit(f"{slot.found.label} could be a row or a column: give it two axes")
+            raise ShapeError(f"{slot.found.label} could be a row or a column: give it two axes")
         return a[:, None] if sizes[slot.axes[1]] == 1 else a[None, :]
     return np.moveaxis(a, range(rank), range(-rank, 0)) if last else a
 
 
-def _matlab_weight(a: np.ndarray, batch_rank: int) -> np.ndarray:
-    if a.ndim > 2 and a.shape[:2] == (1, 1):  # one 1×1 page for each instance
+def _matlab_scalars(a: np.ndarray, batch_rank: int) -> np.ndarray:
+    """MATLAB has no vectors: a number for each instance is a row, a column or 1×1×K."""
+    if a.ndim > 2 and a.shape[:2] == (1, 1):
         return a[0, 0]
     return a.ravel() if a.ndim == 2 and is_vector(a) and batch_rank <= 1 else a
 
 
-def _arrange(slots: Mapping[str, Slot], last: bool, is_matlab: bool) -> Batch:
+def _arrange(slots: Mapping[str, Argument], last: bool, is_matlab: bool) -> Batch:
     sizes: dict[str | int, int] = {}
     sources: dict[str | int, str] = {}
     arrays, ranks = {}, {name: len(slot.axes) for name, slot in slots.items()}
     # Full matrices go first, since they decide whether a bare vector is a row or a column.
     for name in sorted(slots, key=lambda name: (-ranks[name], slots[name].found.value.ndim == 1)):
-        found, axes = slots[name][:2]
+        found, axes = slots[name].found, slots[name].axes
         sizes |= {axis: axis for axis in axes if isinstance(axis, int)}
         a = arrays[name] = _batch_first(slots[name], last, sizes)
         core = a.shape[a.ndim - len(axes) :]
         if len(set(axes)) < len(axes) and core[0] != core[1]:
-            raise Misfit(f"{_describe(found)}, but must be square")
+            raise ShapeError(f"{_describe(found)}, but must be square")
         for axis, size in zip(axes, core, strict=True):
             if sizes.setdefault(axis, size) != size:
                 if isinstance(axis, int):
-                    raise Misfit(f"{_describe(found)}, but must have length {axis}")
-                raise Misfit(f"{sources[axis]} and {_describe(found)}, so they differ in {axis}")
+                    raise ShapeError(f"{_describe(found)}, but must have length {axis}")
+                raise ShapeError(
+                    f"{sources[axis]} and {_describe(found)}, so they differ in {axis}"
+                )
             sources.setdefault(axis, _describe(found))
 
     arrays = {name: arrays[name] for name in slots}
     if last or is_matlab:
         batch_rank = max(a.ndim - ranks[name] for name, a in arrays.items() if ranks[name])
-        arrays |= {n: _matlab_weight(a, batch_rank) for n, a in arrays.items() if not ranks[n]}
+        arrays |= {n: _matlab_scalars(a, batch_rank) for n, a in arrays.items() if not ranks[n]}
     leading = {name: a.shape[: a.ndim - ranks[name]] for name, a in arrays.items()}
     if last:
         # MATLAB drops trailing axes of length one, so its batch axes line up from the left.
@@ -164,7 +170,7 @@ def _arrange(slots: Mapping[str, Slot], last: bool, is_matlab: bool) -> Batch:
     try:
         return Batch(arrays, ranks, np.broadcast_shapes(*leading.values()), last)
     except ValueError:
-        counts = {n: f"{slots[n].found.label} has {by(s)}" for n, s in leading.items() if s}
+        counts = {n: f"{slots[n].found.label} has {dims(s)}" for n, s in leading.items() if s}
         raise _CountsDiffer(counts) from None
 
 
@@ -181,20 +187,20 @@ def _same_data(one: Batch, other: Batch) -> bool:
 
 def _reading(batch: Batch) -> str:
     count, side = math.prod(batch.shape), "last" if batch.was_last else "first"
-    return f"--batch-axis {side} for {count} of size {by(batch.matrix_shapes()[0])}"
+    return f"--batch-axis {side} for {count} of size {dims(batch.matrix_shapes()[0])}"
 
 
-def _none_fits(misfits: Mapping[bool, Misfit]) -> Misfit:
-    causes = {str(misfit): "last" if last else "first" for last, misfit in misfits.items()}
+def _none_fits(errors: Mapping[bool, ShapeError]) -> ShapeError:
+    causes = {str(error): "last" if last else "first" for last, error in errors.items()}
     sides = [f"with the batch {side}, {cause}" for cause, side in causes.items()]
     text = "; ".join(sides if len(sides) > 1 else causes)
-    if any(isinstance(misfit, _CountsDiffer) and misfit.has_powers for misfit in misfits.values()):
+    if any(isinstance(error, _CountsDiffer) and error.has_powers for error in errors.values()):
         text += "; to solve every instance at each power, give --power-db"
-    return Misfit(text)
+    return ShapeError(text)
 
 
 def arrange(
-    slots: Callable[[bool], Mapping[str, Slot]],
+    slots: Callable[[bool], Mapping[str, Argument]],
     batch_axis: str | None,
     is_matlab: bool,
     if_unclear: str | None = None,
@@ -203,27 +209,27 @@ def arrange(
 
     `slots` is told whether the batch is last. `if_unclear` decides when both fit equally well.
     """
-    fits, misfits = [], {}
+    fits, errors = [], {}
     for last in (is_matlab, not is_matlab) if batch_axis is None else (batch_axis == "last",):
         try:
             fits.append(_arrange(slots(last), last, is_matlab))
-        except Ragged:
+        except RaggedError:
             raise
-        except Misfit as misfit:
-            misfits[last] = misfit
+        except ShapeError as error:
+            errors[last] = error
     if not fits:
-        raise _none_fits(misfits)
+        raise _none_fits(errors)
     usual = fits[0]
     # A layout is trusted when it gives more instances than antennas.
     is_likely = math.prod(usual.shape) > max(map(max, usual.matrix_shapes()))
     if len(fits) == 1:
-        habit = misfits.get(is_matlab)
-        return usual._replace(is_unusual=isinstance(habit, _CountsDiffer) and not is_likely)
+        counts_differ = isinstance(errors.get(is_matlab), _CountsDiffer)
+        return usual._replace(is_unusual=counts_differ and not is_likely)
     if is_likely or _same_data(*fits):
         return usual
     if if_unclear is not None:
         return next(fit for fit in fits if fit.was_last == (if_unclear == "last"))
-    raise Misfit(
+    raise ShapeError(
         "the batch could be on the first axis or the last: give "
         + ", or ".join(map(_reading, fits))
     )

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._formats.entry import NUMBERS, STRUCT, is_vector
-from .._limits import Refusal
-from .._wording import by, listing, numbers
-from .catalogue import Catalogue, Found, fold, merged_numbers
+from .._limits import ReadError
+from .._wording import dims, listing, numbers
+from .catalogue import Catalogue, Labelled, merged_numbers, normalised
 from .channels import Channels
 from .hermitian import is_covariance
-from .layout import Misfit
+from .layout import ShapeError
 from .noise_names import Meaning, classify
 
 _FLAG = "--noise"
@@ -22,22 +22,22 @@ _OR_NONE = "or give --noise 1 to apply none"
 def are_variances(file: Catalogue, names: Sequence[str]) -> bool:
     """Whether variables such as sigma1 and sigma2 hold numbers, rather than covariance matrices."""
 
-    def has_square_pages(a: np.ndarray) -> bool:
+    def has_square_matrices(a: np.ndarray) -> bool:
         sides = (a.shape[:2], a.shape[-2:]) if a.ndim > 1 else ()
         return a.dtype == object or any(rows == columns > 1 for rows, columns in sides)
 
-    return not any(has_square_pages(merged_numbers(file.peek(name))) for name in names)
+    return not any(has_square_matrices(merged_numbers(file.peek(name))) for name in names)
 
 
 def _may_be_noise(file: Catalogue, name: str, meaning: Meaning) -> bool:
     """Whether a variable holds what its name suggests, rather than samples, labels or a matrix."""
     try:
         a = merged_numbers(file.peek(name))
-    except Refusal:
+    except ReadError:
         return False
     if is_covariance(a) or a.dtype == object:
         matrices = a.flat if a.dtype == object else [a]
-        is_named_so = meaning is Meaning.VARIANCE and fold(name) not in _SIGMAS
+        is_named_so = meaning is Meaning.VARIANCE and normalised(name) not in _SIGMAS
         return is_named_so and all(map(is_covariance, matrices))
     is_real = a.dtype.kind in "biuf" and a.size > 0
     return is_real and not (a.min() < 0 < a.max())
@@ -46,8 +46,8 @@ def _may_be_noise(file: Catalogue, name: str, meaning: Meaning) -> bool:
 def _meanings(file: Catalogue, scope: list[str]) -> dict[Meaning, dict[str, int | None]]:
     """The receiver of each variable that bears on noise, by how sure its meaning is."""
     found: dict[Meaning, dict[str, int | None]] = {meaning: {} for meaning in Meaning}
-    sigmas = [name for name in scope if fold(name) in _SIGMAS]
-    is_pair = any(fold(name).endswith("1") for name in sigmas)
+    sigmas = [name for name in scope if normalised(name) in _SIGMAS]
+    is_pair = any(normalised(name).endswith("1") for name in sigmas)
     for name in scope:
         if (kind := classify(name)) is None:
             continue
@@ -62,12 +62,12 @@ def _meanings(file: Catalogue, scope: list[str]) -> dict[Meaning, dict[str, int 
     return found
 
 
-def _plain_choice(file: Catalogue, plain: dict[str, int | None], users: list[int]) -> list[str]:
+def _choose_variances(file: Catalogue, plain: dict[str, int | None], users: list[int]) -> list[str]:
     """One variable for all receivers or one for each, provided that no other contradicts it."""
     shared = [name for name, receiver in plain.items() if receiver is None]
     own = [[name for name, receiver in plain.items() if receiver == k] for k in users]
     if not shared and not all(own):
-        raise file.complaint(
+        raise file.error(
             f"{listing(plain)} gives the noise of only some receivers: give that of each, as in "
             f"--noise {','.join(names[0] if names else '1' for names in own)}, {_OR_NONE}"
         )
@@ -75,7 +75,7 @@ def _plain_choice(file: Catalogue, plain: dict[str, int | None], users: list[int
         for other in others:
             a, b = (np.squeeze(merged_numbers(file.peek(name))) for name in (first, other))
             if a.shape != b.shape or object in (a.dtype, b.dtype) or not np.allclose(a, b, atol=0):
-                raise file.complaint(
+                raise file.error(
                     f"{first} and {other} could each be the noise variance: choose, as in "
                     f"--noise {first}, {_OR_NONE}"
                 )
@@ -83,14 +83,15 @@ def _plain_choice(file: Catalogue, plain: dict[str, int | None], users: list[int
 
 
 def _in_file(file: Catalogue, users: list[int]) -> list[str]:
+    """The variables that plainly are the noise. One that only may be is an error or a warning."""
     scopes = [_meanings(file, scope) for scope in file.scopes()]
     for found in scopes:
         ambiguous = found[Meaning.AMBIGUOUS]
         if plain := found[Meaning.VARIANCE]:
-            return _plain_choice(file, plain, users)
+            return _choose_variances(file, plain, users)
         if ambiguous:
             example = ",".join(list(ambiguous)[: len(users) if len(ambiguous) >= len(users) else 1])
-            raise file.complaint(
+            raise file.error(
                 f"{listing(ambiguous)} could be a noise variance, a standard deviation or a level "
                 f"in dB: give --noise {example} if it is the variance, or the variance as a "
                 f"number, {_OR_NONE}"
@@ -116,18 +117,19 @@ def _as_items(noise: Any) -> list[Any]:
 
 def require_none(file: Catalogue, wanted: Any) -> None:
     if "noise" in file.names or (wanted is not None and set(_as_items(wanted)) != {1}):
-        raise Misfit("--noise needs channels, since Sigma1 and Sigma2 are the noise")
+        raise ShapeError("--noise needs channels, since Sigma1 and Sigma2 are the noise")
 
 
-def find(file: Catalogue, wanted: Any, users: list[int]) -> list[Found]:
+def find(file: Catalogue, wanted: Any, users: list[int]) -> list[Labelled]:
     """Nothing, one variable for all the receivers, or one for each."""
     wanted = file.names.get("noise") if wanted is None else wanted
     items = _in_file(file, users) if wanted is None else _as_items(wanted)
-    found = [file.load(i) if isinstance(i, str) else Found(_FLAG, np.array(i)) for i in items]
-    return [Found(label, merged_numbers(value)) for label, value in found]
+    found = [file.load(i) if isinstance(i, str) else Labelled(_FLAG, np.array(i)) for i in items]
+    return [Labelled(label, merged_numbers(value)) for label, value in found]
 
 
 def _user_axis(a: np.ndarray, counts: set[int], batch: tuple[int, ...], last: bool) -> int | None:
+    """The axis of `a` that lists users, if one has a length in `counts` and is not the batch."""
     if is_covariance(a) or a.size == 1:
         return None
     if is_vector(a):
@@ -137,20 +139,20 @@ def _user_axis(a: np.ndarray, counts: set[int], batch: tuple[int, ...], last: bo
     return None
 
 
-def _unpacked(found: Found, axis: int, channels: Channels) -> list[Found]:
+def _unpacked(found: Labelled, axis: int, channels: Channels) -> list[Labelled]:
     """A variable that has an entry for each user in the file, or for each that was picked."""
     entries = np.moveaxis(found.value, axis, 0)
     entries = entries.ravel() if is_vector(entries) else entries
-    if len(entries) == len(channels.everyone):
-        entries = entries[channels.places]
-    return [Found(found.label, np.asarray(entry)) for entry in entries]
+    if len(entries) == len(channels.in_file):
+        entries = entries[channels.indices]
+    return [Labelled(found.label, np.asarray(entry)) for entry in entries]
 
 
 def by_user(
-    file: Catalogue, found: list[Found], channels: Channels, batch: tuple[int, ...], last: bool
-) -> list[Found]:
+    file: Catalogue, found: list[Labelled], channels: Channels, batch: tuple[int, ...], last: bool
+) -> list[Labelled]:
     """The noise of each user: a variance, one for each instance, or a covariance matrix."""
-    count, counts = len(channels.users), {len(channels.users), len(channels.everyone)}
+    count, counts = len(channels.users), {len(channels.users), len(channels.in_file)}
     if len(found) == 1:
         label, a = found[0]
         axis = _user_axis(a, counts, batch, last)
@@ -166,22 +168,24 @@ def by_user(
             )
         found = found * count if axis is None else _unpacked(found[0], axis, channels)
     elif len(found) != count:
-        if len(found) != len(channels.everyone):
-            raise Misfit(f"--noise has {len(found)} entries, but there are {count} users")
-        found = [found[k] for k in channels.places]
+        if len(found) != len(channels.in_file):
+            raise ShapeError(f"--noise has {len(found)} entries, but there are {count} users")
+        found = [found[k] for k in channels.indices]
     for one in found:
         _require_valid(one)
     return found
 
 
-def _require_valid(found: Found) -> None:
+def _require_valid(found: Labelled) -> None:
     label, a = found
     if is_covariance(a):
         return
     if a.dtype.kind not in "biuf" or a.size == 0:
-        raise Misfit(f"{label} is {by(a.shape)}, and is neither variances nor a noise covariance")
+        raise ShapeError(
+            f"{label} is {dims(a.shape)}, and is neither variances nor a noise covariance"
+        )
     if not np.all((a > 0) & np.isfinite(a)):
-        raise Misfit(
+        raise ShapeError(
             f"{label} holds {numbers(a)}, but a noise variance is positive, and not in dB: give it "
             f"with --noise, {_OR_NONE}"
         )

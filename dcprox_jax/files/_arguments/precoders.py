@@ -4,31 +4,31 @@ import numpy as np
 
 from .._formats.entry import is_vector
 from .._results import load_result
-from .._wording import by
-from .catalogue import Found
+from .._wording import dims
+from .catalogue import Labelled
 from .guesses import describe
-from .layout import Batch, Misfit
+from .layout import Batch, ShapeError
 
 
-def saved_in(path: str, max_bytes: float) -> Found:
+def saved_in(path: str, max_bytes: float) -> Labelled:
     saved = load_result(path, max_bytes=max_bytes)
     if "precoders" not in saved:
         raise ValueError(f"--init: the result in {path} has no precoders")
-    return Found(path, saved["precoders"])
+    return Labelled(path, saved["precoders"])
 
 
-def _from_cells(found: Found, rank: int) -> np.ndarray:
+def _from_cells(found: Labelled, rank: int) -> np.ndarray:
     """A matrix for each user, which serves on every carrier. Zeros even out the streams."""
     cells = found.value
     is_plain = cells.size and all(v.ndim == 2 and v.dtype != object for v in cells.flat)
     if not (is_vector(cells) and is_plain and len({len(v) for v in cells.flat}) == 1):
-        raise Misfit(f"{describe(found)}, but needs a transmit × streams matrix for each user")
+        raise ShapeError(f"{describe(found)}, but needs a transmit × streams matrix for each user")
     streams = max(v.shape[1] for v in cells.flat)
     users = np.stack([np.pad(v, ((0, 0), (0, streams - v.shape[1]))) for v in cells.flat])
     return users[None] if rank == 4 else users
 
 
-def added(batch: Batch, found: Found, users: int, is_matlab: bool) -> Batch:
+def added(batch: Batch, found: Labelled, users: int, is_matlab: bool) -> Batch:
     """The batch with `found` as "init", of shape (batch..., carrier if any, user, tx, streams)."""
     a, rank = found.value, batch.ranks["h1"] + 1
     order = ["carrier"] * (rank == 4) + ["user"]
@@ -44,8 +44,8 @@ def added(batch: Batch, found: Found, users: int, is_matlab: bool) -> Batch:
         names = (
             ["tx", "streams", *order, "batch"] if is_matlab else ["batch", *order, "tx", "streams"]
         )
-        raise Misfit(
+        raise ShapeError(
             f"{describe(found)}, but precoders are {' × '.join(names)}, here with {users} users, "
-            f"{antennas} transmit antennas and a batch of {by(batch.shape) or 'one'}"
+            f"{antennas} transmit antennas and a batch of {dims(batch.shape) or 'one'}"
         )
     return batch._replace(arrays=batch.arrays | {"init": a}, ranks=batch.ranks | {"init": rank})

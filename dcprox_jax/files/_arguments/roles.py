@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._formats.entry import NUMBERS, is_vector
-from .._limits import Refusal
+from .._limits import ReadError
 from .._wording import flag, listing
 from . import noise
 from .catalogue import Catalogue
@@ -26,7 +26,7 @@ def _sigmas_are_numbers(file: Catalogue) -> bool:
 def _may_be_a_channel(file: Catalogue, name: str) -> bool:
     try:
         a = file.peek(name)
-    except Refusal:
+    except ReadError:
         return False
     return a.size > 1 and (a.dtype.kind in "cO" or not is_vector(a))
 
@@ -42,7 +42,7 @@ def _check_scalar_covariances(file: Catalogue) -> None:
         "give --receivers covariances for the 1×1 problem"
     )
     if arrays := [name for name in others if _may_be_a_channel(file, name)]:
-        raise file.complaint(
+        raise file.error(
             f"{' and '.join(sigmas)} are numbers, and there are no H1 and H2, but there is "
             f"{listing(arrays)}: {remedy}"
         )
@@ -66,7 +66,7 @@ def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
     if len(explicit) == 1:
         return explicit[0]
     if explicit or (len(whole) > 1 and not _sigmas_are_numbers(file)):
-        raise file.complaint(
+        raise file.error(
             "it holds both channels (H1, H2) and noise covariances (Sigma1, Sigma2): "
             "choose with --receivers channels or --receivers covariances"
         )
@@ -84,7 +84,7 @@ def receivers(file: Catalogue, choice: str | None) -> tuple[str, ...]:
         return CHANNELS
     if any(map(file.has, COVARIANCES)) and not _sigmas_are_numbers(file):
         return COVARIANCES
-    raise file.complaint(
+    raise file.error(
         "no channels (H, or H1 and H2) or noise covariances (Sigma1, Sigma2); it holds "
         f"{listing(file.variables.names)}: name them with --var h=NAME, or {_NAME_THEM}"
     )
@@ -107,7 +107,7 @@ def many_users(file: Catalogue) -> tuple[str, ...]:
         return ALL_USERS
     if file.has("h") and not any(map(file.is_explicit, numbered)):
         whole, first = file.candidates("h")[0], file.candidates(numbered[0])[0]
-        raise file.complaint(
+        raise file.error(
             f"both {whole} and the numbered channels could be the users: choose with "
             f"--var h={whole} or --var {numbered[0]}={first}"
         )
@@ -117,7 +117,7 @@ def many_users(file: Catalogue) -> tuple[str, ...]:
 def problem_kind(file: Catalogue) -> str:
     has_receivers = any(all(map(file.has, pair)) for pair in RECEIVERS.values())
     if file.has("maps") and has_receivers and file.has("rho"):
-        raise file.complaint(
+        raise file.error(
             "it holds both a broadcast and a Brascamp–Lieb problem: choose with --problem"
         )
     has_part = any(map(file.has, (*CHANNELS, *COVARIANCES, *ALL_USERS)))
@@ -125,7 +125,7 @@ def problem_kind(file: Catalogue) -> str:
         return "brascamp-lieb"
     if (has_receivers or file.has("h")) and file.has("alpha") != file.has("beta"):
         present, absent = ("alpha", "beta") if file.has("alpha") else ("beta", "alpha")
-        raise file.complaint(
+        raise file.error(
             f"there is {present} but no {absent}: give --{absent} for the common-message problem, "
             f"or --problem private to ignore {present}"
         )
@@ -144,7 +144,7 @@ def _limits(file: Catalogue, needs: Needs) -> list[str]:
     present = next(filter(None, map(list, searches)), [])
     if "cap" in present and len(present) > 1:
         options = " or ".join(f"--limit {flag(limit)[2:]}" for limit in present)
-        raise file.complaint(f"there are {' and '.join(present)}: choose with {options}")
+        raise file.error(f"there are {' and '.join(present)}: choose with {options}")
     for limit in (limit for limit in every if limit not in (*present, "cap", "power")):
         for name in file.candidates(limit):
             file.warnings.append(f"{name} is not used; to keep it, add --var {limit}={name}")
@@ -162,7 +162,7 @@ def rate_arguments(file: Catalogue, needs: Needs, limits: Sequence[str]) -> list
     elif not limits and (left_out := file.candidates("g_limit")):
         file.warnings.append(f"{left_out[0]} is not used: this command has no interference limits")
     if not roles:
-        raise file.complaint(
+        raise file.error(
             f"no power P{' or cap C' * ('cap' in needs.limits)} (it holds "
             f"{listing(file.variables.names)}): give --power or --power-db for a limit on total "
             "power, or name the variable with --var power=NAME"

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._inputs import axes
-from .._limits import MAX_BYTES, Refusal
+from .._limits import MAX_BYTES, ReadError
 from .._variables import PathLike, open_variables
 from .._wording import flag, listing
 from . import brascamp_lieb, collect, guesses, noise, precoders, roles
 from .axes import batch_side
-from .catalogue import Catalogue, Found
+from .catalogue import Catalogue, Labelled
 from .channels import ChannelReader, Channels
 from .inputs import LINKS, PROBLEMS, Inputs, Needs
-from .layout import Batch, Misfit, Ragged, arrange
+from .layout import Batch, RaggedError, ShapeError, arrange
 
 
 def require_choice(name: str, value: str | None, choices: Collection[str]) -> None:
@@ -29,7 +29,7 @@ def _require_applicable(file: Catalogue, taken: Collection[str]) -> None:
     for role in (*file.given, *file.names):
         if role not in (*taken, "noise"):
             option = flag(role) if role in file.given else f"--var {role}"
-            raise file.complaint(f"{option} does not apply: this takes {listing(taken)}")
+            raise file.error(f"{option} does not apply: this takes {listing(taken)}")
 
 
 class _Roles(NamedTuple):
@@ -60,7 +60,7 @@ class Source:
     dtype: Any = np.float64
     max_bytes: float = MAX_BYTES
     user_antennas: Sequence[float] | str | None = None
-    start: Found | None = None  # precoders from another file
+    start: Labelled | None = None  # precoders from another file
 
     def __post_init__(self) -> None:
         require_choice("batch_axis", self.batch_axis, ("first", "last"))
@@ -71,13 +71,14 @@ class Source:
         """Advice to name the axes, with the first two options that fit the file and differ."""
         fitting: dict[Hashable, guesses.Option] = {}
         warnings, failures = list(file.warnings), []
-        if "power" in file.given:  # a list of powers that misfits is no reason to hide an option
+        if "power" in file.given:  # a wrong number of powers in --power should hide no option
             wanted = wanted._replace(others=[role for role in wanted.others if role != "power"])
         for option in options:
+            counts = option.counts or self.user_antennas
+            trial = dataclasses.replace(self, axes=option.axes, user_antennas=counts)
             try:
-                trial = dataclasses.replace(self, **option._asdict())._arranged(file, wanted)
-                fitting.setdefault(_fingerprint(trial), option)
-            except (Misfit, Refusal) as error:
+                fitting.setdefault(_fingerprint(trial._arranged(file, wanted)), option)
+            except (ShapeError, ReadError) as error:
                 failures.append(f"with {option}, {error}")
             if len(fitting) == 2:
                 break
@@ -97,9 +98,8 @@ class Source:
                 )
             file.warnings += axes.misspellings(parsed)
         advice, many = functools.partial(self._advice, file, wanted), wanted.kind in LINKS
-        return ChannelReader(
-            file, parsed, self.users, self.user_antennas, advice, link, many, is_pair=not many
-        )
+        guesser = guesses.Guesser(file, link, many, advice)
+        return ChannelReader(file, guesser, parsed, self.users, self.user_antennas, not many)
 
     def _arranged(self, file: Catalogue, wanted: _Roles) -> Inputs:
         """The arguments in one batch, where each user's noise is still an array of its own."""
@@ -116,7 +116,9 @@ class Source:
         if prefix == "sigma":
             noise.require_none(file, self.noise)
         else:
-            reader.check_guesses(channels, batch)
+            reader.guesser.check_values(channels.users)
+            if self.axes is None and not self.user_antennas and len(channels.names or ()) < 3:
+                reader.guesser.check_matrices(channels.users, batch)
             if each := self._noise(reader, channels, batch):
                 decided = ("last" if batch.was_last else "first") if batch.shape else None
                 batch = collect.arranged(file, collect.with_noise(slots, each), decided, side)
@@ -124,13 +126,15 @@ class Source:
         sizes = channels.numbers, channels.carriers
         return Inputs(wanted.kind, batch, found, file.unused(), warnings, each, *sizes)
 
-    def _noise(self, reader: ChannelReader, channels: Channels, batch: Batch) -> list[Found]:
+    def _noise(self, reader: ChannelReader, channels: Channels, batch: Batch) -> list[Labelled]:
         if not (found := noise.find(reader.file, self.noise, channels.numbers)):
             return []
         each = noise.by_user(reader.file, found, channels, batch.shape, batch.was_last)
         is_shared = all(np.array_equal(one.value, each[0].value) for one in each)
-        if reader.link == "uplink" and not is_shared:
-            raise Misfit("the uplink has one receiver, so its noise is one number: give --noise")
+        if reader.guesser.link == "uplink" and not is_shared:
+            raise ShapeError(
+                "the uplink has one receiver, so its noise is one number: give --noise"
+            )
         return each
 
     def _brascamp_lieb(self, file: Catalogue, kind: str) -> Inputs:
@@ -138,11 +142,13 @@ class Source:
         _require_applicable(file, taken)
         for name in ("axes", "noise", "users", "user_antennas"):
             if getattr(self, name) is not None:
-                raise Misfit(f"{flag(name)} applies to channels, not to a Brascamp–Lieb problem")
+                raise ShapeError(
+                    f"{flag(name)} applies to channels, not to a Brascamp–Lieb problem"
+                )
         found = {role: file.take(role) for role in taken}
-        is_matlab = file.variables.is_matlab
-        batch = arrange(lambda last: brascamp_lieb.slots(found, last), self.batch_axis, is_matlab)
-        file.variables.allowance.require_instances(batch.shape)
+        slots = functools.partial(brascamp_lieb.slots, found)
+        batch = arrange(slots, self.batch_axis, file.is_matlab)
+        file.budget.require_instances(batch.shape)
         return Inputs(kind, collect.cast(batch, self.dtype), found, file.unused(), file.warnings)
 
     def _roles(self, file: Catalogue, kind: str, needs: Needs, limits: Sequence[str]) -> _Roles:
@@ -168,20 +174,20 @@ class Source:
         if kind == "brascamp-lieb":
             return self._brascamp_lieb(file, kind)
         inputs = self._arranged(file, self._roles(file, kind, needs, limits))
-        allowance = file.variables.allowance
-        batch = collect.cast(collect.with_unit_noise(inputs.batch, allowance), self.dtype)
+        budget = file.budget
+        batch = collect.cast(collect.with_unit_noise(inputs.batch, budget), self.dtype)
         if sweep is not None:
             batch = batch.swept("power", sweep.astype(self.dtype))
-            allowance.require_instances(batch.shape)
-            inputs.found["power"] = Found("--power-db", sweep)
+            budget.require_instances(batch.shape)
+            inputs.found["power"] = Labelled("--power-db", sweep)
         if kind not in PROBLEMS:
             batch = collect.covariances_as_channels(batch)
         elif "power" in batch.arrays:  # each power becomes an n×n cap
             n = batch.matrix_shapes()[0][1]
-            allowance.spend((batch.arrays["power"].size, n, n))
+            budget.reserve((batch.arrays["power"].size, n, n))
         if self.start or "init" in file.names:
             start = inputs.found["init"] = self.start or file.take("init")
-            is_matlab = file.variables.is_matlab and not self.start
+            is_matlab = file.is_matlab and not self.start
             batch = precoders.added(batch, start, len(inputs.users), is_matlab)
             batch = collect.cast(batch, self.dtype)
         return dataclasses.replace(inputs, batch=batch, unused=file.unused())
@@ -195,7 +201,7 @@ class Source:
             file = Catalogue(variables, self.names or {}, given)
             try:
                 return self._read(file, needs, limits, sweep)
-            except (Misfit, Refusal) as error:
-                cause = error.with_remedy(file) if isinstance(error, Ragged) else str(error)
+            except (ShapeError, ReadError) as error:
+                cause = error.with_remedy(file) if isinstance(error, RaggedError) else str(error)
                 is_located = cause.startswith(str(variables.path))
                 raise ValueError(cause if is_located else f"{variables.path}: {cause}") from None

@@ -4,16 +4,16 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import BinaryIO, NamedTuple
 
-from .._limits import Allowance, Refusal
+from .._limits import MemoryBudget, ReadError
 from . import hdf5, json_text, mat5, npy
 from .entry import Entry
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_HDF5_OFFSETS = (0, 512, 1024, 2048)  # a block of the writer's own may come first
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # HDF5 allows a user block before the signature
 
 
 class Format(NamedTuple):
-    entries: Callable[[BinaryIO, Allowance], AbstractContextManager[dict[str, Entry]]]
+    entries: Callable[[BinaryIO, MemoryBudget], AbstractContextManager[dict[str, Entry]]]
     is_matlab: bool = False
 
 
@@ -22,7 +22,7 @@ def format_of(stream: BinaryIO, suffix: str) -> Format:
     stream.seek(0)
     matlab_version = start[mat5.HEADER_BYTES - 4 : mat5.HEADER_BYTES]
     if not start:
-        raise Refusal("the file is empty")
+        raise ReadError("the file is empty")
     if start.startswith(b"PK"):
         return Format(npy.archive_entries)
     if start.startswith(b"\x93NUMPY"):
@@ -36,8 +36,8 @@ def format_of(stream: BinaryIO, suffix: str) -> Format:
     if suffix == ".json" or start.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"{"):
         return Format(json_text.entries)
     if suffix == ".mat":
-        raise Refusal(
+        raise ReadError(
             "not a MATLAB file of v5 to v7.3, or a damaged one: save it again with -v7 (in Octave "
             "too)"
         )
-    raise Refusal("not a NumPy .npz or .npy, MATLAB .mat, HDF5 or JSON file, or a damaged one")
+    raise ReadError("not a NumPy .npz or .npy, MATLAB .mat, HDF5 or JSON file, or a damaged one")

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import Allowance, Refusal
+from .._limits import MemoryBudget, ReadError
 
 NUMBERS, TEXT, STRUCT = "numbers", "text", "a struct"
 
 
-class NotNumbers(Refusal):
-    """A variable is sound, but is not made of numbers."""
+class NotNumbers(ReadError):
+    """A variable is intact, but is not made of numbers."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Entry:
     """
 
     holds: str
-    load: Callable[[Allowance], np.ndarray]
-    open: Callable[[Allowance], "dict[str, Entry] | np.ndarray"] | None = None
+    load: Callable[[MemoryBudget], np.ndarray]
+    open: Callable[[MemoryBudget], "dict[str, Entry] | np.ndarray"] | None = None
     identity: Hashable = None
 
 
@@ -38,13 +38,13 @@ def not_numbers(holds: str) -> NotNumbers:
 
 
 def unloadable(holds: str, **fields: Any) -> Entry:
-    def refuse(_: Allowance) -> np.ndarray:
+    def refuse(_: MemoryBudget) -> np.ndarray:
         raise not_numbers(holds)
 
     return Entry(holds, refuse, **fields)
 
 
-def struct_entry(open_it: Callable[[Allowance], Any], identity: Hashable = None) -> Entry:
+def struct_entry(open_it: Callable[[MemoryBudget], Any], identity: Hashable = None) -> Entry:
     return unloadable(STRUCT, open=open_it, identity=identity)
 
 
@@ -74,7 +74,7 @@ def as_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
         pairs = zip(real.flat, imaginary.flat, strict=True)
         return cell_array([as_complex(*pair) for pair in pairs]).reshape(real.shape)
     if real.shape != imaginary.shape or {real.dtype.kind, imaginary.dtype.kind} - set("biuf"):
-        raise Refusal("its real and imaginary parts must be real rectangular arrays of one shape")
+        raise ReadError("its real and imaginary parts must be real rectangular arrays of one shape")
     joined = real.astype(np.result_type(real, imaginary, np.complex64))
     joined.imag = imaginary
     return joined

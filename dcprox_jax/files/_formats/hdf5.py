@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._limits import MAX_DEPTH, Allowance, Refusal, require_shallow
+from .._limits import MAX_DEPTH, MemoryBudget, ReadError, require_shallow
 from .entry import (
     NUMBERS,
     STRUCT,
@@ -52,55 +52,55 @@ def _holds(node: Any) -> str:
     return TEXT if node.dtype.kind in "SO" else f"data of type {node.dtype}"
 
 
-def _read(dataset: Any, allowance: Allowance) -> np.ndarray:
+def _read(dataset: Any, budget: MemoryBudget) -> np.ndarray:
     if dataset.external or dataset.is_virtual:
-        raise Refusal("its data is kept in another file")
+        raise ReadError("its data is kept in another file")
     in_parts = _is_complex_record(dataset.dtype)
     if not (in_parts or dataset.dtype.kind in "biufc" or _is_references(dataset)):
         raise not_numbers(f"data of type {dataset.dtype}")
-    allowance.spend(dataset.shape, in_parts or dataset.dtype.kind == "c")
+    budget.reserve(dataset.shape, in_parts or dataset.dtype.kind == "c")
     data = np.asarray(dataset[()])
     return as_complex(*(data[name] for name in dataset.dtype.names)) if in_parts else data
 
 
-def _read_sparse(group: Any, allowance: Allowance) -> np.ndarray:
-    starts = _read(group["jc"], allowance).ravel().astype(np.int64)
+def _read_sparse(group: Any, budget: MemoryBudget) -> np.ndarray:
+    starts = _read(group["jc"], budget).ravel().astype(np.int64)
     shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
-    values = _read(group["data"], allowance).ravel() if "data" in group else np.zeros(0)
-    allowance.spend(shape, np.iscomplexobj(values))
+    values = _read(group["data"], budget).ravel() if "data" in group else np.zeros(0)
+    budget.reserve(shape, np.iscomplexobj(values))
     dense, counts = np.zeros(shape, values.dtype), np.diff(starts)
     if not 0 <= starts[0] <= starts[-1] <= len(values) or np.any(counts < 0):
         raise ValueError("the columns of a sparse matrix are out of order")
     if used := starts[-1]:
-        rows = _read(group["ir"], allowance).ravel()
+        rows = _read(group["ir"], budget).ravel()
         dense[rows[:used], np.repeat(np.arange(shape[1]), counts)] = values[:used]
     return dense
 
 
-def _linked(node: Any, allowance: Allowance) -> np.ndarray:
+def _linked(node: Any, budget: MemoryBudget) -> np.ndarray:
     """The nodes that an array of references points to, in MATLAB's shape."""
-    links = _read(node, allowance).T
+    links = _read(node, budget).T
     return cell_array([node.file[link] for link in links.flat]).reshape(links.shape)
 
 
-def _load(node: Any, allowance: Allowance, depth: int = 0) -> np.ndarray:
+def _load(node: Any, budget: MemoryBudget, depth: int = 0) -> np.ndarray:
     require_shallow(depth)
     if (holds := _holds(node)) != NUMBERS:
         raise not_numbers(f"a cell with {holds}" if depth else holds)
     if _matlab_class(node) is None:
-        return _read(node, allowance)
+        return _read(node, budget)
     if "MATLAB_sparse" in node.attrs:
-        return _read_sparse(node, allowance)
+        return _read_sparse(node, budget)
     if node.attrs.get("MATLAB_empty", 0):
         return np.zeros((0, 0))  # the dataset holds the shape, not values
     if not _is_references(node):
-        return _read(node, allowance).T
-    cells = _linked(node, allowance)
-    return cell_array([_load(c, allowance, depth + 1) for c in cells.flat]).reshape(cells.shape)
+        return _read(node, budget).T
+    cells = _linked(node, budget)
+    return cell_array([_load(c, budget, depth + 1) for c in cells.flat]).reshape(cells.shape)
 
 
-def _open_cell(node: Any, allowance: Allowance) -> np.ndarray:
-    cells = _linked(node, allowance)
+def _open_cell(node: Any, budget: MemoryBudget) -> np.ndarray:
+    cells = _linked(node, budget)
     return cell_array([_entry(cell) for cell in cells.flat]).reshape(cells.shape)
 
 
@@ -129,13 +129,13 @@ def _follow(group: Any, path: str, depth: int = 0) -> Any:
     return node
 
 
-def _open_group(group: Any, allowance: Allowance) -> Any:
+def _open_group(group: Any, budget: MemoryBudget) -> Any:
     nodes = {name: _follow(group, name) for name in group if not name.startswith("#")}
     if _matlab_class(group) is not None:
         # In a struct array, each field is an array of references with no class of its own.
         if not nodes or not all(_is_references(n) and not _matlab_class(n) for n in nodes.values()):
             return {name: _entry(node) for name, node in nodes.items()}
-        columns = [_open_cell(node, allowance) for node in nodes.values()]
+        columns = [_open_cell(node, budget) for node in nodes.values()]
         rows = zip(*(column.ravel("F") for column in columns), strict=True)
         return struct_array([dict(zip(nodes, row, strict=True)) for row in rows], columns[0].shape)
     found = dict(_attributes(group))
@@ -150,7 +150,7 @@ def _entry(node: Any) -> Entry:
     if node is None:
         return unloadable("a link that is broken or leads to another file")
     if "OCTAVE_NEW_FORMAT" in node.attrs:
-        raise Refusal("Octave's own HDF5 layout is not read: save it again with -v7")
+        raise ReadError("Octave's own HDF5 layout is not read: save it again with -v7")
     holds = _holds(node)
     if holds == STRUCT:
         # An empty MATLAB struct is a dataset, not a group.
@@ -163,13 +163,13 @@ def _entry(node: Any) -> Entry:
 
 
 @contextlib.contextmanager
-def entries(stream: BinaryIO, allowance: Allowance) -> Iterator[dict[str, Entry]]:
+def entries(stream: BinaryIO, budget: MemoryBudget) -> Iterator[dict[str, Entry]]:
     try:
         import h5py
     except ImportError:
-        raise Refusal(
+        raise ReadError(
             "HDF5 and MATLAB v7.3 files need h5py: run `pip install h5py`, or in MATLAB save with "
             "-v7"
         ) from None
     with h5py.File(stream, "r") as file:
-        yield _open_group(file["/"], allowance)
+        yield _open_group(file["/"], budget)

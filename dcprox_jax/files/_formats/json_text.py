@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._limits import MAX_DEPTH, Allowance, Refusal, require_shallow
+from .._limits import MAX_DEPTH, MemoryBudget, ReadError, require_shallow
 from .entry import (
     NUMBERS,
     STRUCT,
@@ -37,7 +37,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found = dict(pairs)
     if len(found) < len(pairs):
         [(name, _)] = collections.Counter(name for name, _ in pairs).most_common(1)
-        raise Refusal(f'"{name}" is defined twice: remove one')
+        raise ReadError(f'"{name}" is defined twice: remove one')
     return found
 
 
@@ -111,31 +111,31 @@ def _entry(value: Any) -> Entry:
     return Entry(TEXT if is_text else NUMBERS, lambda _: _load(value))
 
 
-def _require_room(data: bytes, allowance: Allowance) -> None:
+def _require_room(data: bytes, budget: MemoryBudget) -> None:
     marks = sum(cost * data.count(mark) for mark, cost in _BYTES_PER_MARK.items())
     size = _BYTES_PER_CHARACTER * len(data) + marks
     if size > _USUAL_EXPANSION * len(data):
         lists = data.count(b"[") + data.count(b"{")
         what = f"the {lists:,} lists and objects of this JSON would take about"
-        allowance.require(size, what, _UNUSUAL_SHARE)
-    allowance.require(size, "the JSON would take about")
+        budget.require(size, what, _UNUSUAL_SHARE)
+    budget.require(size, "the JSON would take about")
 
 
 @contextlib.contextmanager
-def entries(stream: BinaryIO, allowance: Allowance) -> Iterator[dict[str, Entry]]:
+def entries(stream: BinaryIO, budget: MemoryBudget) -> Iterator[dict[str, Entry]]:
     data = stream.read()
-    _require_room(data, allowance)
+    _require_room(data, budget)
     # A legacy code page garbles only text, which is never used, or else fails to parse.
     text = data.decode(json.detect_encoding(data), errors="replace")
     try:
         document = json.loads(text, parse_int=float, object_pairs_hook=_unique)
     except RecursionError:
-        raise Refusal(f"its lists are nested deeper than the limit of {MAX_DEPTH}") from None
+        raise ReadError(f"its lists are nested deeper than the limit of {MAX_DEPTH}") from None
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         near = text[max(error.pos - 20, 0) : error.pos + 20]
         hint = "; the file is not Unicode, so save it as UTF-8" if "\ufffd" in text else ""
-        raise Refusal(f"not valid JSON at {place}, near {near!r}: {error.msg}{hint}") from None
+        raise ReadError(f"not valid JSON at {place}, near {near!r}: {error.msg}{hint}") from None
     if not isinstance(document, dict):
-        raise Refusal('the JSON must be one object of variables, such as {"H1": [[1, 0]], ...}')
+        raise ReadError('the JSON must be one object of variables, such as {"H1": [[1, 0]], ...}')
     yield _fields(document)

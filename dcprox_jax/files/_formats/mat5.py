@@ -1,8 +1,8 @@
 """MATLAB files from v5 to v7.
 
-SciPy decodes the values, one variable at a time. The framing is walked here because `whosmat`
-neither gives expanded sizes nor survives a `string` or a `table`, and because SciPy's compiled
-reader trusts the type codes of a damaged file.
+SciPy decodes the values, one variable at a time. The tagged elements are parsed here because
+`whosmat` neither gives expanded sizes nor survives a `string` or a `table`, and because SciPy's
+compiled reader trusts the type codes of a damaged file.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._limits import Allowance, require_shallow
+from .._limits import MemoryBudget, require_shallow
 from .entry import NUMBERS, STRUCT, TEXT, Entry, cell_array, not_numbers, struct_array, struct_entry
 
 HEADER_BYTES = 128
@@ -61,23 +61,23 @@ def _header(parts: Elements, order: str) -> _Header:
     return _Header(name, matlab_class, bool(flags & _COMPLEX_FLAG), tuple(shape))
 
 
-def _inspect(matrix: memoryview, order: str, allowance: Allowance, depth: int = 0) -> None:
-    """Charge for a matrix, and check that it is what its header says."""
+def _inspect(matrix: memoryview, order: str, budget: MemoryBudget, depth: int = 0) -> None:
+    """Count a matrix against the memory limit, and check that it is what its header says."""
     require_shallow(depth)
     if not matrix:
-        return allowance.spend(())
+        return budget.reserve(())
     parts = _elements(matrix, order)
     header = _header(parts, order)
     if depth and header.holds != NUMBERS:
         raise not_numbers(f"a cell with {header.holds}")
-    allowance.spend(header.shape, header.is_complex)
+    budget.reserve(header.shape, header.is_complex)
     is_cell, count = header.matlab_class == _CELL, 0
     for code, data in parts:
         count += 1
         if code not in ({_MATRIX} if is_cell else _DATA_TYPES):
             raise ValueError(f"unknown type code {code}")
         if is_cell:
-            _inspect(data, order, allowance, depth + 1)
+            _inspect(data, order, budget, depth + 1)
     arrays = 1 + header.is_complex + 2 * (header.matlab_class == _SPARSE)
     if count != (math.prod(header.shape) if is_cell else arrays):
         raise ValueError("part of a matrix is missing")
@@ -106,13 +106,13 @@ class _Matrix(NamedTuple):
 
     file_header: bytes
     order: str
-    fetch: Callable[[Allowance], memoryview]
+    fetch: Callable[[MemoryBudget], memoryview]
 
-    def load(self, allowance: Allowance) -> np.ndarray:
+    def load(self, budget: MemoryBudget) -> np.ndarray:
         import scipy.io
 
-        matrix = self.fetch(allowance)
-        _inspect(matrix, self.order, allowance)
+        matrix = self.fetch(budget)
+        _inspect(matrix, self.order, budget)
         if not matrix:
             return np.zeros((0, 0))
         # Fields and cells have no name, and SciPy decodes only what has one.
@@ -122,12 +122,12 @@ class _Matrix(NamedTuple):
         file = b"".join([self.file_header, *_tagged(_MATRIX, self.order, *pieces)])
         return _dense(scipy.io.loadmat(io.BytesIO(file))["value"])
 
-    def open(self, allowance: Allowance) -> Any:
-        matrix = self.fetch(allowance)
-        allowance.spend((len(matrix) // 8,))  # the entries keep these bytes alive
+    def open(self, budget: MemoryBudget) -> Any:
+        matrix = self.fetch(budget)
+        budget.reserve((len(matrix) // 8,))  # the entries keep these bytes alive
         parts = _elements(matrix, self.order)
         header = _header(parts, self.order)
-        allowance.spend(header.shape)
+        budget.reserve(header.shape)
         if header.matlab_class == _CELL:
             cells = cell_array([self._inner(data) for _, data in parts])
             return cells.reshape(header.shape, order="F")
@@ -169,13 +169,13 @@ class _Variable(NamedTuple):
             raise ValueError("the compressed data has the wrong length")
         return data
 
-    def fetch(self, size: int, allowance: Allowance) -> memoryview:
-        allowance.require(size)
+    def fetch(self, size: int, budget: MemoryBudget) -> memoryview:
+        budget.require(size)
         return memoryview(self.read(8 + size, whole=True))[8 : 8 + size]
 
 
 @contextlib.contextmanager
-def entries(stream: BinaryIO, allowance: Allowance) -> Iterator[dict[str, Entry]]:
+def entries(stream: BinaryIO, budget: MemoryBudget) -> Iterator[dict[str, Entry]]:
     file_header = stream.read(HEADER_BYTES)
     order = "<" if file_header.endswith(b"IM") else ">"
     found, start, end = {}, HEADER_BYTES, stream.seek(0, io.SEEK_END)
@@ -188,7 +188,7 @@ def entries(stream: BinaryIO, allowance: Allowance) -> Iterator[dict[str, Entry]
         peek = memoryview(variable.read(_PEEK_BYTES, whole=False))
         _, size = struct.unpack_from(order + "II", peek)
         header = _header(_elements(peek[8:], order), order)
-        if header.name:  # MATLAB keeps the innards of objects in a variable with no name
+        if header.name:  # MATLAB keeps the data of objects in a variable with no name
             matrix = _Matrix(file_header, order, functools.partial(variable.fetch, size))
             found[header.name] = matrix.entry(header)
         start += 8 + stored

@@ -9,7 +9,7 @@ from typing import IO, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from .._limits import Allowance
+from .._limits import MemoryBudget
 from .entry import NUMBERS, TEXT, Entry
 
 _UNNAMED = "H"  # a .npy file has room for one array, so that is the channels
@@ -27,9 +27,9 @@ def _entry(reopen: Callable[[], contextlib.AbstractContextManager[IO[bytes]]], s
             stream
         )
 
-    def load(allowance: Allowance) -> np.ndarray:
-        allowance.require(size)
-        allowance.spend((*shape, dtype.itemsize) if dtype.kind == "U" else shape, dtype.kind == "c")
+    def load(budget: MemoryBudget) -> np.ndarray:
+        budget.require(size)
+        budget.reserve((*shape, dtype.itemsize) if dtype.kind == "U" else shape, dtype.kind == "c")
         with reopen() as stream:
             return npy.read_array(stream, allow_pickle=False)
 
@@ -37,7 +37,7 @@ def _entry(reopen: Callable[[], contextlib.AbstractContextManager[IO[bytes]]], s
 
 
 @contextlib.contextmanager
-def array_entries(stream: BinaryIO, _: Allowance) -> Iterator[dict[str, Entry]]:
+def array_entries(stream: BinaryIO, _: MemoryBudget) -> Iterator[dict[str, Entry]]:
     def rewound() -> contextlib.nullcontext[BinaryIO]:
         stream.seek(0)
         return contextlib.nullcontext(stream)
@@ -46,7 +46,7 @@ def array_entries(stream: BinaryIO, _: Allowance) -> Iterator[dict[str, Entry]]:
 
 
 @contextlib.contextmanager
-def archive_entries(stream: BinaryIO, _: Allowance) -> Iterator[dict[str, Entry]]:
+def archive_entries(stream: BinaryIO, _: MemoryBudget) -> Iterator[dict[str, Entry]]:
     with zipfile.ZipFile(stream) as archive:
         yield {
             member.filename.removesuffix(".npy"): _entry(
