@@ -24,6 +24,7 @@ from .._inputs import axes as axis_names
 from .._inputs.axes import PARTS, ROLES, STATION, Axes, Names
 from .._inputs.warnings import warn
 from .._linalg import namespace
+from .._problems.multiuser.size import Size
 from .._runtime.compile import Workload
 from .channels import rate_scale
 
@@ -36,6 +37,8 @@ def _is_permutation(order: Any) -> Any:
     return (order[..., None, :] == _in_turn(order)[..., None]).any(axis=-1).all(axis=-1)
 
 
+_NUMBERS_PER_ENTRY = 60  # the memory guard allows this many for each entry of a `Workload`
+_LARGE_COST = 100  # for each entry, in the units of `Workload.cost`
 _LIMITS = "power", "antenna_power", "user_power"
 KINDS = {
     **dict.fromkeys(("h", "g", "precoders", "init"), finite(4)),
@@ -239,9 +242,21 @@ def accept(
 
 
 def workload_of(
-    carriers: int, users: int, streams: int, station: int, has_newton_matrix: bool = True
+    carriers: int,
+    users: int,
+    streams: int,
+    station: int,
+    has_newton_matrix: bool = True,
+    has_equal_weights: bool = False,
+    has_station_limits: bool = False,
 ) -> Workload:
-    rows, unknowns = users * streams, users * streams**2 * has_newton_matrix
+    size = Size(carriers, users, streams, station)
+    if has_newton_matrix and not size.is_small:
+        entries = size.numbers_held(has_equal_weights, has_station_limits) // _NUMBERS_PER_ENTRY
+        side = max(station, 0 if size.uses_recursion else size.rows)
+        side = max(side, size.unknowns) if size.forms_newton_matrix else side
+        return Workload(side, entries, cost=_LARGE_COST, typical_size=streams)
+    rows, unknowns = size.rows, size.unknowns * has_newton_matrix
     # Newton's matrix is real, and is held for only a few carriers at a time.
     entries = max(carriers * rows * (rows + station) // 8, unknowns**2 // 64, 1)
     return Workload(max(rows, station, unknowns), entries, cost=4 * streams, typical_size=streams)
@@ -249,6 +264,8 @@ def workload_of(
 
 def workload(arguments: Arguments, link: str, cost: float = 1, **options: bool) -> Workload:
     carriers, users, *sides = arguments["h"].shape[-4:]
+    options["has_equal_weights"] = "weights" not in arguments
+    options["has_station_limits"] = "antenna_power" in arguments or "g" in arguments
     one = workload_of(carriers, users, min(sides), sides[link == "downlink"], **options)
     return one._replace(cost=cost * one.cost)
 

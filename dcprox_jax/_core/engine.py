@@ -26,6 +26,7 @@ from .results import Status
 R = TypeVar("R")
 
 VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
+_FEWEST_ENTRIES_TO_MEASURE = 2**12  # a smaller instance takes only megabytes
 
 
 def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, tol: Any) -> Any:
@@ -37,6 +38,10 @@ def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, tol: Any)
     with compiling(job.quiet):
         jitted = INSTANCE.outermost(workload.kernel_size, optimise)
         memory.require_room_for_results(INSTANCE.nested.eval_shape(call, arguments, tol), 1)
+        if workload.entries >= _FEWEST_ENTRIES_TO_MEASURE:
+            # The workload gave only an estimate. The call below reuses this compilation.
+            executable = jitted.lower(call, arguments, tol).compile()
+            memory.require_room_for_chunk(memory.bytes_to_run(executable), 1)
         result = compile.run(jitted, workload.size, call, arguments, tol)
     usage.compiled[optimise] = jitted
     return result

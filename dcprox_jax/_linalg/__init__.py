@@ -32,6 +32,7 @@ from .factorisations import (
     lower_inverse,
     positive_factor,
     row_whitener,
+    singular_pairs,
     thin_qr,
     whitener,
 )
@@ -98,6 +99,7 @@ __all__ = [
     "select",
     "semidefinite_root",
     "signed_root",
+    "singular_pairs",
     "solve_definite",
     "solve_general",
     "squared_norm",

@@ -85,6 +85,8 @@ _row_whitener = by_size(_library_row_whitener, small.row_whitener, lambda _, n: 
 cholesky = by_size(_library_cholesky, small.cholesky, lambda _, n: n <= 5, _is_tiny)
 lower_inverse = by_size(_library_inverse, small.lower_inverse, lambda _, n: True, _is_tiny)
 thin_qr = by_size(lambda a: tuple(jnp.linalg.qr(a)), small.thin_qr)
+# The left singular vectors, and the singular values.
+singular_pairs = by_size(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)[:2]))
 
 
 def eigh(a: Array) -> Pair:

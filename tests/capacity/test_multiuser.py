@@ -28,6 +28,19 @@ def test_hard_instances_are_proven(name):
     assert gap.max() < 1e-6
 
 
+@pytest.mark.parametrize("name", ["downlink/power", "uplink/user"])
+def test_real_arrays_with_tied_weights_are_proven(name):
+    sweep = hard_users.SWEEPS[name]
+    data = hard_users.instances(np.random.default_rng(0), 20, (1, 3, 3, 4), sweep, is_real=True)
+    data["weights"][:], data["h"][0] = 1, 1
+    found = hard_users.solve(sweep, data, chunk_size=20)
+    error, gap = hard_users.judge(sweep, data, found)
+    assert found.precoders.dtype == np.float64
+    assert found.converged.all()
+    assert error.max() < 1e-10
+    assert gap.max() < 1e-6
+
+
 def test_complex64_stays_single_and_is_as_right_as_its_tolerance():
     sweep = hard_users.SWEEPS["downlink/antenna"]
     data = hard_users.instances(np.random.default_rng(0), 60, (2, 3, 2, 4), sweep, most_db=30)

@@ -1,6 +1,5 @@
 """From channels, weights and limits to a saddle point, and from its solution back."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,6 +17,8 @@ from .limits import amplitude, budget, protect, quotient, unspent, zero_where
 from .rates import all_rows
 from .saddle import Downlink, DualUplink, Saddle, Uplink
 from .saddle_derivatives import attach_derivatives
+
+_MOST_USERS_TO_COMPARE = 128  # in pairs, which suits a batch better than a sort
 
 
 class Optimum(NamedTuple):
@@ -49,6 +50,9 @@ def _in_order(channels: Array, weights: Array | None) -> tuple[Array, Array, Arr
     users = np.arange(channels.shape[1], dtype=np.int32)
     if weights is None:
         return channels, jnp.ones(len(users), channels.real.dtype), jnp.asarray(users), slice(None)
+    if len(users) > _MOST_USERS_TO_COMPARE:
+        order = jnp.argsort(-weights, stable=True).astype(np.int32)
+        return channels[:, order], weights[order], order, jnp.argsort(order)
     is_tied = (weights == weights[:, None]) & (users < users[:, None])
     places = jnp.sum((weights > weights[:, None]) | is_tied, axis=1, dtype=np.int32)
     order = jnp.sum(jnp.where(places == users[:, None], users, 0), axis=1, dtype=np.int32)
@@ -58,10 +62,7 @@ def _in_order(channels: Array, weights: Array | None) -> tuple[Array, Array, Arr
 def _solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Answer, Array, Array]:
     """The answer as a function of the data, the gap, and the steps taken."""
     best, scale, steps = interior_point.solve(*jax.lax.stop_gradient((saddle, tol)), max_steps)
-    scaled = dataclasses.replace(
-        saddle, weights=saddle.weights * (1 / jnp.where(scale > 0, scale, 1))
-    )
-    answer = attach_derivatives(scaled, best.point, best.answer)
+    answer = attach_derivatives(saddle.in_units_of(scale), best.point, best.answer)
     return answer._replace(rate=scale * answer.rate, prices=scale * answer.prices), best.gap, steps
 
 
@@ -196,10 +197,13 @@ def _uplink(
     power = budget(limits, channels.shape[1], channels)
     channels *= jnp.sqrt(power.scales)[:, None, None]
     channels, weights, order, places = _in_order(channels, weights)
-    coefficients = power.coefficients if has_equal_weights else power.coefficients[:, order]
-    saddle = Uplink(channels, weights, coefficients, has_equal_weights)
+    shares = {name: a if has_equal_weights else a[order] for name, a in power.shares.items()}
+    total = shares["power"][None] if "power" in shares else weights[None][:0]
+    saddle = Uplink(channels, weights, total, has_equal_weights, shares.get("user_power"))
 
     (rate, rates, factors, prices), gap, steps = _solve(saddle, tol, max_steps)
+    if saddle.own is not None:
+        prices = jnp.concatenate([prices[: len(total)], prices[len(total) :][places]])
     factors = jnp.where(is_heard, factors[:, places], 0) * amplitude(power.caps)[:, None, None]
     precoders = factors if bases is None else matmul(bases, factors)
     is_silent = power.caps == 0

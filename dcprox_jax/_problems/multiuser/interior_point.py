@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from ..._linalg import (
     adjoint,
     cholesky,
     congruence,
+    diagonal_matrix,
     epsilon,
     eye,
     gram,
@@ -17,14 +19,15 @@ from ..._linalg import (
     largest_eigenvalue,
     matmul,
     select,
+    singular_pairs,
     trace,
     whitener,
 )
 from ..._runtime import loop
-from . import newton
+from . import matrix_free, newton
 from .envelope import Answer
 from .newton import Step, as_hermitian, as_real
-from .saddle import Downlink, Expansion, Point, Saddle, Uplink
+from .saddle import Expansion, Point, Saddle, Uplink
 
 # The last steps gain several digits each, so aiming this far below the tolerance costs under one
 # step, and makes the precoders about as accurate as the rate.
@@ -80,11 +83,8 @@ def _judge(saddle: Saddle, point: Point, local: Expansion) -> Outcome:
     # A bound below the rate shows how large the rounding errors are, so it counts as a gap too.
     # Rounding also leaks a little of each stream into directions that it does not reach.
     rounding_error = _ROUNDING_ERRORS * epsilon(rate)
-    leaks = (
-        saddle.stream_weights
-        * local.resolved
-        * (rounding_error / jnp.real(jnp.linalg.diagonal(local.whitener))) ** 2
-    )
+    found = local.factorisation
+    leaks = saddle.stream_weights * found.resolved * (rounding_error / found.pivots) ** 2
     gap = (jnp.abs(bound - rate) + jnp.sum(leaks)) / bound + rounding_error
     return Outcome(point, Answer(rate, rates, precoders, point.prices), gap)
 
@@ -92,8 +92,9 @@ def _judge(saddle: Saddle, point: Point, local: Expansion) -> Outcome:
 def _start(saddle: Saddle) -> tuple[Saddle, Array, Point, Expansion, _Emphasis]:
     """Equal powers; and the problem with its weights divided by the price of all limits there."""
     carriers, users, streams, _ = saddle.channels.shape
-    limits, is_downlink = len(saddle.coefficients), isinstance(saddle, Downlink)
-    crowd = users if is_downlink else jnp.max(jnp.sum(saddle.coefficients, axis=1)) / _FIRST_USAGE
+    limits, crowd = saddle.limit_count, jnp.asarray(users)
+    if isinstance(saddle, Uplink):
+        crowd = jnp.max(saddle.per_limit(jnp.ones_like(saddle.weights))) / _FIRST_USAGE
     power = jnp.asarray(1 / (carriers * streams * crowd), saddle.weights.dtype)
     identities = jnp.broadcast_to(eye(saddle.channels), (carriers, users, streams, streams))
     factors, prices = jnp.sqrt(power) * identities, jnp.full(limits, 1 / limits, power.dtype)
@@ -107,14 +108,14 @@ def _start(saddle: Saddle) -> tuple[Saddle, Array, Point, Expansion, _Emphasis]:
         emphasis = _Emphasis(jnp.ones_like(worth), jnp.ones_like(prices))
         slacks = _FIRST_DUAL * power / prices
     else:
-        prices = jnp.sum(saddle.coefficients * worth * unit, axis=1) / _FIRST_USAGE
+        assert isinstance(saddle, Uplink)
+        prices = saddle.per_limit(worth * unit) / _FIRST_USAGE
         # A limit weighs as much as the users that it covers, however little they have to gain.
-        prices = jnp.max(saddle.coefficients * saddle.costs(prices), axis=1)
+        prices = saddle.per_limit(saddle.costs(prices), jnp.max)
         prices = jnp.maximum(prices, jnp.finfo(prices.dtype).tiny ** 0.6)
         emphasis, slacks = _Emphasis(saddle.costs(prices), prices), 1 - local.usage
     duals = _FIRST_DUAL * power * emphasis.users[:, None, None] * identities
-    scaled = dataclasses.replace(saddle, weights=saddle.weights * unit)
-    return scaled, scale, Point(factors, duals, prices, slacks), local, emphasis
+    return saddle.in_units_of(scale), scale, Point(factors, duals, prices, slacks), local, emphasis
 
 
 def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point, Array]:
@@ -139,7 +140,7 @@ def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point,
     )
     is_long = state.length > _LONG_STEP
     balance = jnp.sqrt(jnp.where(is_long, newton.column_shares(factors), 0.5))
-    step = newton.solve(saddle, point, local, balance, force)
+    step = matrix_free.solve(saddle, point, local, balance, force, matrix_free.FOR_A_STEP)
     change = as_hermitian(step.covariances, factors)
     dual_change = user_target - duals - newton.barrier_product(balance, duals, change)
     slack_change = limit_target / (prices * slacks) - 1 - step.prices
@@ -159,11 +160,34 @@ def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point,
     return moved, length
 
 
+def _solve_by_modes(saddle: Uplink, tol: Array, max_steps: int) -> tuple[Outcome, Array, Array]:
+    """One user, whose singular vectors turn its channel into scalar ones, as carriers are.
+
+    The gap is proven again for the channel itself.
+    """
+    vectors, values = singular_pairs(saddle.channels)
+    modes = dataclasses.replace(saddle, channels=values.reshape(-1, 1, 1, 1))
+    best, scale, steps = solve(modes, tol, max_steps)
+    point = best.point._replace(
+        factors=vectors * best.point.factors.reshape(values.shape)[..., None, :],
+        duals=diagonal_matrix(best.point.duals.reshape(values.shape)).astype(vectors.dtype),
+    )
+    saddle = saddle.in_units_of(scale)
+    found = _judge(saddle, point, saddle.expand(point.factors, point.prices))
+    return found._replace(gap=jnp.where(scale == 0, 0, found.gap)), scale, steps
+
+
 def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, Array]:
     """The best iterate for the weights divided by a scale; that scale; and the steps taken.
 
     The scale is 0 if no user with a weight hears anything.
     """
+    if (
+        isinstance(saddle, Uplink)
+        and saddle.size.users == 1
+        and not saddle.size.forms_newton_matrix
+    ):
+        return _solve_by_modes(saddle, tol, max_steps)
     saddle, scale, point, local, emphasis = _start(saddle)
 
     def running(state: _State) -> Array:
@@ -188,6 +212,6 @@ def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, A
     start = _State(
         point, local, zero, zero + _FIRST_LENGTH, Outcome(point, nothing, unknown), count, count
     )
-    entries = local.whitener.size
+    entries = max(a.size for a in jax.tree.leaves(local.factorisation))
     end = loop.run(running, step, start, entries=entries, cpu_tile=_CPU_TILE)
     return end.best, scale, end.steps

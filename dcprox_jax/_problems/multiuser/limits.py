@@ -53,10 +53,19 @@ class Budget(NamedTuple):
     """
 
     limits: dict[str, Array]  # so raised
-    coefficients: Array  # a row for each limit, in the order of their names
+    shares: dict[str, Array]  # the part of each limit that a source at its full power takes
     scales: Array  # the most power that each source can have, with the limits raised
     caps: Array  # and as they were given
     raised_gain: Array  # the most that raising them adds to the squared norm of the scaled channels
+
+    @property
+    def coefficients(self) -> Array:
+        """The shares, with a row for each limit in the order of their names."""
+        rows = [
+            diagonal_matrix(share) if self.limits[name].ndim else share[None]
+            for name, share in sorted(self.shares.items())
+        ]
+        return jnp.concatenate(rows) if rows else self.scales[None][:0]
 
     def is_silent(self, channels: Array) -> Array:
         """Whether these scaled channels carry nothing but what raising the limits added."""
@@ -75,7 +84,7 @@ def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget
     """Each limit is a number for all the sources together, or a vector with one for each."""
     if not limits:
         ones = jnp.ones(sources, channels.real.dtype)
-        return Budget({}, jnp.zeros((0, sources), ones.dtype), ones, ones, 0 * ones[0])
+        return Budget({}, {}, ones, ones, 0 * ones[0])
     given = [jnp.broadcast_to(limit, sources) for _, limit in sorted(limits.items())]
     fixed, gain = jax.lax.stop_gradient((jnp.stack(given), squared_norm(channels)))
     least = jnp.min(jnp.where(fixed > 0, fixed, jnp.inf))
@@ -83,9 +92,8 @@ def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget
     raised = {name: a + jnp.where(a > 0, 0, floor) for name, a in sorted(limits.items())}
     caps = given[0] if len(given) == 1 else jnp.minimum(*given)
     scales = caps + jnp.where(caps > 0, 0, floor)
-    shares = [(quotient(scales, a), a.ndim) for a in raised.values()]
-    rows = [diagonal_matrix(share) if ndim else share[None] for share, ndim in shares]
-    return Budget(raised, jnp.concatenate(rows), scales, caps, floor * gain)
+    shares = {name: quotient(scales, a) for name, a in raised.items()}
+    return Budget(raised, shares, scales, caps, floor * gain)
 
 
 def unspent(limits: Mapping[str, Array], powers: Array, tol: Array) -> dict[str, Array]:

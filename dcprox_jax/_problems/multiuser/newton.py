@@ -23,7 +23,7 @@ from ..._linalg import (
 )
 from .carriers import in_groups
 from .rates import by_user
-from .saddle import Downlink, Expansion, Point, Saddle, gradient_drops
+from .saddle import Downlink, Expansion, Point, Saddle, Triangular, gradient_drops
 
 _DAMPING = 8  # rounding errors added to the diagonal, since twin users make the Hessian singular
 
@@ -83,43 +83,64 @@ def _barrier_matrix(balance: Array, duals: Array) -> Array:
     return jnp.where(np.eye(users, dtype=bool).reshape(users, 1, 1, users, 1, 1), blocks, 0)
 
 
-def _sum_over_users(
-    saddle: Saddle, hessian: Array, rows: Array, resolved: Array, beams: Array | None
-) -> tuple[Array, Array | None, Array | None]:
-    """Add up the second derivatives of each (wₖ − wₖ₊₁) logdet Mₖ, with their signs reversed.
+class Sums(NamedTuple):
+    """Second derivatives of Σₖ (wₖ − wₖ₊₁) logdet Mₖ on each carrier, with their signs reversed."""
 
-    They are in P twice, added to `hessian`; and given `beams`, in P and the price of each row, and
-    in two such prices.
+    hessian: Any  # in P twice
+    mixed: Any  # in P and the price of a row of the downlink: (carrier, user, a, b, row)
+    priced: Any  # in two such prices
+    # With F the stacked signals of users 1 to k, and R the priced rows:
+    gains: Array  # F Mₖ⁻¹Fᴴ
+    leaks: Any  # F Mₖ⁻¹Rᴴ
+    sent: Any  # R (M₀⁻¹ − Mₖ⁻¹) Rᴴ
+
+
+def sum_over_users(
+    saddle: Saddle, hessian: Array | None, found: Triangular, beams: Array | None
+) -> Sums:
+    """Add each term to `hessian`. Without one, `gains` is kept for every term, on a first axis.
+
+    Without `beams`, the parts that involve prices are None.
     """
-    carriers, users, streams, _ = hessian.shape[:4]
-    terms = 1 if saddle.has_equal_weights else users
+    (_, users, streams, _), carriers = saddle.size, len(found.whitener)
     identity = np.eye(users * streams, dtype=bool)
 
-    def add_term(sums: tuple, term: tuple) -> tuple[tuple, None]:
-        (gains, hessian, leaks, mixed, sent, priced), (excess, rows, drops, beams) = sums, term
+    def add_term(sums: Sums, term: tuple) -> tuple[Sums, Array | None]:
+        (hessian, mixed, priced, gains, leaks, sent), (excess, rows, drops, beams) = sums, term
         gains += jnp.where(identity, jnp.sum(drops, axis=1)[..., None], -gram(adjoint(rows)))
-        blocks = gains.reshape(carriers, users, streams, 1, users, streams, 1)
-        pairs = blocks * jnp.conj(blocks.transpose(0, 1, 3, 2, 4, 6, 5))
-        hessian += excess * _as_real_map(pairs)
+        if hessian is not None:
+            blocks = gains.reshape(carriers, users, streams, 1, users, streams, 1)
+            pairs = blocks * jnp.conj(blocks.transpose(0, 1, 3, 2, 4, 6, 5))
+            hessian += excess * _as_real_map(pairs)
         if beams is not None:
             leaks += matmul(adjoint(rows), beams)
             own = by_user(leaks, users)
             mixed += excess * as_real(own[:, :, :, None] * jnp.conj(own[:, :, None]))
             sent += gram(adjoint(beams))
             priced += excess * jnp.real(sent * jnp.conj(sent))
-        return (gains, hessian, leaks, mixed, sent, priced), None
+        return Sums(hessian, mixed, priced, gains, leaks, sent), gains if hessian is None else None
 
-    sums: tuple = (jnp.zeros_like(rows), hessian, None, None, None, None)
+    sums = Sums(hessian, None, None, jnp.zeros_like(found.whitener), None, None)
     if beams is not None:
         count = beams.shape[-1]
-        mixed = jnp.zeros((carriers, users, streams, streams, count), hessian.dtype)
+        mixed = jnp.zeros((carriers, users, streams, streams, count), found.resolved.dtype)
         sent = jnp.zeros((carriers, count, count), beams.dtype)
-        sums = (*sums[:2], jnp.zeros_like(beams), mixed, sent, jnp.real(sent))
-    excesses = -jnp.diff(saddle.weights[:terms], append=0)
-    arrays = rows, gradient_drops(rows, resolved), beams
-    each = jax.tree.map(lambda a: by_user(a, terms).swapaxes(0, 1), arrays)
-    sums, _ = jax.lax.scan(add_term, sums, (excesses, *each))
-    return sums[1::2]
+        leaks = jnp.zeros_like(beams)
+        sums = sums._replace(mixed=mixed, priced=jnp.real(sent), leaks=leaks, sent=sent)
+    excesses = saddle.excesses
+    arrays = found.whitener, gradient_drops(*found), beams
+    each = jax.tree.map(lambda a: by_user(a, len(excesses)).swapaxes(0, 1), arrays)
+    sums, gains = jax.lax.scan(add_term, sums, (excesses, *each))
+    return sums if gains is None else sums._replace(gains=gains)
+
+
+def price_curvature(saddle: Saddle, point: Point, local: Expansion, priced: Array | None) -> Array:
+    """The second derivative in δ, with the barrier's. `priced` is that of `Sums`."""
+    barrier = diagonal_matrix(point.prices * point.slacks)
+    if local.curvature is None or priced is None:
+        return barrier
+    rows = point.prices[:, None] * saddle.coefficients
+    return barrier + matmul(rows, local.curvature - jnp.sum(priced, axis=0), rows.T)
 
 
 def solve_damped(matrix: Array, targets: Array) -> Array:
@@ -130,37 +151,26 @@ def solve_damped(matrix: Array, targets: Array) -> Array:
 
 def solve(saddle: Saddle, point: Point, local: Expansion, balance: Array, force: Step) -> Step:
     """The step that cancels `force`, a gradient of Φ. Both are real."""
-    _, users, streams, _ = saddle.channels.shape
-    unknowns = users * streams**2
-    priced_rows = point.prices[:, None] * saddle.coefficients
+    users, unknowns = saddle.size.users, saddle.size.unknowns
     beams = local.beams if isinstance(saddle, Downlink) else None
 
     def eliminate(*arrays: Any) -> tuple[Array, Array, Array | None]:
-        factors, duals, balance, rows, resolved, beams, force = arrays
-        barrier = _barrier_matrix(balance, duals)
-        hessian, mixed, priced = _sum_over_users(saddle, barrier, rows, resolved, beams)
-        if mixed is None:
-            mixed = as_real(gram(adjoint(factors)))[..., None] * priced_rows.T[:, None, None]
+        factors, duals, balance, found, beams, force = arrays
+        sums = sum_over_users(saddle, _barrier_matrix(balance, duals), found, beams)
+        if beams is None:
+            costs = jax.vmap(saddle.costs, out_axes=1)(diagonal_matrix(point.prices))
+            mixed = as_real(gram(adjoint(factors)))[..., None] * costs[:, None, None]
         else:
-            mixed = matmul(mixed.reshape(len(mixed), unknowns, -1), priced_rows.T)
+            priced_rows = point.prices[:, None] * saddle.coefficients
+            mixed = matmul(sums.mixed.reshape(len(factors), unknowns, -1), priced_rows.T)
         sides = beside([a.reshape(len(a), unknowns, -1) for a in (mixed, force)])
-        responses = solve_damped(hessian.reshape(-1, unknowns, unknowns), sides)
-        return responses, matmul(sides.mT, responses), priced
+        responses = solve_damped(sums.hessian.reshape(-1, unknowns, unknowns), sides)
+        return responses, matmul(sides.mT, responses), sums.priced
 
-    arrays = (
-        point.factors,
-        point.duals,
-        balance,
-        local.whitener,
-        local.resolved,
-        beams,
-        force.covariances,
-    )
+    arrays = point.factors, point.duals, balance, local.factorisation, beams, force.covariances
     responses, products, priced = in_groups(eliminate, *arrays, entries=users * unknowns)
     products = jnp.sum(products, axis=0)
-    schur = products[:-1, :-1] + diagonal_matrix(point.prices * point.slacks)
-    if local.curvature is not None and priced is not None:
-        schur += matmul(priced_rows, local.curvature - jnp.sum(priced, axis=0), priced_rows.T)
+    schur = products[:-1, :-1] + price_curvature(saddle, point, local, priced)
     prices = solve_damped(schur, products[:-1, -1:] - force.prices[:, None])[:, 0]
     change = responses[..., -1] - jnp.sum(responses[..., :-1] * prices, axis=-1)
     return Step(change.reshape(point.factors.shape), prices)

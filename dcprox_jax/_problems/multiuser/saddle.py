@@ -9,7 +9,8 @@ the costs c, and M₀ = I. In the downlink they set the noise M₀, and c = 1.
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,22 @@ import numpy as np
 from jax import Array
 
 from ..._linalg import (
-    Whitened,
     adjoint,
     beside,
     diagonal_matrix,
+    eye,
     gram,
     matmul,
     root_of,
     row_whitener,
     squared_norm,
     whiten_successively,
+    whitener,
 )
+from . import recursion
 from .rates import all_rows, by_user, receive
+from .recursion import Recursion
+from .size import Size
 
 
 class Point(NamedTuple):
@@ -40,13 +45,23 @@ class Point(NamedTuple):
     slacks: Array
 
 
+class Triangular(NamedTuple):
+    """From `whiten_successively`, with a row for each stream of each user."""
+
+    whitener: Array  # W
+    resolved: Array  # 1 − Wᵢᵢ²
+
+    @property
+    def pivots(self) -> Array:
+        return jnp.real(jnp.linalg.diagonal(self.whitener))
+
+
 class Expansion(NamedTuple):
-    """What one factorisation at a point gives. It has a row for each stream of each user."""
+    """What one factorisation at a point gives."""
 
     rates: Array  # in the uplink
     gradient: Array  # of their weighted sum
-    whitener: Array
-    resolved: Array
+    factorisation: Triangular | Recursion
     beams: Array  # as the downlink's antennas, and then its protected receivers, see them
     usage: Array  # of each limit
     curvature: Array | None = None  # in the antennas' prices: the part that is linear in P
@@ -84,12 +99,40 @@ class Saddle(abc.ABC):
         spent = self.costs(prices) * squared_norm(factors, (0, 2, 3))
         return jnp.sum(worth - spent) + jnp.sum(prices)
 
+    def in_units_of(self, scale: Array) -> Self:
+        """With the weights divided by `scale`, unless that is 0."""
+        unit = 1 / jnp.where(scale > 0, scale, 1)
+        return dataclasses.replace(self, weights=self.weights * unit)
+
     @property
     def stream_weights(self) -> Array:
         return jnp.repeat(self.weights, self.channels.shape[2])
 
-    def _expansion(self, found: Whitened, beams: Array, usage: Array) -> Expansion:
+    @property
+    def size(self) -> Size:
+        return Size(*self.channels.shape)
+
+    @property
+    def limit_count(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def excesses(self) -> Array:
+        """wₖ − wₖ₊₁, the weight of each logdet Mₖ. With equal weights, that of the last alone."""
+        return -jnp.diff(self.weights[:1] if self.has_equal_weights else self.weights, append=0)
+
+    def _decode(
+        self, factors: Array, whiten: Callable[[Array], Array] = lambda rows: rows
+    ) -> tuple[Array, Array, Array, Triangular | Recursion]:
+        """The uplink's rates, their gradient, the rows of WF, and the factorisation.
+
+        `whiten` multiplies the stacked rows on each carrier by M₀^(−½).
+        """
         carriers, users, streams, _ = self.channels.shape
+        if self.size.uses_recursion:
+            white = by_user(whiten(all_rows(self.channels)), users)
+            return recursion.decode(white, factors, self.weights, self.has_equal_weights)
+        found = whiten_successively(whiten(all_rows(matmul(adjoint(factors), self.channels))))
         weights, resolved = self.stream_weights, found.resolved
         rates = jnp.sum(found.information.reshape(carriers, users, streams), axis=(0, 2))
         columns = by_user(adjoint(found.whitener), users)
@@ -99,16 +142,22 @@ class Saddle(abc.ABC):
             diagonal.reshape(carriers, users, streams, 1),
             -matmul(columns * weights, adjoint(columns)),
         )
-        return Expansion(rates, gradient, found.whitener, resolved, beams, usage)
+        return rates, gradient, found.signals, Triangular(found.whitener, resolved)
 
     def _powers(self, beams: Array) -> Array:
         return jnp.sum(self.stream_weights * squared_norm(beams.mT, 0), axis=-1)
 
-    def _encode(self, beams: Array, usage: Array) -> tuple[Array, Array]:
+    def _encode(self, local: Expansion, usage: Array) -> tuple[Array, Array]:
         """Dirty-paper coding with the covariances wₖ(Mₖ₋₁⁻¹ − Mₖ⁻¹), scaled to the worst limit."""
         _, users, _, antennas = self.channels.shape
-        amplitudes = root_of(self.weights / jnp.where(usage > 0, usage, 1))
-        beams = by_user(beams[..., :antennas], users) * amplitudes[:, None, None]
+        usage = jnp.where(usage > 0, usage, 1)
+        amplitudes = root_of(self.weights / usage)
+        beams = by_user(local.beams[..., :antennas], users) * amplitudes[:, None, None]
+        if isinstance(local.factorisation, Recursion):
+            interference = local.factorisation.interference * (1 / usage)
+            white = matmul(whitener(eye(interference) + interference)[0], self.channels)
+            information = whiten_successively(matmul(beams, adjoint(white))).information
+            return adjoint(beams), jnp.sum(information, axis=(0, 2))
         later = np.triu(np.ones((users, users), bool), 1)
         return adjoint(beams), receive(self.channels, beams, later).rates
 
@@ -116,15 +165,33 @@ class Saddle(abc.ABC):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Uplink(Saddle):
-    """The limits are on the users' powers."""
+    """The limits are on the users' powers.
+
+    Attributes:
+        own: if each user has a limit of its own, the coefficient of its power there. These limits
+            follow the total power, which is the only row that `coefficients` may have.
+    """
+
+    own: Array | None = None
+
+    @property
+    def limit_count(self) -> int:
+        return len(self.coefficients) + (0 if self.own is None else len(self.own))
+
+    def per_limit(self, values: Array, reduce: Callable[..., Array] = jnp.sum) -> Array:
+        """For each limit, the sum over its users of coefficient × value."""
+        shared = reduce(self.coefficients * values, axis=1)
+        return shared if self.own is None else jnp.concatenate([shared, self.own * values])
 
     def costs(self, prices: Array) -> Array:
-        return jnp.sum(prices[:, None] * self.coefficients, axis=0)
+        shared = len(self.coefficients)
+        costs = jnp.sum(prices[:shared, None] * self.coefficients, axis=0)
+        return costs if self.own is None else costs + prices[shared:] * self.own
 
     def expand(self, factors: Array, prices: Array) -> Expansion:
-        found = whiten_successively(all_rows(matmul(adjoint(factors), self.channels)))
-        usage = jnp.sum(self.coefficients * squared_norm(factors, (0, 2, 3)), axis=1)
-        return self._expansion(found, found.signals, usage)
+        rates, gradient, beams, found = self._decode(factors)
+        usage = self.per_limit(squared_norm(factors, (0, 2, 3)))
+        return Expansion(rates, gradient, found, beams, usage)
 
     def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
         excess = jnp.maximum(jax.lax.stop_gradient(jnp.max(local.usage)), 1)  # only from rounding
@@ -137,7 +204,7 @@ class DualUplink(Uplink):
     """The downlink under a total power alone, which has the rates of the uplink under the same."""
 
     def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
-        return self._encode(local.beams, jnp.sum(self._powers(local.beams)))
+        return self._encode(local, jnp.sum(self._powers(local.beams)))
 
 
 @jax.tree_util.register_dataclass
@@ -159,27 +226,26 @@ class Downlink(Saddle):
         return jnp.ones_like(self.weights)
 
     def expand(self, factors: Array, prices: Array) -> Expansion:
-        signals = all_rows(matmul(adjoint(factors), self.channels))
         row_prices = jnp.sum(prices[:, None] * self.coefficients, axis=0)
         if self.rows is None or self.unused is None:
-            whitener = jax.lax.rsqrt(row_prices)
-            found = whiten_successively(signals * whitener)
-            beams = found.signals * whitener
+            scales = jax.lax.rsqrt(row_prices)
+            rates, gradient, beams, found = self._decode(factors, lambda a: a * scales)
+            rows, beams = diagonal_matrix(scales)[None], beams * scales
             curvature = diagonal_matrix(2 * self._powers(beams) / row_prices)
         else:
             # Noise in the unused directions changes nothing, but makes M₀ invertible.
             priced = adjoint(self.rows) * root_of(row_prices)
             noise = beside([priced[..., ::-1], self.unused * jnp.sqrt(jnp.sum(prices))])
-            whitener = adjoint(row_whitener(noise)[0])
-            found, rows = (
-                whiten_successively(matmul(signals, whitener)),
-                matmul(self.rows, whitener),
-            )
-            beams = matmul(found.signals, adjoint(rows))
+            root = adjoint(row_whitener(noise)[0])
+            rates, gradient, beams, found = self._decode(factors, lambda a: matmul(a, root))
+            rows = matmul(self.rows, root)
+            beams = matmul(beams, adjoint(rows))
             covariance = matmul(adjoint(beams) * self.stream_weights, beams)
             curvature = 2 * jnp.sum(jnp.real(jnp.conj(gram(rows)) * covariance), axis=0)
         usage = jnp.sum(self.coefficients * self._powers(beams), axis=1)
-        return self._expansion(found, beams, usage)._replace(curvature=curvature)
+        if isinstance(found, Recursion):
+            found = found._replace(priced_rows=rows.astype(beams.dtype))
+        return Expansion(rates, gradient, found, beams, usage, curvature)
 
     def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
-        return self._encode(local.beams, jnp.max(local.usage))
+        return self._encode(local, jnp.max(local.usage))

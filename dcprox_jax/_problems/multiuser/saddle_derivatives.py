@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..._linalg import adjoint, epsilon, gram, matmul
 from ..._runtime.tracing import standard_settings
-from . import newton
+from . import matrix_free, newton
 from .envelope import differentiable
 from .newton import Step
 from .saddle import Point, Saddle
@@ -48,7 +48,8 @@ def _displacement_jvp(primals: tuple[Saddle, Point], tangents: Any) -> tuple[Ste
         # At low SNR the rate is nearly linear, and the barrier alone leaves too little curvature.
         spent = fixed.costs(point.prices)[:, None, None] * gram(adjoint(point.factors))
         damped = point._replace(duals=point.duals + epsilon(spent) ** 0.5 * spent)
-        return ravel_pytree(newton.solve(fixed, damped, local, balance, unravel(-target)))[0]
+        force, accuracy = unravel(-target), matrix_free.FOR_A_DERIVATIVE
+        return ravel_pytree(matrix_free.solve(fixed, damped, local, balance, force, accuracy))[0]
 
     # One vector, because JAX cannot transpose a solve whose target has a part known to be zero.
     drift, unravel = ravel_pytree(
