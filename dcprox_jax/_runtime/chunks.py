@@ -23,7 +23,11 @@ def _as_slice(rows: np.ndarray) -> Any:
 
 
 class Chunk(NamedTuple):
-    """Each leaf is in `own`, with a leading axis, or in `shared`; the other list has None."""
+    """The arguments of some instances, as the leaves of a pytree.
+
+    A leaf that differs between instances is in `own`, with a row for each. One that is the same for
+    all is in `shared`. The other list has None in its place.
+    """
 
     own: list[Any]
     shared: list[Any]
@@ -48,8 +52,8 @@ class Batch(NamedTuple):
         pairs = zip(self.leaves, self.leading, strict=True)
         return tuple((a.shape[len(axes) :], a.dtype, bool(axes)) for a, axes in pairs)
 
-    def chunk(self, rows: Any, is_spare: Any) -> Chunk:
-        """Nothing is broadcast but these rows. Spare ones meet their tolerance with no step."""
+    def chunk(self, rows: Any, is_padding: Any) -> Chunk:
+        """The instances at `rows`. Padding gets the largest tolerance, and so takes no step."""
         xp: Any = np if isinstance(rows, np.ndarray) else jnp
         run = _as_slice(rows) if xp is np else rows
 
@@ -63,7 +67,7 @@ class Batch(NamedTuple):
         return Chunk(
             [gather(a, axes) if axes else None for a, axes in pairs],
             [None if axes else a for a, axes in pairs],
-            xp.where(is_spare, np.finfo(self.tol.dtype).max, self.tol),
+            xp.where(is_padding, np.finfo(self.tol.dtype).max, self.tol),
         )
 
     def outline(self, rows: int) -> Chunk:
@@ -77,6 +81,7 @@ class Batch(NamedTuple):
 
 
 def room_on_host(one: Any, count: int) -> Any:
+    """Zeros to hold `count` results, each with the shapes of `one`."""
     return jax.tree.map(lambda a: memory.aligned_zeros((count, *a.shape), a.dtype), one)
 
 
@@ -92,7 +97,7 @@ _scatter_in_place = jax.jit(_scatter, donate_argnums=0)
 
 
 def store(room: T, rows: np.ndarray, piece: T) -> T:
-    """Put a chunk's first results at `rows`, wherever the room is. It is changed in place."""
+    """Write a chunk's results, less its padding, into `room` at `rows`. This is done in place."""
     wholes, parts = jax.tree.leaves(room), jax.tree.leaves(piece)
     if not isinstance(wholes[0], np.ndarray):
         padded = np.pad(rows, (0, len(parts[0]) - len(rows)), constant_values=len(wholes[0]))
@@ -109,23 +114,23 @@ def stream(work: Callable[[Any], T], jobs: Sequence[Any], threads: int) -> Itera
     def context() -> tuple[Any, Any]:
         return jax.dtypes.canonicalize_dtype(float), jax.config.values["jax_default_device"]
 
-    flying: collections.deque[Future[T]] = collections.deque()
+    pending: collections.deque[Future[T]] = collections.deque()
     with ThreadPoolExecutor(threads) as pool:
         # A setting made by a context manager holds only for the thread that entered it.
         if len(jobs) <= 1 or pool.submit(context).result() != context():
             yield from map(work, jobs)
             return
         for job in jobs:
-            flying.append(pool.submit(work, job))
-            if len(flying) > threads:
-                yield flying.popleft().result()
-        yield from (future.result() for future in flying)
+            pending.append(pool.submit(work, job))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_kept: int) -> T:
     """Solve a batch inside a JAX transformation, `size` rows at a time.
 
-    A derivative keeps data for every row. Past `most_kept` rows, it solves each chunk again.
+    A derivative keeps data for every row. Past `most_kept` rows, it solves each chunk recomputing.
     """
     total, count = batch.total, math.ceil(batch.total / size)
     rows = jnp.arange(count * math.ceil(total / count))
@@ -134,8 +139,9 @@ def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_ke
         return solve(whole)
 
     def in_turn(function: Callable[[Chunk], T], whole: Chunk) -> T:
-        parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), (whole.own, whole.tol))
-        pieces = jax.lax.map(lambda part: function(Chunk(part[0], whole.shared, part[1])), parts)
+        parts = whole._replace(shared=[])
+        parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), parts)
+        pieces = jax.lax.map(lambda part: function(part._replace(shared=whole.shared)), parts)
         return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:]), pieces)
 
     @jax.custom_jvp
@@ -148,7 +154,7 @@ def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_ke
     def _(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[T, T]:
         if total <= most_kept:
             return jax.jvp(solve, primals, tangents)
-        again = functools.partial(in_turn, jax.checkpoint(solve))
-        return in_chunks(*primals), jax.jvp(again, primals, tangents)[1]
+        recomputing = functools.partial(in_turn, jax.checkpoint(solve))
+        return in_chunks(*primals), jax.jvp(recomputing, primals, tangents)[1]
 
     return jax.tree.map(lambda a: a[:total], in_chunks(whole))

@@ -1,4 +1,4 @@
-"""Compiling with an effort that the work at hand repays."""
+"""Compiling with XLA's optimisations off, until there is enough work to make up for their cost."""
 
 import contextlib
 import dataclasses
@@ -40,8 +40,8 @@ class Usage:
     """What a program has been asked to do. Counts, unlike clocks, make runs repeatable."""
 
     work: float = 0
-    calls: dict[int, int] = dataclasses.field(default_factory=dict)  # by instances at once
-    is_futile: bool = False  # it has left most of a batch to a later stage
+    calls: dict[int, int] = dataclasses.field(default_factory=dict)  # counts, by chunk size
+    is_futile: bool = False  # it once left most of a batch to a later stage, so it is now skipped
     compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def record(self, workload: Workload, instances: int, at_once: int) -> None:
@@ -86,6 +86,7 @@ def compiling(quiet: bool) -> Iterator[None]:
 
 
 def run(executable: Callable[..., Any], size: int, *args: Any) -> Any:
+    """Call a compiled program, with fewer LAPACK threads if its matrix `size` is large."""
     if not platform.limits_lapack_threads(size):
         return executable(*args)
     with lapack_on_half_the_cores():
@@ -93,7 +94,7 @@ def run(executable: Callable[..., Any], size: int, *args: Any) -> Any:
 
 
 class Program:
-    """`jax.jit` of a function whose first argument is static, at more than one effort."""
+    """`jax.jit` of a function whose first argument is static, with optimisations on or off."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._build = functools.partial(jax.jit, function, static_argnums=0)

@@ -12,6 +12,7 @@ _NOTICE = "dcprox_jax: compiling for these shapes..."
 
 
 def _is_watched() -> bool:
+    """Whether this runs in a notebook or at a terminal."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 

@@ -1,13 +1,16 @@
-"""The loop that runs every method but DCProx, with a batching rule that skips finished instances.
+"""While loops whose batching rule skips the instances that have finished.
 
 Under plain `vmap` a while loop steps every instance until the slowest is done. Here the batch
-gathers its unfinished instances into a tile, steps the tile, and gathers again once enough of the
-tile has finished.
+gathers its unfinished instances into a "tile", which is a sub-batch of fixed size. It steps the
+tile, and gathers again once a quarter of the tile has finished.
+
+Inside, a step is a function of two flat lists of arrays: the data that it closes over, and the
+state. The last entry of the state is a flag that says whether the instance is still running.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +26,34 @@ Loop = Callable[[list[Any], list[Array]], list[Array]]  # from data and a state 
 _MOST_TILE_BYTES = 2**31
 
 
-def _once(step: Callable[[State], State]) -> Callable[[tuple[Array, State]], tuple[Array, State]]:
-    return lambda pair: (pair[0] & False, step(pair[1]))
+class Solver(Protocol[State]):
+    """An iterative method for one instance. Its state is a pytree of fixed shapes."""
+
+    def step(self, state: State, /) -> State: ...
+
+    def terminate(self, state: State, /) -> Array: ...
+
+
+class _Pending(NamedTuple):
+    """The state of a loop that takes one step, or none."""
+
+    is_due: Array
+    state: Any
+
+
+def _once(step: Callable[[State], State]) -> Callable[[_Pending], _Pending]:
+    return lambda old: _Pending(is_due=old.is_due & False, state=step(old.state))
 
 
 def only_if(condition: Array, step: Callable[[State], State], state: State) -> State:
     """Unlike `lax.cond`, this skips the step under `vmap` too, once no instance needs it."""
-    start = varying_alike((condition, state))
-    return jax.lax.while_loop(lambda pair: pair[0], _once(step), start)[1]
+    start = varying_alike(_Pending(condition, state))
+    return jax.lax.while_loop(lambda pending: pending.is_due, _once(step), start).state
+
+
+class _Counted(NamedTuple):
+    state: Any
+    steps: Array
 
 
 def scan_while(
@@ -45,16 +68,19 @@ def scan_while(
 
     def run(state: State, _: None) -> tuple[State, None]:
         return jax.lax.while_loop(
-            lambda pair: running(pair[0]) & (pair[1] < runs),
-            lambda pair: (step(pair[0]), pair[1] + 1),
-            varying_alike((state, jnp.int32(0))),
-        )[0], None
+            lambda old: running(old.state) & (old.steps < runs),
+            lambda old: _Counted(step(old.state), old.steps + 1),
+            varying_alike(_Counted(state, jnp.int32(0))),
+        ).state, None
 
     return jax.lax.scan(run, varying_alike(state), length=runs)[0]
 
 
 def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
-    """One table for each dtype, a row for each instance, so that a move compiles to few kernels."""
+    """One table for each dtype, with a row for each instance, and the function that undoes this.
+
+    Gathering rows from a few tables compiles to far fewer kernels than from each array.
+    """
     columns: dict[str, list[Array]] = {}
     places = []
     for array in arrays:
@@ -77,22 +103,26 @@ def _regrouping_loop(
     state: list[Array],
     tile: int,
 ) -> list[Array]:
-    """Run a batch to its end. The last entry of `state` says which instances are running."""
+    """Run a batch to its end, `tile` instances at a time.
+
+    Each entry of `state` has the batch on its first axis, as have the `data` marked in `batched`.
+    """
     batch = len(state[-1])
     own_data, unpack_data = _pack([a for a, own in zip(data, batched, strict=True) if own])
     tables, unpack = _pack(state)
-    step_tile = jax.vmap(advance, ([0 if own else None for own in batched], 0))
+    step_tile = jax.vmap(advance, (_axes(batched), 0))
 
     def run_tile(tables: dict[str, Array]) -> dict[str, Array]:
         running = unpack(tables)[-1]
-        # Finished instances fill the spare places. Unlike copies, they start no inner loops.
+        # The rows of the first `tile` running instances, found without a sort. If there are too
+        # few, finished ones fill the spare places: unlike copies, they start no inner loops.
         count = jnp.cumsum(running, dtype=jnp.int32)
         place = jnp.arange(tile, dtype=jnp.int32)
         counts = jnp.hstack([count, count[-1] + jnp.cumsum(~running, dtype=jnp.int32)])
         rows = jnp.searchsorted(*varying_alike((counts, place + 1))).astype(jnp.int32) % batch
         own = iter(unpack_data({name: table[rows] for name, table in own_data.items()}))
         tile_data = [next(own) if is_own else a for a, is_own in zip(data, batched, strict=True)]
-        leave_at = jnp.where(jnp.sum(running) > tile, 3 * tile // 4, 0)
+        regroup_at = jnp.where(jnp.sum(running) > tile, 3 * tile // 4, 0)
 
         def step(old: list[Array]) -> list[Array]:
             keep = jax.vmap(jnp.where)
@@ -101,13 +131,14 @@ def _regrouping_loop(
             ]
 
         members = unpack({name: table[rows] for name, table in tables.items()})
-        members = jax.lax.while_loop(lambda s: jnp.sum(s[-1]) > leave_at, step, members)
+        members = jax.lax.while_loop(lambda s: jnp.sum(s[-1]) > regroup_at, step, members)
         return {name: tables[name].at[rows].set(new) for name, new in _pack(members)[0].items()}
 
     return unpack(jax.lax.while_loop(lambda t: jnp.any(unpack(t)[-1]), run_tile, tables))
 
 
 def _axes(batched: list[bool]) -> list[int | None]:
+    """The `in_axes` of `vmap`."""
     return [0 if own else None for own in batched]
 
 
@@ -150,12 +181,18 @@ def run(
     return _run(running, step, start, platform.tile_size(entries, cpu_tile))
 
 
+def iterate(solver: Solver[State], start: State, entries: int, *, cpu_tile: int) -> State:
+    """`run` a solver from `start`, which its `init` has made, until it terminates."""
+    tile = platform.tile_size(entries, cpu_tile)
+    return _run(lambda state: ~solver.terminate(state), solver.step, start, tile)
+
+
 def only_where(
     condition: Array, step: Callable[[State], State], state: State, *, bytes_each: int
 ) -> State:
     """`only_if`, for a step so large that a batch must take it a few instances at a time."""
     tile = max(_MOST_TILE_BYTES // bytes_each, 1)
-    return _run(lambda pair: pair[0], _once(step), (condition, state), tile)[1]
+    return _run(lambda pending: pending.is_due, _once(step), _Pending(condition, state), tile).state
 
 
 def _run(

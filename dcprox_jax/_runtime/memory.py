@@ -16,7 +16,7 @@ import numpy as np
 from . import platform
 
 # Peak memory of a solve, in copies of its variables. Compiled programs need more than this, so
-# only hopeless work is refused.
+# only work that certainly cannot fit is refused.
 _WORKING_COPIES = 60
 _ALIGNMENT = 64
 _CGROUP_MEMBERSHIP, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")

@@ -28,6 +28,7 @@ def varying_alike(tree: T) -> T:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    # `where(c, a, a)` is a, but takes on the type of c, which here depends on every leaf.
     either = functools.reduce(jnp.logical_or, (jnp.any(leaf.ravel()[:1] == 0) for leaf in leaves))
     return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
 
