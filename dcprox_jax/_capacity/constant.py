@@ -55,7 +55,7 @@ def _constant(arguments: Arguments, tol: Array, _: None, max_steps: int) -> Bras
     n, start = len(units), jax.lax.stop_gradient(live)
     rows = jnp.array([len(b) for b in maps], weights.dtype)
     scales = jnp.abs(jnp.sum(weights * rows) - n) <= classical.rounding_error(units)
-    end = classical.climb(start, jnp.where(scales & full_rank, max_steps, 0))
+    end = classical.maximise(start, jnp.where(scales & full_rank, max_steps, 0))
 
     # Newton's method ends quadratically at a maximiser, and only linearly on the way to infinity.
     quadratic = jnp.any(end.residuals[:2] < 0.1 * end.residuals[1:])
@@ -71,12 +71,14 @@ def _constant(arguments: Arguments, tol: Array, _: None, max_steps: int) -> Bras
 
     # A Newton step of length zero carries the maximiser's derivative.
     root = select(finite, end.root, eye(units))
-    drift = jnp.where(attained, live.moved(root)[0].ascent(), 0)
-    move = end.datum.newton_step(drift - jax.lax.stop_gradient(drift), epsilon(root) ** 0.6)
+    gradient = jnp.where(attained, live.transformed(root)[0].gradient(), 0)
+    move = end.datum.newton_step(gradient - jax.lax.stop_gradient(gradient), epsilon(root) ** 0.6)
     root += matmul(root, move) / 2
     # Far out, rounding could lift what is promised to be a lower bound above the supremum.
     margin = jnp.where(attained, 0, 4 * epsilon(root) * end.condition)
-    log_constant = jnp.where(finite, exponent * (offset + live.moved(root)[1] - margin), jnp.inf)
+    log_constant = jnp.where(
+        finite, exponent * (offset + live.transformed(root)[1] - margin), jnp.inf
+    )
     factor = matmul(units, root)
     covariance = jnp.where(finite, n * hermitian(gram(factor)) / squared_norm(factor), jnp.nan)
     constant = jnp.where(finite, jnp.exp(jnp.where(finite, log_constant, 0)), jnp.inf)

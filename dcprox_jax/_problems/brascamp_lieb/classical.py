@@ -1,5 +1,12 @@
 """The supremum over X ≻ 0 of logdet X − Σ cⱼ logdet(BⱼXBⱼᴴ), by Newton steps along geodesics.
 
+By Lieb's theorem (1990) it gives the Brascamp–Lieb constant of the "datum" (Bⱼ, cⱼ), with Bⱼ of
+shape (mⱼ, n). Bennett, Carbery, Christ and Tao (2008) give the conditions for it to be finite.
+
+The objective is concave along the geodesics X^½ exp(tH) X^½. After each step the coordinates change
+so that X = I and each Bⱼ has orthonormal rows. With Pⱼ = BⱼᴴBⱼ, the gradient is then I − Σ cⱼPⱼ,
+and minus the Hessian is H ↦ Σ cⱼ[(PⱼH + HPⱼ)/2 − PⱼHPⱼ].
+
 With no cap and no ρ there is no compact set, and so no standard form for the other methods.
 """
 
@@ -36,43 +43,46 @@ class Datum(NamedTuple):
     maps: tuple[Array, ...]
     weights: Array
 
-    def moved(self, root: Array) -> tuple["Datum", Array]:
+    def transformed(self, root: Array) -> tuple["Datum", Array]:
         """The datum in the coordinates where RRᴴ is I, and the objective at RRᴴ."""
         images = [matmul(b, root) for b in self.maps]
         whiteners, logdets = zip(*map(row_whitener, images), strict=True)
         value = row_whitener(root)[1] - jnp.sum(self.weights * jnp.stack(logdets))
         return Datum(tuple(map(matmul, whiteners, images)), self.weights), value
 
-    def total(self, summand: Callable[[Array], Array]) -> Array:
+    def weighted_sum(self, summand: Callable[[Array], Array]) -> Array:
+        """Σ cⱼ summand(Bⱼ)."""
         terms = [self.weights[j] * summand(b) for j, b in enumerate(self.maps)]
         return sum(terms[1:], terms[0])
 
-    def ascent(self) -> Array:
+    def gradient(self) -> Array:
         """The gradient at X = I. The scaling condition makes its trace zero."""
-        cover = self.total(lambda b: gram(adjoint(b)))
-        return jnp.trace(cover) / len(cover) * eye(cover) - cover
+        projections = self.weighted_sum(lambda b: gram(adjoint(b)))
+        return jnp.trace(projections) / len(projections) * eye(projections) - projections
 
-    def newton_step(self, ascent: Array, damping: Array | float) -> Array:
+    def newton_step(self, gradient: Array, damping: Array | float) -> Array:
+        """H with (damping − Hessian)H = gradient, by conjugate gradients."""
+
         def curvature(h: Any) -> Array:
             def of_map(b: Array) -> Array:
                 p = gram(adjoint(b))
                 return (matmul(p, h) + matmul(h, p)) / 2 - matmul(p, h, p)
 
-            return self.total(of_map) + damping * h
+            return self.weighted_sum(of_map) + damping * h
 
         @standard_settings
         def solve(target: Array) -> Array:
             limits = epsilon(target) ** 0.5, _MAX_KRYLOV_STEPS
             return jnp.asarray(conjugate_gradient(curvature, target, 1.0, *limits).solution)
 
-        return hermitian(differentiable_solve(curvature, ascent, solve))
+        return hermitian(differentiable_solve(curvature, gradient, solve))
 
 
-class Climb(NamedTuple):
-    datum: Datum
-    root: Array
-    inverse: Array
-    residuals: Array  # the last three, newest first
+class State(NamedTuple):
+    datum: Datum  # in the coordinates where X = I
+    root: Array  # R, with X = RRᴴ in the coordinates of the start
+    inverse: Array  # R⁻¹
+    residuals: Array  # the last three norms of the gradient, newest first
     steps: Array
 
     @property
@@ -89,28 +99,35 @@ def rounding_error(like: Array) -> float:
     return 16 * len(like) * epsilon(like)
 
 
-def climb(start: Datum, max_steps: Array) -> Climb:
-    def step(old: Climb) -> Climb:
+def maximise(start: Datum, max_steps: Array) -> State:
+    """Step from X = I until the gradient is rounding error, or X is numerically singular."""
+
+    def init() -> State:
+        gradient = start.gradient()
+        residuals = jnp.hstack([jnp.sqrt(squared_norm(gradient)), jnp.inf, jnp.inf])
+        identity = eye(gradient)
+        return State(
+            start, root=identity, inverse=identity, residuals=residuals, steps=jnp.int32(0)
+        )
+
+    def step(old: State) -> State:
         # Damping by the residual keeps steps within a unit ball, where they always ascend.
-        values, vectors = eigh(old.datum.newton_step(old.datum.ascent(), old.residuals[0]))
+        values, vectors = eigh(old.datum.newton_step(old.datum.gradient(), old.residuals[0]))
         forward, back = (compose(vectors, jnp.exp(half * values)) for half in (0.5, -0.5))
-        datum, _ = old.datum.moved(forward)
-        residuals = jnp.hstack([jnp.sqrt(squared_norm(datum.ascent())), old.residuals[:2]])
+        datum, _ = old.datum.transformed(forward)
+        residuals = jnp.hstack([jnp.sqrt(squared_norm(datum.gradient())), old.residuals[:2]])
         root, inverse = matmul(old.root, forward), matmul(back, old.inverse)
-        return Climb(datum, root, inverse, residuals, old.steps + 1)
+        return State(datum, root=root, inverse=inverse, residuals=residuals, steps=old.steps + 1)
 
-    def running(state: Climb) -> Array:
+    def terminate(state: State) -> Array:
         unsolved = state.residuals[0] > rounding_error(state.root)
-        return unsolved & (state.steps < max_steps) & ~state.is_degenerate
+        return ~unsolved | (state.steps >= max_steps) | state.is_degenerate
 
-    ascent = start.ascent()
-    residuals = jnp.hstack([jnp.sqrt(squared_norm(ascent)), jnp.inf, jnp.inf])
-    first = Climb(start, eye(ascent), eye(ascent), residuals, jnp.int32(0))
-    return jax.lax.while_loop(running, step, first)
+    return jax.lax.while_loop(lambda state: ~terminate(state), step, init())
 
 
-def breaks_subspace_condition(start: Datum, end: Climb) -> Array:
-    """Whether X has run off along a subspace V with dim V > Σ cⱼ dim BⱼV."""
+def breaks_subspace_condition(start: Datum, end: State) -> Array:
+    """Whether X has diverged along a subspace V with dim V > Σ cⱼ dim BⱼV."""
     axes, n = left_singular_vectors(end.root), len(end.root)
 
     def breaks(dimension: Array) -> Array:
@@ -120,7 +137,7 @@ def breaks_subspace_condition(start: Datum, end: Climb) -> Array:
             return jnp.sum(eigh(gram(matmul(b, basis)))[0] > epsilon(b) ** 0.6)
 
         # A true shortfall also keeps the residual from falling.
-        shortfall = dimension - start.total(rank)
+        shortfall = dimension - start.weighted_sum(rank)
         return (shortfall > rounding_error(axes)) & (2 * n**0.5 * end.residuals[0] > shortfall)
 
     return end.is_degenerate & jnp.any(jax.lax.map(breaks, jnp.arange(1, n + 1)))
@@ -150,8 +167,8 @@ def standardised(maps: Sequence[Array], weights: Array) -> tuple[Datum, Array, A
     for j, b in enumerate(maps):
         image = matmul(b, root)
         w, logdet, onto = _orthonormal_rows(image)
-        stand_in = jnp.eye(len(b), b.shape[1], dtype=b.dtype)
-        rows.append(jnp.where(onto, matmul(w, image), stand_in)[: len(root)])
+        placeholder = jnp.eye(len(b), b.shape[1], dtype=b.dtype)
+        rows.append(jnp.where(onto, matmul(w, image), placeholder)[: len(root)])
         value -= weights[j] * logdet
         full_rank &= onto | (weights[j] == 0)
     return Datum(tuple(rows), weights), root, value, full_rank

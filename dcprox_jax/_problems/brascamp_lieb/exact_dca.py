@@ -1,4 +1,13 @@
-"""DCA for the Brascamp–Lieb problem, whose subproblems have a closed form."""
+"""The difference-of-convex algorithm for the Brascamp–Lieb problem, with exact steps.
+
+After whitening, the problem is min −Σᵢ βᵢ logdet Zᵢ + Σⱼ αⱼ logdet Sⱼ over 0 ⪯ Zᵢ ⪯ I, where
+Sⱼ = I + Σᵢ AᵢⱼZᵢAᵢⱼᴴ. A step replaces the concave terms by their tangent, whose gradient in Zᵢ is
+
+    Kᵢ = Σⱼ αⱼ AᵢⱼᴴSⱼ⁻¹Aᵢⱼ.
+
+The subproblem, which Yao and Jiang (2023) solve by PDHG, has a closed form: Zᵢ has the eigenvectors
+of Kᵢ, and for each eigenvalue κ the eigenvalue βᵢ/max(κ, βᵢ).
+"""
 
 import functools
 from collections.abc import Sequence
@@ -30,7 +39,7 @@ from ..._linalg import (
 # For each stack of terms, and within it each stack of blocks: (blocks, terms, rows, columns).
 Table = list[list[Array]]
 
-_PATIENCE = 100
+_PATIENCE = 100  # steps still needed, beyond which Newton's method on the factors is faster
 
 
 def _outer(a: Array) -> Array:
@@ -41,8 +50,8 @@ class _Blocks(NamedTuple):
     """The minimisers of ⟨K, Z⟩ − β logdet Z over 0 ⪯ Z ⪯ I, each in the eigenbasis of its K."""
 
     beta: Array  # (blocks, 1)
-    basis: Array
-    prices: Array  # the eigenvalues of K
+    basis: Array  # (blocks, n, n)
+    prices: Array  # (blocks, n), the eigenvalues κ of K
     powers: Array  # those of Z
 
     @classmethod
@@ -51,6 +60,7 @@ class _Blocks(NamedTuple):
         return cls(beta, basis, prices, jnp.where(beta > 0, beta / jnp.maximum(prices, beta), 0))
 
     def cost(self) -> Array:
+        """−Σ β logdet Z."""
         return -jnp.sum(jnp.where(self.beta > 0, self.beta * jnp.log(self.powers), 0))
 
     def squared_size(self, change: Array) -> Array:
@@ -62,12 +72,12 @@ class _Blocks(NamedTuple):
         rates = _outer(self.powers) / jnp.where(self.beta > 0, self.beta, 1)[..., None]
         return jnp.sqrt(rates * (1 - clip_slopes(self.prices, self.beta)))
 
-    def unturned(self, gradient: Array) -> Array:
+    def from_eigenbasis(self, gradient: Array) -> Array:
         return hermitian(congruence(self.basis, gradient))
 
 
 def _whiten(base: Array, maps: list[Array], powers: list[Array]) -> tuple[Array, list[Array]]:
-    """Terms' log-determinants at diagonal blocks, and their maps where their matrices are I."""
+    """Each logdet S and each S^−½A, where the blocks Z are diagonal with entries `powers`."""
     pairs = zip(maps, powers, strict=True)
     w, logdet = whitener(
         total([base, *(add_up(gram(a * jnp.sqrt(z)[:, None, None]), 0) for a, z in pairs)])
@@ -87,12 +97,14 @@ def _pull_back(weights: list[Array], maps: Table, images: Table) -> list[Array]:
     return list(map(blocks, zip(*maps, strict=True), zip(*images, strict=True)))
 
 
-def _respond(weights: list[Array], maps: Table, slopes: list[Array], y: list[Array]) -> list[Array]:
-    """How far the gradients rise when the blocks fall by slopes · y."""
+def _gradient_change(
+    weights: list[Array], maps: Table, slopes: list[Array], y: list[Array]
+) -> list[Array]:
+    """The change Σⱼ αⱼ AᴴSⱼ⁻¹(Σᵢ ADᵢAᴴ)Sⱼ⁻¹A of each K when each Z falls by D = slopes · y."""
     falls = [(slope * a)[:, None] for slope, a in zip(slopes, y, strict=True)]
 
     def terms(maps: list[Array]) -> list[Array]:
-        fall = total(add_up(seen, 0) for seen in map(congruence, maps, falls))
+        fall = total(add_up(image, 0) for image in map(congruence, maps, falls))
         return [matmul(fall, a) for a in maps]
 
     return _pull_back(weights, maps, list(map(terms, maps)))
@@ -102,21 +114,28 @@ def _jacobian(
     weights: list[Array], maps: Table, stacks: list[_Blocks], changes: list[Array]
 ) -> Jacobian:
     slopes = [blocks.slopes() for blocks in stacks]
-    respond = functools.partial(_respond, *in_single_precision((weights, maps, slopes)))
+    gradient_change = functools.partial(
+        _gradient_change, *in_single_precision((weights, maps, slopes))
+    )
 
     def leave(y: list[Array]) -> list[Array]:
-        rises = zip(stacks, respond(in_single_precision(y)), strict=True)
-        return [blocks.unturned(rise.astype(blocks.basis.dtype)) for blocks, rise in rises]
+        rises = zip(stacks, gradient_change(in_single_precision(y)), strict=True)
+        return [blocks.from_eigenbasis(rise.astype(blocks.basis.dtype)) for blocks, rise in rises]
 
     return Jacobian(
-        list(map(jnp.multiply, slopes, changes)),
-        leave,
-        lambda y: list(map(jnp.multiply, in_single_precision(slopes), respond(y))),
+        change=list(map(jnp.multiply, slopes, changes)),
+        leave=leave,
+        round_trip=lambda y: list(
+            map(jnp.multiply, in_single_precision(slopes), gradient_change(y))
+        ),
     )
 
 
 def exact_dca(betas: list[Array], terms: Sequence[Terms]) -> FixedPoint:
-    """The state is the gradient K of the concave `terms`, so any extrapolation stays feasible."""
+    """One step as a map K ↦ K of the gradients of the concave `terms`.
+
+    Any K gives a feasible Z, so a Newton step on this map cannot leave the feasible set.
+    """
     maps = [[a.matrices.swapaxes(0, 1) for a in stack.maps] for stack in terms]
     weights, bases = [stack.weight for stack in terms], [stack.base for stack in terms]
     size = max(a.shape[-1] for a in maps[0])
@@ -130,19 +149,19 @@ def exact_dca(betas: list[Array], terms: Sequence[Terms]) -> FixedPoint:
 
     def apply(gradients: list[Array]) -> Sweep:
         stacks = list(map(_Blocks.at, gradients, betas))
-        turned = [
+        rotated = [
             list(map(matmul, row, (blocks.basis[:, None] for blocks in stacks))) for row in maps
         ]
-        concave, images, whitened = linearise(turned, [blocks.powers for blocks in stacks])
+        concave, images, whitened = linearise(rotated, [blocks.powers for blocks in stacks])
         value = concave + total(blocks.cost() for blocks in stacks)
         changes = [a - diagonal_matrix(z.prices) for a, z in zip(images, stacks, strict=True)]
         return Sweep(
-            list(map(_Blocks.unturned, stacks, images)),
-            value,
-            64 * epsilon(value) * (value + size * scale),
-            jnp.sqrt(total(map(_Blocks.squared_size, stacks, changes)) / size) / scale,
-            lambda: _jacobian(weights, whitened, stacks, changes),
-            [(blocks.powers, blocks.basis) for blocks in stacks],
+            image=list(map(_Blocks.from_eigenbasis, stacks, images)),
+            merit=value,
+            allowance=64 * epsilon(value) * (value + size * scale),
+            error=jnp.sqrt(total(map(_Blocks.squared_size, stacks, changes)) / size) / scale,
+            jacobian=lambda: _jacobian(weights, whitened, stacks, changes),
+            primal=[(blocks.powers, blocks.basis) for blocks in stacks],
         )
 
     def point(spectra: list[tuple[Array, Array]]) -> Point:

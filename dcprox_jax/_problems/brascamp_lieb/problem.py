@@ -96,15 +96,15 @@ class BrascampLieb(Problem):
         weights = {name: arrays[name] for name in ("alpha", "beta", "rho")}
         self._store(maps=maps, caps=caps, **weights)
 
-    def _alike_blocks(self) -> list[list[int]]:
+    def _blocks_by_size(self) -> list[list[int]]:
         return grouped(range(len(self.caps)), lambda i: self.caps[i].shape[-1])
 
     def _stacked_blocks(self) -> list[tuple[Any, Any]]:
         """The weights and Hermitian caps of each stack of blocks, in NumPy or JAX."""
         stack = namespace(self.beta).stack
         return [
-            (take(self.beta, np.array(alike)), hermitian(stack([self.caps[i] for i in alike])))
-            for alike in self._alike_blocks()
+            (take(self.beta, np.array(group)), hermitian(stack([self.caps[i] for i in group])))
+            for group in self._blocks_by_size()
         ]
 
     def _stacked_terms(self) -> list[tuple[Array, list[Array]]]:
@@ -115,8 +115,8 @@ class BrascampLieb(Problem):
             return flat.reshape(len(columns), len(rows), *flat.shape[1:])
 
         return [
-            (take(self.alpha, np.array(alike)), [maps(alike, i) for i in self._alike_blocks()])
-            for alike in grouped(range(len(self.maps[0])), lambda j: self.maps[0][j].shape[-2])
+            (take(self.alpha, np.array(group)), [maps(group, i) for i in self._blocks_by_size()])
+            for group in grouped(range(len(self.maps[0])), lambda j: self.maps[0][j].shape[-2])
         ]
 
     @standard_settings
@@ -127,8 +127,8 @@ class BrascampLieb(Problem):
             logdet = whitener(jnp.where(beta[:, None, None] > 0, z, eye(z)))[1]
             value -= jnp.sum(beta * jnp.where(jnp.isnan(logdet), -jnp.inf, logdet))
         for alpha, maps in self._stacked_terms():
-            seen = total(add_up(piece, 1) for piece in map(congruence, maps, stacks))
-            value += jnp.sum(alpha * whitener(hermitian(seen) + self.rho * eye(seen))[1])
+            received = total(add_up(piece, 1) for piece in map(congruence, maps, stacks))
+            value += jnp.sum(alpha * whitener(hermitian(received) + self.rho * eye(received))[1])
         return value
 
     def _arguments(self) -> list[Argument]:
@@ -144,9 +144,9 @@ class BrascampLieb(Problem):
     def _joint_checks(self) -> list[Check]:
         complaint = "{} is singular, so with its beta above 0 the objective is +inf"
         return [
-            Check(complaint, [f"caps[{i}]" for i in alike], (beta == 0) | has_full_rank(caps))
-            for alike, (beta, caps) in zip(
-                self._alike_blocks(), self._stacked_blocks(), strict=True
+            Check(complaint, [f"caps[{i}]" for i in group], (beta == 0) | has_full_rank(caps))
+            for group, (beta, caps) in zip(
+                self._blocks_by_size(), self._stacked_blocks(), strict=True
             )
         ]
 
@@ -159,9 +159,9 @@ class BrascampLieb(Problem):
             wiring = Wiring(stack, (len(caps), 2), 2 * np.arange(len(caps))[:, None])
             identities = Maps(jnp.broadcast_to(eye(caps), caps[:, None].shape), wiring)
             # A block with no weight may be singular; a base keeps 0 · logdet finite.
-            idle = beta[:, None, None] == 0
-            terms.append(Terms(-beta, idle * eye(caps), (identities,)))
-            offset -= jnp.sum(beta * whitener(jnp.where(idle, eye(caps), caps))[1])
+            is_unweighted = beta[:, None, None] == 0
+            terms.append(Terms(-beta, is_unweighted * eye(caps), (identities,)))
+            offset -= jnp.sum(beta * whitener(jnp.where(is_unweighted, eye(caps), caps))[1])
         for alpha, stacks in self._stacked_terms():
             maps = []
             for stack, (a, root) in enumerate(zip(stacks, roots, strict=True)):
@@ -179,8 +179,8 @@ class BrascampLieb(Problem):
     def _places(self) -> tuple[Place, ...]:
         places = {
             i: Place(stack, index, 0, self.caps[i].shape[-1])
-            for stack, alike in enumerate(self._alike_blocks())
-            for index, i in enumerate(alike)
+            for stack, group in enumerate(self._blocks_by_size())
+            for index, i in enumerate(group)
         }
         return tuple(places[i] for i in range(len(places)))
 
@@ -198,25 +198,33 @@ class BrascampLieb(Problem):
         return exact_dca([-terms.weight for terms in form.terms[:convex]], form.terms[convex:])
 
     def _lower_bound(self, local: Expansion) -> Array:
-        """The tangent along geodesics, over a box that holds the minimiser (docs/proofs.md)."""
+        """The tangent along geodesics at Z, minimised over ℓI ⪯ X ⪯ I, where the minimiser lies.
+
+        With S = Z^½ ∇f Z^½ for each block, and 1/ℓ = max(1, Σⱼ αⱼ‖Aⱼ‖²/β), docs/proofs.md shows
+
+            min f ≥ f(Z) − Σ [⟨S, log Z⟩ + tr(S)₊ log(1/ℓ)].
+        """
         bound, form = local.value, local.form
         for stack, (factors, summands) in enumerate(
             zip(form.variables(local.point), local.gradient_terms(), strict=True)
         ):
-            squares, turn = eigh(gram(adjoint(factors)))
-            columns = matmul(factors, turn)
+            squares, rotation = eigh(gram(adjoint(factors)))
+            columns = matmul(factors, rotation)
             pairs = ((term, term.images(columns)) for term in summands)
             tangent = total(term.between(term.weight, image, image) for term, image in pairs)[:, 0]
-            steepest = total(
+            gain_bound = total(
                 jnp.sum(t.weight[:, None] * squared_norm(t.maps[stack].matrices, (2, 3)), axis=0)
                 for t in form.terms[len(form.sets) :]
             )
             beta = -form.terms[stack].weight
-            depth = jnp.log(jnp.maximum(steepest / beta, 1))
-            rising = jnp.sum(jnp.maximum(eigh(tangent)[0], 0), axis=1)
+            log_range = jnp.log(jnp.maximum(gain_bound / beta, 1))
+            positive_part = jnp.sum(jnp.maximum(eigh(tangent)[0], 0), axis=1)
             logs = jnp.log(squared_norm(columns[:, 0], 1))
-            loss = jnp.sum(jnp.real(jnp.linalg.diagonal(tangent)) * logs, axis=1) + rising * depth
+            loss = (
+                jnp.sum(jnp.real(jnp.linalg.diagonal(tangent)) * logs, axis=1)
+                + positive_part * log_range
+            )
             # A block with no weight is best at zero, and the objective is concave in it.
-            idle_loss = steepest * jnp.sum(squares, axis=(1, 2))
-            bound -= jnp.sum(jnp.where(beta > 0, loss, idle_loss))
+            unweighted_loss = gain_bound * jnp.sum(squares, axis=(1, 2))
+            bound -= jnp.sum(jnp.where(beta > 0, loss, unweighted_loss))
         return jnp.fmax(bound, 0)

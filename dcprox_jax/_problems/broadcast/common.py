@@ -19,10 +19,10 @@ from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .common_sweeps import common_sweeps, suits
 from .modes import Modes, modes_of
-from .receivers import LAMBDA, Broadcast, channels_of, slopes_of
+from .receivers import LAMBDA, Broadcast, channels_of, term_gradients
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
-FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's steps are cheap and a rescue is at hand
+FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's method on the factors is faster
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
 
 
@@ -90,11 +90,16 @@ class CommonBroadcast(Broadcast):
         return tuple(Place(0, 0, block, self.cap.shape[-1]) for block in (0, 1))
 
     def _best_shares(self, modes: Modes) -> Array:
-        """Each mode's global minimum. X and X + Y are each at an end or a turning point."""
+        """The shares (3, n) of X, Y and the slack at each mode's own global minimum.
+
+        X and X + Y are each at 0, at 1, at their own stationary point, or at the one where Y = 0.
+        """
         inner, outer = (-1.0, self.lam), (self.alpha, -self.beta)
         tied = (self.alpha - 1, self.lam - self.beta)
-        turns = [modes.turning_point(*weights) for weights in (inner, outer, tied)]
-        options = jnp.stack([jnp.zeros_like(turns[0]), *turns, jnp.ones_like(turns[0])])
+        stationary = [modes.stationary_point(*weights) for weights in (inner, outer, tied)]
+        options = jnp.stack(
+            [jnp.zeros_like(stationary[0]), *stationary, jnp.ones_like(stationary[0])]
+        )
         x, w = (options[index] for index in np.indices((5, 5)).reshape(2, -1))
         cost = jnp.where(x <= w, modes.cost(*inner, x) + modes.cost(*outer, w), jnp.inf)
         best = jnp.argmin(cost, axis=0)[None]
@@ -117,25 +122,29 @@ class CommonBroadcast(Broadcast):
 
     @property
     def _has_fixed_point(self) -> bool:  # type: ignore[override]
-        heard = sum(np.inf if h is None else h.shape[-2] for h in (self.h1, self.h2))
-        return bool(min(self.cap.shape[-1], heard) >= FEWEST_ROWS_FOR_SWEEPS)
+        receive_antennas = sum(np.inf if h is None else h.shape[-2] for h in (self.h1, self.h2))
+        return bool(min(self.cap.shape[-1], receive_antennas) >= FEWEST_ROWS_FOR_SWEEPS)
 
     def _fixed_point(self, form: Form) -> FixedPoint:
         return common_sweeps(form, self.alpha, self.beta, self.lam)
 
     def _lower_bound(self, local: Expansion) -> Array:
-        """Without Y ⪰ 0, X and X + Y each solve a private problem; the second is reversed."""
+        """Without Y ⪰ 0, X and X + Y each solve a private-message problem.
+
+        That of X + Y has the receivers exchanged, and λ = α/β. Any excess of β over α is bounded
+        by its value at the cap.
+        """
         (h1, h2), factors = channels_of(local.form), local.point[0][0]
         paired = jnp.clip(self.beta, 0, self.alpha)
         lam = jnp.where(paired > 0, self.alpha / jnp.where(paired > 0, paired, 1), 1)
         x, w = factors[0], adjoint(thin_qr(adjoint(in_a_row(factors[:2])))[1])
-        slopes = slopes_of(local, jnp.stack([x, x, w, w]))
+        gradients = term_gradients(local, jnp.stack([x, x, w, w]))
         inner, outer = jax.vmap(enhancement.lower_bound)(
             jnp.stack([h1, h2]),
             jnp.stack([h2, h1]),
             jnp.stack([self.lam, lam]),
             jnp.stack([x, w]),
-            jnp.stack([slopes[0] - self.lam * slopes[1], slopes[3] - lam * slopes[2]]),
+            jnp.stack([gradients[0] - self.lam * gradients[1], gradients[3] - lam * gradients[2]]),
         )
         return inner + paired * outer - jnp.maximum(self.beta - paired, 0) * enhancement.rate(h2)
 

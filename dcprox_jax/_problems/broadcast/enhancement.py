@@ -1,6 +1,11 @@
-"""Channel enhancement: the dual of min −logdet(I + G₁Z) + λ logdet(I + G₂Z) over 0 ⪯ Z ⪯ I.
+"""Channel enhancement: a lower bound on −logdet(I + G₁Z) + λ logdet(I + G₂Z) over 0 ⪯ Z ⪯ I.
 
-Here Gₖ = HₖᴴHₖ. docs/proofs.md derives the bound.
+Here Gₖ = HₖᴴHₖ, with Hₖ of shape (receive, n). Raise G₂ to any Q ⪰ G₂ and drop the cap. The problem
+then separates in the generalised eigenvectors of (G₁, λQ), and
+
+    minimum ≥ −λ[logdet(I + Q) − logdet(I + G₂)] + `uncapped_minimum`.
+
+The idea is that of Weingarten, Steinberg and Shamai (2006), and docs/proofs.md derives the bound.
 """
 
 import jax.numpy as jnp
@@ -26,7 +31,7 @@ def rate(h: Array) -> Array:
 
 
 def uncapped_minimum(ratios: Array, lam: Array) -> Array:
-    """The bound's share from modes where G₁ is `ratios` times λQ."""
+    """Σ (λ − 1) log(1 + (1 − 1/r)/(λ − 1)) − log r, over the eigenvalues r > 1 of (G₁, λQ)."""
     inverse = 1 / jnp.maximum(ratios, 1)
     excess = jnp.maximum(lam - 1, epsilon(lam) ** 2)
     return jnp.sum(jnp.log(inverse) + excess * jnp.log1p((1 - inverse) / excess))
@@ -39,22 +44,25 @@ def lower_bound(h1: Array, h2: Array, lam: Array, factor: Array, cap_multiplier:
     built as G₂ plus a Gram matrix, so rounding cannot make it infeasible.
     """
     size = squared_norm(h1) + squared_norm(h2) + jnp.finfo(lam.dtype).tiny ** 0.5
-    push = matmul(factor, positive_factor(cap_multiplier / lam))
-    # An error in a direction that neither receiver hears would tilt the range of Q off that of G₁.
-    faint = jnp.sqrt(epsilon(lam) ** 1.25 * size)
-    unheard = faint * row_whitener(jnp.hstack([faint * eye(push), adjoint(h1), adjoint(h2)]))[0]
-    push -= matmul(adjoint(unheard), matmul(unheard, push))
-    seen = matmul(h2, push)
-    w, logdet = whitener(eye(push) - gram(adjoint(push)) - gram(adjoint(seen)))
-    boost = matmul(push + matmul(adjoint(h2), seen), adjoint(w))
-    usable = jnp.isfinite(logdet)
+    # With M/λ = RRᴴ the cap's multiplier, the best Q has (I + Q)⁻¹ = (I + G₂)⁻¹ − RRᴴ.
+    root = matmul(factor, positive_factor(cap_multiplier / lam))
+    # An error in a direction that neither receiver hears would move the range of Q off that of G₁.
+    threshold = jnp.sqrt(epsilon(lam) ** 1.25 * size)
+    null_space = (
+        threshold * row_whitener(jnp.hstack([threshold * eye(root), adjoint(h1), adjoint(h2)]))[0]
+    )
+    root -= matmul(adjoint(null_space), matmul(null_space, root))
+    received = matmul(h2, root)
+    w, logdet = whitener(eye(root) - gram(adjoint(root)) - gram(adjoint(received)))
+    added = matmul(root + matmul(adjoint(h2), received), adjoint(w))  # Q = G₂ + its Gram matrix
+    usable = jnp.isfinite(logdet)  # far from the solution that Q may not exist, and G₂ serves
     # Directions that neither receiver hears would make the pencil singular.
     floor = epsilon(lam) ** 1.5 * size
-    enhanced = jnp.sqrt(lam) * jnp.hstack([adjoint(h2), jnp.where(usable, boost, 0)])
-    enhanced = jnp.hstack([enhanced, jnp.sqrt(floor) * eye(push)])
+    enhanced = jnp.sqrt(lam) * jnp.hstack([adjoint(h2), jnp.where(usable, added, 0)])
+    enhanced = jnp.hstack([enhanced, jnp.sqrt(floor) * eye(root)])
     w, _ = row_whitener(jnp.hstack([adjoint(h1), enhanced]))
     first, second = matmul(w, adjoint(h1)), matmul(w, enhanced)
     modes = adjoint(eigh(gram(first))[1])
     ratios = squared_norm(matmul(modes, first), 1) / squared_norm(matmul(modes, second), 1)
-    cost = lam * jnp.where(usable, logdet, 0) - len(push) * floor
+    cost = lam * jnp.where(usable, logdet, 0) - len(root) * floor
     return jnp.fmax(cost + uncapped_minimum(ratios, lam), -rate(h1))

@@ -14,15 +14,17 @@ from ..._linalg import adjoint, cut_row, eigh, eye, gram, matmul, row_whitener, 
 
 
 class Modes(NamedTuple):
-    directions: Array  # unit columns
-    gain1: Array
-    gain2: Array
+    """The generalised eigenvectors t of (I + G₁, I + G₂), where Gₖ = HₖᴴHₖ."""
+
+    directions: Array  # (n, n), with unit columns
+    gain1: Array  # (n,), ‖H₁t‖²
+    gain2: Array  # (n,), ‖H₂t‖²
 
     def cost(self, weight1: Array | float, weight2: Array, power: Array) -> Array:
         """weight1 log(1 + g₁z) + weight2 log(1 + g₂z), with the modes on the last axis."""
         return weight1 * jnp.log1p(self.gain1 * power) + weight2 * jnp.log1p(self.gain2 * power)
 
-    def turning_point(self, weight1: Array | float, weight2: Array) -> Array:
+    def stationary_point(self, weight1: Array | float, weight2: Array) -> Array:
         """Where `cost` is stationary, clipped to [0, 1]."""
         slope = weight1 * self.gain1 + weight2 * self.gain2
         power = -slope / ((weight1 + weight2) * self.gain1 * self.gain2)
@@ -31,13 +33,13 @@ class Modes(NamedTuple):
     def point(self, shares: Array) -> Point:
         """The point that splits each mode between the blocks as `shares`, of shape (K, n), says."""
         count, n = shares.shape
-        # A reflection for each mode, whose first row is minus the roots of its shares.
+        # A Householder reflection for each mode, whose first row is minus the roots of its shares.
         normal = jnp.sqrt(shares).at[0].add(1)
-        mirror = (
+        reflection = (
             jnp.eye(count, dtype=shares.dtype)[..., None] - normal[:, None] * normal / normal[0]
         )
-        columns = mirror[:, None] * eye(self.directions)[None, :, None]
-        columns = columns.at[0].set(self.directions[:, None] * mirror[0])
+        columns = reflection[:, None] * eye(self.directions)[None, :, None]
+        columns = columns.at[0].set(self.directions[:, None] * reflection[0])
         # Orthonormal columns make the top rows feasible.
         columns = columns.reshape(count * n, count * n)
         w, _ = row_whitener(adjoint(columns))

@@ -1,4 +1,9 @@
-"""Enhancing a receiver: the smaller of two noise covariances, in the basis that they share."""
+"""The matrix minimum of two noise covariances, which is how a receiver is enhanced.
+
+A noise N and a gain G = HᴴH, which stands for the noise G⁻¹, are diagonal in one basis T: that of
+the generalised eigenvectors of the pencil. In it min(N, G⁻¹) is taken entry by entry, and is no
+larger than either. It exists even if G is singular. All matrices are n×n.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -20,17 +25,17 @@ from ..._linalg import (
 
 
 def at_full_power(h: Array) -> Array:
-    """The channel, whitened against its noise and a signal at the cap."""
+    """(I + HHᴴ)^−½ H: the channel, whitened against its noise and a signal at the cap I."""
     return matmul(row_whitener(jnp.hstack([eye(h), h]))[0], h)
 
 
 class Pencil(NamedTuple):
     """A noise N = TTᴴ and a gain G, with TᴴGT = diag(ratios)."""
 
-    lower: Array
-    logdet: Array
-    vectors: Array
-    ratios: Array
+    lower: Array  # the Cholesky factor of N
+    logdet: Array  # of N
+    vectors: Array  # unitary
+    ratios: Array  # the generalised eigenvalues, (n,)
     basis: Array  # T = lower · vectors
 
     @classmethod
@@ -42,21 +47,22 @@ class Pencil(NamedTuple):
 
     @property
     def kept(self) -> Array:
-        """The share of each mode's noise that is left in the smaller of N and G⁻¹."""
+        """The diagonal of min(N, G⁻¹) in the basis T, where N is I."""
         return 1 / jnp.maximum(self.ratios, 1)
 
     def excess(self) -> Array:
-        """E such that N − EEᴴ is that smaller noise."""
+        """E such that N − EEᴴ = min(N, G⁻¹)."""
         return self.basis * jnp.sqrt(jnp.maximum(self.ratios - 1, 0) * self.kept)
 
     def inverse(self) -> Array:
+        """T⁻¹."""
         return matmul(adjoint(self.vectors), lower_inverse(self.lower))
 
     def slopes(self) -> Array:
-        """The derivative of the smaller noise in N, entry by entry in the basis T."""
+        """The derivative of min(N, G⁻¹) in N, entry by entry in the basis T."""
         return clip_slopes(self.ratios, 1)
 
     def gain_slopes(self) -> Array:
         """Its derivative in G⁻¹, likewise."""
-        heard = self.ratios * self.kept
-        return heard[:, None] * heard * (1 - self.slopes())
+        clipped = self.ratios * self.kept
+        return clipped[:, None] * clipped * (1 - self.slopes())

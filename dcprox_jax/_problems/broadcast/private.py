@@ -15,7 +15,7 @@ from ..._form.wiring import Wiring
 from ..._runtime.tracing import standard_settings
 from . import enhancement
 from .modes import modes_of
-from .receivers import LAMBDA, Broadcast, channels_of, slopes_of
+from .receivers import LAMBDA, Broadcast, channels_of, term_gradients
 from .sweeps import dual_sweeps, least_excess
 
 
@@ -77,9 +77,10 @@ class PrivateBroadcast(Broadcast):
         return Place(0, 0, 0, self.cap.shape[-1])
 
     def _start(self, form: Form, index: Array | None) -> Point:
+        """Each mode's own best power, which is 0, 1 or its stationary point."""
         modes = modes_of(*channels_of(form))
-        turn = modes.turning_point(-1.0, self.lam)
-        options = jnp.stack([jnp.zeros_like(turn), turn, jnp.ones_like(turn)])
+        stationary = modes.stationary_point(-1.0, self.lam)
+        options = jnp.stack([jnp.zeros_like(stationary), stationary, jnp.ones_like(stationary)])
         best = jnp.argmin(modes.cost(-1.0, self.lam, options), axis=0)
         power = jnp.choose(best, options, mode="clip")
         return modes.point(jnp.stack([power, 1 - power]))
@@ -92,6 +93,6 @@ class PrivateBroadcast(Broadcast):
 
     def _lower_bound(self, local: Expansion) -> Array:
         factor = local.point[0][0, 0]
-        first, second = slopes_of(local, factor)
+        first, second = term_gradients(local, factor)
         cap_multiplier = first - self.lam * second
         return enhancement.lower_bound(*channels_of(local.form), self.lam, factor, cap_multiplier)

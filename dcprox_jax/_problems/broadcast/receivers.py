@@ -32,17 +32,18 @@ LAMBDA = at_least(1)._replace(
 
 
 def channels_of(form: Form) -> tuple[Array, Array]:
-    """The whitened channels, which the first two terms hold."""
+    """The whitened channels H₁ and H₂, each (receive, n), which the first two terms hold."""
     channels = form.terms[0].maps[0].matrices
     return channels[0, 0], channels[1, 0]
 
 
-def slopes_of(local: Expansion, factors: Array) -> Array:
+def term_gradients(local: Expansion, factors: Array) -> Array:
     """UᴴFU for each term, with F its gradient at weight one, and U that term's factor."""
     return gram(adjoint(matmul(local.whitened[0][0].matrices[:, 0], factors)))
 
 
-def _drop_spare_rows(h: Array) -> Array:
+def _compress_rows(h: Array) -> Array:
+    """A channel with the same HᴴH, and so the same rates, but no more rows than it needs."""
     return matmul(adjoint(row_basis(adjoint(h))), h) if len(h) > max(h.shape[1], 4) else h
 
 
@@ -79,24 +80,24 @@ class Broadcast(Problem):
         """Hₖ and cₖ, stacked, with each log-determinant cₖ + logdet(I + HₖZHₖᴴ) on 0 ⪯ Z ⪯ I."""
         root = semidefinite_root(hermitian(self.cap))
         if self.sigma1 is not None and self.sigma2 is not None:
-            w, floors = whitener(hermitian(jnp.stack([self.sigma1, self.sigma2])))
-            return matmul(w, root.forward), floors, root
+            w, constants = whitener(hermitian(jnp.stack([self.sigma1, self.sigma2])))
+            return matmul(w, root.forward), constants, root
         assert self.h1 is not None
         assert self.h2 is not None
         both = matmul(jnp.vstack([self.h1, self.h2]), root.forward)
         # Power that neither receiver hears is left at zero. That makes the solution unique, and
         # the problem no larger than the number of receive antennas.
         basis = row_basis(both)
-        channels = list(map(_drop_spare_rows, jnp.split(matmul(both, basis), [len(self.h1)])))
+        channels = list(map(_compress_rows, jnp.split(matmul(both, basis), [len(self.h1)])))
         return padded_stack(channels), jnp.zeros(2, both.real.dtype), root.restrict(basis)
 
     def _form(self, weights: Array, wiring: Wiring) -> tuple[Form, Roots]:
-        """The terms go by turns to the first receiver and the second."""
-        channels, floors, root = self._receivers()
+        """The standard form. Terms 0 and 2 are receiver 1's, and terms 1 and 3 receiver 2's."""
+        channels, constants, root = self._receivers()
         receivers = np.arange(len(weights)) % 2
         maps = Maps(take(channels, receivers[:, None]), wiring)
         region = Partition(*wiring.shape, channels.shape[-1])
-        offset = jnp.sum(weights * take(floors, receivers))
+        offset = jnp.sum(weights * take(constants, receivers))
         return Form((region,), (Terms(weights, eye(channels), (maps,)),), offset), (root,)
 
     def _pack_multipliers(self, multipliers: Point) -> Point:
