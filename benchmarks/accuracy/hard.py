@@ -5,6 +5,7 @@ precision, or if a solve from another start beats it. The bound then shows how m
 The exit status is 1 if any is wrong. `hard_rates.py` does the same for rates and constants.
 """
 
+import functools
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -21,12 +22,14 @@ from . import hard_instances as hard
 TOLERANCE = 1e-6
 
 
-def _broadcast(common: bool, *shape: int) -> Callable[[np.random.Generator, int], Any]:
+def _broadcast(
+    common: bool, *shape: int, real: bool = False
+) -> Callable[[np.random.Generator, int], Any]:
     family = dc.CommonBroadcast if common else dc.PrivateBroadcast
     weights = hard.common_weights if common else hard.private_weights
     build, matrices = (family, hard.covariances)
     if len(shape) == 2:
-        build, matrices = family.from_channels, hard.channels
+        build, matrices = family.from_channels, functools.partial(hard.channels, real=real)
     return lambda rng, count: build(**matrices(rng, count, *shape), **weights(rng, count))
 
 
@@ -35,9 +38,15 @@ FAMILIES = {
     "private/2x3": _broadcast(False, 2, 3),
     "private/12x12": _broadcast(False, 12, 12),
     "private/2x64": _broadcast(False, 2, 64),
+    "private/4x4-real": _broadcast(False, 4, 4, real=True),
+    "private/2x3-real": _broadcast(False, 2, 3, real=True),
+    "private/12x12-real": _broadcast(False, 12, 12, real=True),
+    "private/2x64-real": _broadcast(False, 2, 64, real=True),
     "private/covariances": _broadcast(False, 3),
     "common/3x3": _broadcast(True, 3, 3),
     "common/2x64": _broadcast(True, 2, 64),
+    "common/3x3-real": _broadcast(True, 3, 3, real=True),
+    "common/2x64-real": _broadcast(True, 2, 64, real=True),
     "common/covariances": _broadcast(True, 3),
     "brascamp_lieb": lambda rng, count: dc.BrascampLieb(**hard.brascamp_lieb(rng, count)),
 }

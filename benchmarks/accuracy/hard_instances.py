@@ -30,11 +30,20 @@ def _definite(rng: np.random.Generator, condition: np.ndarray, n: int, real: boo
     return (matrix + adjoint(matrix)) / 2
 
 
-def channels(rng: np.random.Generator, count: int, receive: int, transmit: int) -> Arguments:
-    """Instance i is of kind `CHANNEL_KINDS[i % 8]`, at an SNR from −30 to 60 dB."""
-    h1, h2 = normal(rng, 2, count, receive, transmit)
+def channels(
+    rng: np.random.Generator, count: int, receive: int, transmit: int, real: bool = False
+) -> Arguments:
+    """Instance i is of kind `CHANNEL_KINDS[i % 8]`, at an SNR from −30 to 60 dB.
+
+    If `real`, every array has a real dtype, so the solvers compute in real arithmetic.
+    """
+
+    def draw(*shape: int) -> np.ndarray:
+        return rng.normal(size=shape) if real else normal(rng, *shape)
+
+    h1, h2 = draw(2, count, receive, transmit)
     snr = _decades(rng, -3, 6, count)[:, None, None]
-    cap = snr * np.eye(transmit, dtype=complex) / transmit
+    cap = snr * np.eye(transmit, dtype=h1.dtype) / transmit
     is_kind = {k: np.arange(count) % 8 == i for i, k in enumerate(CHANNEL_KINDS)}
     first = rng.random(count) < 0.5
     for h, chosen in ((h1, first), (h2, ~first)):
@@ -42,12 +51,12 @@ def channels(rng: np.random.Generator, count: int, receive: int, transmit: int) 
         h[is_kind["weak"] & chosen] *= 1e-3
         h[is_kind["zero"] & (chosen | (rng.random(count) < 0.2))] = 0
         low_rank = is_kind["rank one"] & (chosen | (rng.random(count) < 0.5))
-        h[low_rank] = h[low_rank][:, :, :1] @ normal(rng, low_rank.sum(), 1, transmit)
+        h[low_rank] = h[low_rank][:, :, :1] @ draw(low_rank.sum(), 1, transmit)
     h2[is_kind["identical"]] = h1[is_kind["identical"]]
     cap[is_kind["watts"]] *= 1e12
     cap[is_kind["zero cap"]] = 0
     condition = _decades(rng, 0, 10, is_kind["skewed"].sum())
-    skewed = _definite(rng, condition, transmit, real=False) / condition[:, None, None] ** 0.5
+    skewed = _definite(rng, condition, transmit, real) / condition[:, None, None] ** 0.5
     cap[is_kind["skewed"]] = snr[is_kind["skewed"]] * skewed
     return {"h1": h1, "h2": h2, "cap": cap}
 

@@ -4,6 +4,7 @@ The exit status is 1 if an answer marked converged is wrong.
 """
 
 import functools
+import itertools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -20,7 +21,13 @@ from .hard_instances import Arguments
 
 TOLERANCE = 1e-6
 SHAPES = ("2x3", "4x4", "2x64")
-Shape = tuple[int, int]
+DTYPES = ("real", "complex")
+
+
+class Shape(NamedTuple):
+    receive: int
+    transmit: int
+    real: bool  # whether the arrays have a real dtype
 
 
 class Verdicts(NamedTuple):
@@ -33,6 +40,11 @@ class Verdicts(NamedTuple):
 
 def _run(function: Callable[..., Any], arguments: Arguments, **options: Any) -> Any:
     return jax.device_get(jax.jit(jax.vmap(functools.partial(function, **options)))(**arguments))
+
+
+def _run_in_nats(function: Callable[..., Any], arguments: Arguments, **options: Any) -> Any:
+    """`real=False` only drops the factor ½, as the checks do. Real arrays stay real."""
+    return _run(function, arguments, unit="nats", real=False, **options)
 
 
 def _instances(rng: np.random.Generator, count: int, shape: Shape, limit: str) -> Arguments:
@@ -55,18 +67,18 @@ def weighted(limit: str, rng: np.random.Generator, count: int, shape: Shape) -> 
     data, lam = _instances(rng, count, shape, limit), hard_instances.private_weights(rng, count)
     weights = np.stack([np.ones(count), lam["lam"]], axis=1) / (1 + lam["lam"][:, None])
     data["weights"] = rng.permuted(weights, axis=1)
-    return _each(data, _run(dc.weighted_sum_rate, data, unit="nats"), checks.weighted_sum_rate)
+    return _each(data, _run_in_nats(dc.weighted_sum_rate, data), checks.weighted_sum_rate)
 
 
 def region(limit: str, rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
     data = _instances(rng, count // 4, shape, limit)
-    return _each(data, _run(dc.capacity_region, data, points=8, unit="nats"), checks.region)
+    return _each(data, _run_in_nats(dc.capacity_region, data, points=8), checks.region)
 
 
 def secrecy(limit: str, rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
     data = _instances(rng, count, shape, limit)
     data["h_bob"], data["h_eve"] = data.pop("h1"), data.pop("h2")
-    return _each(data, _run(dc.secrecy_capacity, data, unit="nats"), checks.secrecy)
+    return _each(data, _run_in_nats(dc.secrecy_capacity, data), checks.secrecy)
 
 
 def common(rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
@@ -78,7 +90,7 @@ def common(rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
     # Points for nearby weights are the strongest rivals of the first.
     weights = weights[:, None] * np.array([[1, 1, 1], [1.1, 1, 1], [1, 1.1, 1]])
     data["weights"] = weights / np.maximum(weights.sum(axis=2, keepdims=True), 1)
-    return _each(data, _run(dc.common_capacity_region, data, unit="nats"), checks.common_region)
+    return _each(data, _run_in_nats(dc.common_capacity_region, data), checks.common_region)
 
 
 def constant(rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
@@ -86,17 +98,20 @@ def constant(rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
 
     An eighth have a weight of 1, where the supremum is not attained, and an eighth one above 1.
     """
-    n = min(shape[1], 8)
+    n = min(shape.transmit, 8)
     spare = rng.dirichlet(np.ones(n + 1), count) * 10 ** -rng.uniform(0, 3, (count, n + 1))
     spare[::8, 0] = 0
     spare /= spare.sum(axis=1, keepdims=True)
     spare[1::8, 0] = -(10 ** rng.uniform(-9, -1, len(spare[1::8])))
     spare[1::8, 1:] *= (1 - spare[1::8, :1]) / spare[1::8, 1:].sum(axis=1, keepdims=True)
     stretch = 10 ** (rng.uniform(0, 5, (count, 1, 1)) * np.linspace(0, 1, n))
-    maps = rng.normal(size=(count, n + 1, n)) * stretch @ np.linalg.qr(rng.normal(size=(n, n)))[0]
+    size = count, n + 1, n
+    maps = rng.normal(size=size) if shape.real else hard_instances.normal(rng, *size)
+    maps = maps * stretch @ np.linalg.qr(rng.normal(size=(n, n)))[0]
     maps *= 10 ** rng.uniform(-6, 6, (count, n + 1, 1))
     weights = np.maximum(1 - spare, 0)
-    result = _run(dc.brascamp_lieb_constant, {"maps": maps[:, :, None], "weights": weights})
+    arguments = {"maps": maps[:, :, None], "weights": weights}
+    result = _run(dc.brascamp_lieb_constant, arguments, real=True)  # the closed form is over ℝⁿ
     exact = np.array(list(map(checks.log_constant, maps, weights)))
     infinite = np.isposinf(result.log_constant)
     with np.errstate(invalid="ignore"):
@@ -123,10 +138,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _command.parser(__doc__)
     _command.add_selection(parser, "--functions", list(SWEEPS))
     _command.add_selection(parser, "--shapes", SHAPES)
+    _command.add_selection(parser, "--dtypes", DTYPES)
     parser.add_argument("--count", type=_command.positive, default=800, help="for each row")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(argv)
     shapes = options.shapes[:1] if options.quick else options.shapes
+    dtypes = options.dtypes[:1] if options.quick else options.dtypes
     count = 32 if options.quick else max(options.count, 4)
 
     _command.begin("Hard input: rates, regions and constants", options.quick)
@@ -136,19 +153,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         "breaks its limit, its covariances do not reach it, or a closed form or another point "
         "beats it. An unproven one passes those checks, but no upper bound found comes that close.",
     )
-    _markdown.table("Function", "Receive × transmit", "Count", "Converged", "Wrong", "Unproven")
+    _markdown.table(
+        "Function", "Dtype", "Receive × transmit", "Count", "Converged", "Wrong", "Unproven"
+    )
     failures = 0
-    for name in options.functions:
-        for shape in shapes:
-            receive, transmit = map(int, shape.split("x"))
-            rng = np.random.default_rng(options.seed)
-            converged, error, gap = SWEEPS[name](rng, count, (receive, transmit))
-            wrong = converged & ~(error <= TOLERANCE)
-            unproven = converged & ~wrong & ~(gap <= TOLERANCE)
-            share = f"{converged.mean():.2%}"
-            _markdown.row(name, shape, len(converged), share, wrong.sum(), unproven.sum())
-            failures += wrong.sum()
-            jax.clear_caches()
+    for dtype, shape, name in itertools.product(dtypes, shapes, options.functions):
+        receive, transmit = map(int, shape.split("x"))
+        rng = np.random.default_rng(options.seed)
+        converged, error, gap = SWEEPS[name](rng, count, Shape(receive, transmit, dtype == "real"))
+        wrong = converged & ~(error <= TOLERANCE)
+        unproven = converged & ~wrong & ~(gap <= TOLERANCE)
+        share = f"{converged.mean():.2%}"
+        _markdown.row(name, dtype, shape, len(converged), share, wrong.sum(), unproven.sum())
+        failures += wrong.sum()
+        jax.clear_caches()
     return int(failures > 0)
 
 

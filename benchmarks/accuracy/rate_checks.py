@@ -198,7 +198,10 @@ def secrecy(data: Arguments, found: Any) -> tuple[float, float]:
 
 
 def log_constant(vectors: np.ndarray, weights: np.ndarray) -> float:
-    """Of n + 1 real rank-one maps in general position, by Cauchy–Binet and the AM–GM inequality."""
+    """Of n + 1 rank-one maps in general position, by Cauchy–Binet and the AM–GM inequality.
+
+    For complex maps the constant over ℂⁿ has twice this logarithm.
+    """
     if weights.max() > 1:
         return np.inf
     sizes = np.linalg.norm(vectors, axis=1)
