@@ -51,7 +51,9 @@ def _in_order(channels: Array, weights: Array | None) -> tuple[Array, Array, Arr
     if weights is None:
         return channels, jnp.ones(len(users), channels.real.dtype), jnp.asarray(users), slice(None)
     if len(users) > _MOST_USERS_TO_COMPARE:
-        order = jnp.argsort(-weights, stable=True).astype(np.int32)
+        # Without the barrier XLA sorts constant weights while compiling, which takes seconds.
+        keys = jax.lax.optimization_barrier(jax.lax.stop_gradient(-weights))
+        order = jnp.argsort(keys, stable=True).astype(np.int32)
         return channels[:, order], weights[order], order, jnp.argsort(order)
     is_tied = (weights == weights[:, None]) & (users < users[:, None])
     places = jnp.sum((weights > weights[:, None]) | is_tied, axis=1, dtype=np.int32)
