@@ -1,6 +1,7 @@
-"""Many users: speed in eigh-times and against CVXPY and WMMSE, many carriers, and gradients."""
+"""Many users: speed in eigh-times and against CVXPY and WMMSE, large links, and gradients."""
 
 import functools
+import itertools
 import resource
 import statistics
 import sys
@@ -24,6 +25,7 @@ CALLS_TO_WARM_UP = 10  # a program is optimised by its tenth call at the latest
 CVXPY_RATIO, CARRIER_GIB, CARRIER_RATIO, GRADIENT_SOLVES = 2000, 4, 15, 1.3
 BATCHES = ((4, 1, 4), "power", 30), ((4, 2, 8), "power", 30), ((4, 2, 8), "antenna_power", 60)
 WMMSE_TOL, WMMSE_RATIOS = 1e-6, {0: 1, 15: 1, 30: 8}
+LINK_SECONDS, LINK_GIB, USER_RATIO = 1.5, 1, 10  # the ratio is for five times the users
 
 
 def _rayleigh(*shape: int) -> np.ndarray:
@@ -46,6 +48,55 @@ def _warmed(work: Callable[[], Any], seconds: float = 3) -> Any:
         if (seconds := seconds - spent) < 0:
             break
     return result
+
+
+def _peak_gib() -> float:
+    """Of this process so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def _one_instance(shape: Sequence[int], limit: str, has_weights: bool) -> tuple[float, Any]:
+    """The time after compiling, and the result. `user_power` makes it an uplink."""
+    h, (users, _, antennas) = _rayleigh(*shape), shape
+    weights = np.random.default_rng(1).uniform(0.2, 2, users) if has_weights else None
+    if limit == "user_power":
+        work = functools.partial(dc.uplink_capacity, h.mT, user_power=POWER / users)
+    else:
+        work = functools.partial(dc.downlink_capacity, h, **_limit(limit, antennas))
+    work = functools.partial(work, weights=weights, progress=False)
+    found = _warmed(work)
+    (seconds,) = in_turns(work, runs=3)
+    jax.clear_caches()  # so that compiled programs do not add up in the peak memory
+    return seconds, found
+
+
+def links(quick: bool) -> None:
+    section("Large links", "One downlink under a total power, at 10 dB.")
+    table("Work", "Weights", "Steps", "Time", "Peak memory", "Verdict")
+    cases = ((1, 256, 256), False), ((4, 32, 128), False), ((4, 32, 128), True)
+    for shape, has_weights in [((2, 1, 2), False)] if quick else cases:
+        (seconds, found), gib = _one_instance(shape, "power", has_weights), _peak_gib()
+        outcome = verdict(seconds <= LINK_SECONDS and gib <= LINK_GIB, bool(found.converged))
+        label = _by(shape), "unequal" if has_weights else "equal"
+        row(*label, int(found.steps), duration(seconds), f"{gib:.2f} GiB", outcome)
+
+
+def users(quick: bool) -> None:
+    counts, antennas = ((2, 10), 2) if quick else ((400, 2000), 8)
+    section(
+        "Many users",
+        f"One instance with single-antenna users and {antennas} antennas at the base station, at "
+        "10 dB. `user_power` is an uplink, and the other limits are downlinks.",
+    )
+    table("Limit", "Weights", *(f"{n:,} users" for n in counts), "Ratio", "At most", "Verdict")
+    cases = list(itertools.product(("power", "antenna_power", "user_power"), (False, True)))
+    for limit, has_weights in cases[: 1 if quick else None]:
+        runs = [_one_instance((count, 1, antennas), limit, has_weights) for count in counts]
+        (few, many), results = zip(*runs, strict=True)
+        outcome = verdict(many <= USER_RATIO * few, all(found.converged for found in results))
+        label = f"`{limit}`", "unequal" if has_weights else "equal"
+        row(*label, duration(few), duration(many), figure(many / few), USER_RATIO, outcome)
 
 
 def batches(quick: bool) -> None:
@@ -115,8 +166,7 @@ def carriers(quick: bool) -> None:
         work = functools.partial(dc.downlink_capacity, _rayleigh(count, *shape), **options)
         work(tol=np.finfo(float).max)  # compiles, and takes no step
         seconds, found = timed(work)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        gib = peak / 2 ** (30 if sys.platform == "darwin" else 20)
+        gib = _peak_gib()
         row(f"{count:,}", int(found.steps), duration(seconds), f"{gib:.2f} GiB")
         times, is_right = [*times, seconds], is_right and bool(found.converged)
     ratio = times[1] / times[0]
@@ -153,8 +203,8 @@ def gradients(quick: bool) -> None:
         row(label, *times, verdict(seconds <= GRADIENT_SOLVES * unit, is_finite))
 
 
-# The carriers come first, so that the peak memory is their own.
-PARTS = {part.__name__: part for part in (carriers, batches, precoding, gradients)}
+# The parts that report the peak memory come first, the smaller one before the larger.
+PARTS = {part.__name__: part for part in (links, carriers, users, batches, precoding, gradients)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
