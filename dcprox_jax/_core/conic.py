@@ -93,9 +93,9 @@ def solve_conic(
 
     (frame, multipliers), is_violating = centre[:2], centre.end == End.VIOLATING
     local = evaluate(geometry.form, frame.factor)
-    bound = dual_bound(geometry, local, frame, multipliers, jnp.where(is_violating, 0, 1))
-    is_infeasible = geometry.is_contradictory | (is_violating & (bound > 0))
-    is_unbounded = centre.end == End.DIVERGED
+    bound = dual_bound(geometry, local, frame, multipliers)
+    is_infeasible = geometry.is_contradictory | (centre.end == End.INFEASIBLE)
+    is_unbounded = centre.end == End.UNBOUNDED
     is_finite = jnp.isfinite(answer.value + form.offset) & ~is_infeasible
     is_regular = is_finite & ~is_violating & ~is_unbounded
     converged = (answer.end == End.ARRIVED) & (answer.residual <= tol) & is_regular

@@ -11,12 +11,13 @@ from jax import Array
 
 from .._form.arguments import check_options, require_count
 from .._form.problem import STARTS_IF_NOT_CONVEX
+from .._linalg import select
 from .._runtime import loop
 from .._runtime.tracing import is_traced, standard_settings
 from .._solvers.dcprox.dca import Settings, dca
 from .._solvers.dcprox.general import Functions, General
 from .._solvers.dcprox.method import EuclideanPDHG
-from .._solvers.method import History, Outcome, Progress
+from .._solvers.method import Candidate, History, Progress
 from .results import Optimality, Solution, Status, overruled, status_of
 
 
@@ -49,7 +50,7 @@ def _minimize(
     problem, unknown = General(functions, args, init), jnp.full_like(tol, -jnp.inf)
     valid = jnp.all(jnp.stack([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(init)]))
 
-    def entry(_: Progress, outcome: Outcome) -> History:
+    def entry(_: Progress, outcome: Candidate) -> History:
         return History(outcome.value, outcome.residual, unknown)
 
     settings = Settings(tol, max_steps, inner.accuracy, inner.max_steps, entry)
@@ -57,32 +58,34 @@ def _minimize(
     best, progress = dca(
         problem.model(), settings, problem.start, starts, progress, problem.probes()
     )
-    is_unbounded = jnp.isneginf(best.value) & valid
-    finite = (jnp.isfinite(best.value + best.residual) & valid) | is_unbounded
-    converged = (best.residual <= tol) & finite & ~is_unbounded
+    falls = jnp.isneginf(best.value) & valid
+    finite = (jnp.isfinite(best.value + best.residual) & valid) | falls
+    converged = (best.residual <= tol) & finite & ~falls
     is_apart = is_infeasible = jnp.bool_(False)
     if functions.project is not None:
+        # Far along a ray, a gap between the sets is lost in rounding. So it is sought near `init`.
+        start = select(falls, init, best.point)
         is_apart, is_infeasible = loop.only_if(
-            ~converged & ~is_unbounded,
-            lambda _: problem.separation(best.point),
-            (is_apart, is_apart),
+            ~converged, lambda _: problem.separation(start), (is_apart, is_apart)
         )
+    is_unbounded = falls & ~is_apart
     x, value, residual = jax.tree.map(
-        lambda a: jnp.where(finite, a, jnp.nan), _undifferentiated(best[:3])
+        lambda a: jnp.where(finite, a, jnp.nan),
+        _undifferentiated((best.point, best.value, best.residual)),
     )
+    # Both sets are convex, so a gap that is still closing shows only that the search is unfinished.
     status = overruled(
         status_of(converged, progress.steps >= max_steps, finite),
         {
             Status.INVALID_INPUT: ~valid,
             Status.UNBOUNDED: is_unbounded,
             Status.INFEASIBLE: is_infeasible,
-            Status.NO_FEASIBLE_POINT: is_apart,
             Status.NOT_FINITE: ~finite,
         },
     )
     return Solution(
         x=x,
-        value=jnp.where(is_infeasible, jnp.inf, value),
+        value=jnp.where(is_infeasible, jnp.inf, jnp.where(falls & is_apart, jnp.nan, value)),
         status=status,
         optimality=jnp.where(converged, jnp.int32(Optimality.LOCAL), jnp.int32(Optimality.UNKNOWN)),
         residual=residual,

@@ -51,8 +51,8 @@ _STATUS_MESSAGES = {
     "supremum may be infinite or not attained; raise max_steps",
     Status.INFEASIBLE: "infeasible: no point meets every constraint; relax a limit",
     Status.UNBOUNDED: "unbounded: the objective improves without end; add a limit that stops it",
-    Status.NO_FEASIBLE_POINT: "no feasible point was found, though there may be one: relax a "
-    "limit, try more starts, or give a feasible init",
+    Status.NO_FEASIBLE_POINT: "no feasible point was found, though there may be one, as a limit is "
+    "not convex: relax a limit, try more starts, or give a feasible init",
     Status.NOT_FINITE: "g, h, the gradient of h, prox or project is not finite at or near init: "
     "start where they are, or make them so",
 }

@@ -120,6 +120,24 @@ def test_sets_that_do_not_meet_are_infeasible():
     assert found.status == int(dc.Status.INFEASIBLE)
 
 
+def test_a_gap_is_neither_invented_nor_lost_far_away():
+    def onto_axis(x, *_):
+        return x.at[1].set(0)
+
+    def onto_line(x, slope, _):  # x₁ = 1 − slope · x₀
+        return x - (slope * x[0] + x[1] - 1) / (1 + slope**2) * jnp.array([slope, 1])
+
+    def reward(x, _, weight):
+        return weight * x[0] ** 2
+
+    narrow, parallel = (
+        minimize(zero, reward, np.array([1.0, 0]), prox=onto_axis, project=onto_line, args=args)
+        for args in ((1e-5, 0.0), (0.0, 1.0))
+    )
+    assert int(narrow.status) in (dc.Status.STALLED, dc.Status.MAX_STEPS)  # they meet at x₀ = 1e5
+    assert parallel.status == int(dc.Status.INFEASIBLE)
+
+
 def test_a_gradient_that_is_nan_at_init_is_stepped_around_or_named():
     def distance(x, offset):
         return jnp.sqrt(jnp.sum((x[0] - x[1]) ** 2) - offset)
@@ -170,7 +188,7 @@ def test_a_start_at_a_maximum_is_left(low, high):
 
 def test_an_unbounded_objective_is_named_but_a_loose_cap_is_not():
     free, capped = (
-        minimize(zero, square, 1.0, prox=onto_range, args=(-c, c)) for c in (np.inf, 1e15)
+        minimize(zero, square, 1.0, prox=onto_range, args=(-c, c)) for c in (np.inf, 2.0**150)
     )
     assert (free.status, free.value) == (int(dc.Status.UNBOUNDED), -np.inf)
-    assert (capped.status, capped.value) == (int(dc.Status.CONVERGED), -1e30)
+    assert (capped.status, capped.value) == (int(dc.Status.CONVERGED), -(2.0**300))

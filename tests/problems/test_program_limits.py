@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import dcprox_jax as dc
 from benchmarks.accuracy import program_checks as checks
+from dcprox_jax._form.form import expand
 from dcprox_jax.program import (
     Interval,
     Limit,
@@ -147,6 +148,28 @@ def test_a_limit_that_is_not_convex_is_called_infeasible_only_if_proven():
     assert found.value == pytest.approx(-2, abs=1e-7)
     assert solve(np.log(2), 3).status == int(dc.Status.NO_FEASIBLE_POINT)
     assert solve(10, 5).status == int(dc.Status.INFEASIBLE)
+
+
+def test_a_far_rate_floor_is_not_unbounded_in_single_precision():
+    h = np.array([[-0.22943625, -0.86353528], [1.4277193e-4, -2.7460519e-5]])
+    h = h + 1j * np.array([[0.48217195, 0.12413255], [-3.5698479e-4, -1.0663820e-4]])
+    floor = Limit([LogDet(1, {"X": h.astype(np.complex64)})], at_least=np.float32(40 * np.log(2)))
+    found = dc.solve(LogDetProgram([Linear("X", np.float32(I2))], [Variable("X", 2), floor]))
+    gains = np.linalg.svd(h, compute_uv=False) ** 2
+    assert found.value.dtype == np.float32
+    assert int(found.status) in (dc.Status.CONVERGED, dc.Status.STALLED)
+    least = 2 * 2**20 / np.prod(gains) ** 0.5 - np.sum(1 / gains)  # by water-filling
+    assert found.value == pytest.approx(least, rel=1e-3)
+
+
+def test_a_steep_gradient_is_a_pole_only_if_the_concave_terms_outweigh_the_convex():
+    def is_unbounded(weight):
+        terms = [LogDet(1, {"X": None}, 0 * I2), LogDet(-weight, {"X": H}, 0 * I2)]
+        program = LogDetProgram(terms, [Interval("X", I2)])
+        point = (jnp.stack([np.diag([1e-15, 0.6]), np.diag([1, 0.8])])[None],)
+        return program._is_unbounded(expand(program._whiten()[0], point))
+
+    assert jax.jit(jax.vmap(is_unbounded))(np.array([0.9, 1, 1.1])).tolist() == [True, False, False]
 
 
 def test_what_cannot_be_solved_is_refused_before_compiling(compilations):

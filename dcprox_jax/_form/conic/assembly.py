@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._linalg import NOTHING, adjoint, eye, matmul, signed_root, take
 from .blocks import Blocks
-from .form import Conic
+from .form import Conic, Known
 
 
 class _Rows(NamedTuple):
@@ -120,7 +120,7 @@ class Assembly:
             matmul(jnp.asarray(vectors), sides),
         )
 
-    def finish(self, offset: Array, is_bounded: bool) -> Conic:
+    def finish(self, offset: Array, known: Known) -> Conic:
         side, dtype, nobody = self.blocks.side, self.blocks.dtype, np.array([NOTHING])
         if not self._terms:
             one, zero = jnp.ones((1, 1), dtype), jnp.zeros((1, 1, side), dtype)
@@ -145,7 +145,7 @@ class Assembly:
         return Conic(
             self.blocks,
             self.slack_blocks,
-            is_bounded,
+            known,
             jnp.concatenate(maps),
             jnp.concatenate(bases),
             _table(self._terms, self._count),

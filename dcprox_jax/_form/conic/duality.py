@@ -1,4 +1,4 @@
-"""What multipliers prove about a conic form: a bound on its minimum, or that it has no point."""
+"""Lagrange duality for a conic form: a lower bound on its minimum, and its multipliers."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,25 +8,28 @@ from .form import Local, apply, combine, with_objective
 from .geometry import Frame, Geometry
 
 
-def dual_bound(
-    geometry: Geometry, local: Local, frame: Frame, multipliers: Array, weight: Array
-) -> Array:
-    """A lower bound on `weight` times the objective, without its offset, or −inf.
+def lagrangian_intercept(local: Local, weights: Array) -> tuple[Array, Array]:
+    """The value at Z = 0 of the tangent to Σ weightₗ · (cₗ − endₗ), less its rounding error.
 
-    So with a weight of zero, a positive bound proves that no point is feasible. A convex Lagrangian
-    lies above its tangent plane, and on Z ⪰ 0 that is least at zero if the gradient is positive
-    semidefinite. The frame gives coordinates in which to test that.
+    `weights` is (functions,). Those that would make a function not convex are set to zero, so that
+    the sum lies above its tangent. Returns the weights that were used, and the value.
+    """
+    form = local.form
+    weights = jnp.where(form.is_convex(weights), weights, 0)
+    ends = with_objective(jnp.where(weights[1:] != 0, form.end(weights[1:] > 0), 0), 0)
+    intercepts = local.values - local.linear - apply(form.weights, local.gains)
+    errors = local.value_errors + epsilon(ends) * jnp.abs(ends)
+    return weights, jnp.sum(weights * (intercepts - ends) - 4 * jnp.abs(weights) * errors)
+
+
+def dual_bound(geometry: Geometry, local: Local, frame: Frame, multipliers: Array) -> Array:
+    """A lower bound on the objective, without its offset, or −inf.
+
+    A convex Lagrangian lies above its tangent b + ⟨G, Z⟩, which on Z ⪰ 0 is at least b if G ⪰ 0.
+    That is tested on UᴴGU, where U is the point's factor.
     """
     form, blocks = local.form, local.form.blocks
-    weights = with_objective(multipliers, weight)
-    is_convex = form.is_convex(weights)
-    weights = jnp.where(is_convex, weights, 0)
-    ends = form.end(weights[1:] > 0)
-    ends = with_objective(jnp.where(weights[1:] != 0, ends, 0), 0)
-    intercepts = local.values - local.linear - apply(form.weights, local.gains)
-    bound = jnp.sum(weights * (intercepts - ends))
-    bound -= 4 * jnp.sum(jnp.abs(weights) * (local.value_errors + epsilon(ends) * jnp.abs(ends)))
-
+    weights, bound = lagrangian_intercept(local, with_objective(multipliers))
     both = combine(jnp.stack([weights, geometry.ceilings]), form.coefficients)
     gradient, ceiling = form.summed(
         both, *(matmul(a, frame.factor) for a in (local.whitened, form.vectors))
@@ -40,7 +43,7 @@ def dual_bound(
     repair *= jnp.sum(geometry.ceilings != 0)
     is_semidefinite = least >= -8 * jnp.sum(jnp.abs(weights) * local.gradient_errors)
     bound -= jnp.where(is_semidefinite, 0, repair)
-    return jnp.where(is_convex[0] & ~jnp.isnan(bound), bound, -jnp.inf)
+    return jnp.where((weights[0] > 0) & ~jnp.isnan(bound), bound, -jnp.inf)
 
 
 def multipliers_at(geometry: Geometry, local: Local, multipliers: Array) -> tuple[Array, Array]:

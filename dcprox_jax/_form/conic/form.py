@@ -45,6 +45,14 @@ def with_objective(multipliers: Array, weight: Array | float = 1) -> Array:
     return jnp.concatenate([jnp.full(1, weight, multipliers.dtype), multipliers])
 
 
+class Known(NamedTuple):
+    """What a program's structure guarantees, whatever its data. Checks of these are not compiled."""
+
+    is_bounded: bool  # every variable is under a cap or a budget
+    is_feasible: bool  # each is under exactly one, and there is no other limit
+    has_no_poles: bool  # every log-determinant in the objective has the identity for its base
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Conic:
@@ -56,7 +64,7 @@ class Conic:
 
     blocks: Blocks = dataclasses.field(metadata={"static": True})
     slack_blocks: int = dataclasses.field(metadata={"static": True})
-    is_bounded: bool = dataclasses.field(metadata={"static": True})  # whatever the data
+    known: Known = dataclasses.field(metadata={"static": True})
     maps: Array  # A: (terms, rows, side)
     bases: Array  # B: (terms, rows, rows)
     weights: Array  # (functions, terms)
@@ -85,9 +93,13 @@ class Conic:
         return jnp.all(weights[..., None] * self.weights <= 0, axis=-1)
 
     @property
-    def is_convex_program(self) -> Array:
+    def has_convex_limits(self) -> Array:
         sides = jnp.where(jnp.isfinite(self.ends), SIDES, 0)
-        return jnp.all(self.is_convex(jnp.pad(sides, ((0, 0), (1, 0)), constant_values=1)))
+        return jnp.all(sides[..., None] * self.weights[1:] <= 0)
+
+    @property
+    def is_convex_program(self) -> Array:
+        return self.has_convex_limits & jnp.all(self.weights[0] <= 0)
 
     def summed(self, coefficients: Array, maps: Array, vectors: Array) -> Array:
         """The diagonal blocks of Σ coefficient · RᴴR, over these maps R and then these vectors."""

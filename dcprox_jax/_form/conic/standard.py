@@ -10,7 +10,7 @@ from ..sets import Budget, Partition, Point
 from ..wiring import Wiring
 from .assembly import Assembly
 from .blocks import Blocks
-from .form import Conic
+from .form import Conic, Known
 
 
 class Standard:
@@ -52,7 +52,9 @@ class Standard:
             sets, _, n = form.shapes[i]
             identities = jnp.broadcast_to(jnp.eye(n, dtype=blocks.dtype), (sets, n, n))
             parts.matrix_limits(self._tables[i], identities, identities)
-        return parts.finish(form.offset, is_bounded=True)
+        return parts.finish(
+            form.offset, Known(is_bounded=True, is_feasible=True, has_no_poles=False)
+        )
 
     def matrix(self, point: Point) -> Array:
         return self._blocks.assemble(

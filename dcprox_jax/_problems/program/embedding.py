@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._form.conic.assembly import Assembly
 from ..._form.conic.blocks import Blocks, unknowns
+from ..._form.conic.form import Known
 from ..._form.conic.geometry import ratio
 from ..._form.problem import ConicShape
 from ..._form.wiring import Wiring
@@ -88,7 +89,12 @@ class ProgramEmbedding:
         self._add_terms(parts)
         self._add_budgets(parts)
         self._add_caps(parts)
-        self.form = parts.finish(constants[0], is_bounded=set(layout.limited) == set(order))
+        known = Known(
+            is_bounded=set(layout.limited) == set(order),
+            is_feasible=layout.is_product,
+            has_no_poles=layout.has_no_poles,
+        )
+        self.form = parts.finish(constants[0], known)
 
     def _blocks_of(self, names: Any) -> np.ndarray:
         return np.vectorize(self._block.__getitem__)(names)

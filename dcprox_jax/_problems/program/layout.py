@@ -38,6 +38,7 @@ class Term(NamedTuple):
     names: tuple[str, ...]
     rows: int
     function: int  # 0 for the objective, or the number of its `Limit`
+    has_base: bool  # whether one was given, which may be singular
 
 
 class Price(NamedTuple):
@@ -87,6 +88,11 @@ class Layout:
     def is_product(self) -> bool:
         """Whether the feasible set is a product of caps and budgets, as in the standard form."""
         return sorted(self.limited) == sorted(self.sizes) and not self.of_kind("limit")
+
+    @property
+    def has_no_poles(self) -> bool:
+        """Whether every matrix inside a log-determinant of the objective is at least I."""
+        return not any(term.has_base and term.function == 0 for term in self.logdets)
 
     @functools.cached_property
     def lowers(self) -> dict[str, str]:

@@ -13,7 +13,9 @@ from jax import Array
 from ..._form import kkt
 from ..._form.arguments import SEMIDEFINITE
 from ..._form.checked import Argument, Check
-from ..._form.form import Expansion, Form, Terms
+from ..._form.conic.certificates import nullities, weighted_count
+from ..._form.conic.geometry import ratio
+from ..._form.form import Expansion, Form, Terms, seen_factors
 from ..._form.problem import STARTS_IF_NOT_CONVEX, ConicShape, Embedding, Place, Problem, Roots
 from ..._form.sets import Point
 from ..._form.wiring import Maps
@@ -22,18 +24,25 @@ from ..._linalg import (
     Root,
     add_up,
     adjoint,
+    beside,
     congruence,
     diagonal_matrix,
+    eigh,
     epsilon,
+    eye,
+    gram,
     grouped,
     hermitian,
+    in_a_row,
     is_definite,
     matmul,
     namespace,
     semidefinite_root,
+    squared_norm,
     take,
     whitener,
 )
+from ..._runtime import loop
 from ..._runtime.tracing import standard_settings
 from .declarations import Constraint, Linear, LogDet
 from .embedding import ProgramEmbedding, conic_shape
@@ -44,6 +53,33 @@ from .reading import read
 def _unit_trace(a: Any) -> Any:
     trace = namespace(a).linalg.trace(a).real[..., None, None]
     return a / namespace(a).where(trace > 0, trace, 1)
+
+
+def _has_pole(local: Expansion) -> Array:
+    """Whether the objective falls without end towards Z₀, as in `certificates.is_pole`.
+
+    Z₀ is zero, or the point less its tiny eigenvalues. Both are feasible under caps and budgets.
+    """
+    spectra = [eigh(gram(jnp.nan_to_num(u))) for u in local.point]
+    identities = tuple(jnp.broadcast_to(eye(u), u.shape) for u in local.point)
+
+    def order(threshold: Array) -> Array:
+        ranges = tuple(jnp.where(values[..., None, :] > threshold, v, 0) for values, v in spectra)
+        counts = []
+        for terms in local.form.terms:
+            maps, images = [], []
+            for a in terms.maps:
+                whole = seen_factors(a, identities)
+                scales = jnp.sqrt(ratio(1, squared_norm(whole, (2, 3))))[..., None, None]
+                maps.append(in_a_row(scales * whole))
+                images.append(in_a_row(scales * seen_factors(a, ranges)))
+            bases = jnp.broadcast_to(terms.base, (len(terms.weight), *terms.base.shape[-2:]))
+            counts.append(nullities(bases, beside(maps), beside(images)))
+        weights = jnp.concatenate([terms.weight for terms in local.form.terms])
+        return weighted_count(weights, jnp.concatenate(counts))
+
+    thresholds = jnp.array([jnp.inf, epsilon(local.value) ** 0.5], local.value.dtype)
+    return jnp.any(jax.lax.map(order, thresholds) > 0)
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -256,13 +292,14 @@ class LogDetProgram(Problem):
     def _lower_bound(self, local: Expansion) -> Array:
         return jnp.where(self._has_one_minimum(), local.value - kkt.linear_gap(local), -jnp.inf)
 
-    def _is_unbounded(self, local: Expansion) -> Array:
-        """Whether a concave term's matrix is singular to rounding, where its base is too."""
-        found = jnp.bool_(False)
-        for terms, (weight, gain) in zip(local.form.terms, local.gains(), strict=True):
-            is_singular = jnp.any(jnp.all(terms.base == 0, axis=-2), axis=-1)
-            found |= jnp.any((weight > 0) & is_singular & ~(gain < epsilon(gain) ** -1.25))
-        return found
+    def _is_unbounded(self, local: Expansion) -> Array | None:
+        if self.layout.has_no_poles:
+            return None
+        # A descent towards a pole leaves a concave term with a gradient beyond all rounding.
+        is_steep = jnp.bool_(False)
+        for weight, gain in local.gains():
+            is_steep |= jnp.any((weight > 0) & ~(gain < epsilon(gain) ** -1.25))
+        return loop.only_if(is_steep, lambda _: is_steep & _has_pole(local), jnp.bool_(False))
 
     def _start(self, form: Form, index: Array | None) -> Point:
         """The centre, then random points whose blocks differ widely in size."""

@@ -174,7 +174,7 @@ def read(
         if isinstance(term, LogDet):
             kinds |= _complete_logdet(label, tuple(term.maps), sizes, arrays, dtype)
             rows = arrays[f"{label}.base"].shape[-1]
-            logdets.append(Term(label, tuple(term.maps), rows, function))
+            logdets.append(Term(label, tuple(term.maps), rows, function, term.base is not None))
         else:
             matrix, n = f"{label}.matrix", _size_of(label, term.name, sizes)
             require_shape(matrix, arrays[matrix], (n, n), f"to match {term.name!r}")

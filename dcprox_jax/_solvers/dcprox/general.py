@@ -10,13 +10,15 @@ from jax import Array
 from optax.tree_utils import tree_add_scale, tree_scale, tree_sub, tree_zeros_like
 
 from ..._linalg import epsilon, inner
+from ..._runtime import loop
 from ..method import PROBE_DISTANCE
 from .dca import Probes
-from .saddle import Linearisation, Mirrored, Model, Saddle, Side
+from .saddle import Linearisation, Mirrored, Model, Prox, Saddle
 
 _LONG_STEPS, _LONGER = 7, 1e3  # each this many times the last
 _HIDDEN = 100  # the factor by which a long step's residual must exceed the natural one's to count
 _PROJECTIONS = 200
+_POINTS_ON_RAY = 8
 
 
 class Functions(NamedTuple):
@@ -105,6 +107,28 @@ class General(NamedTuple):
         residuals = jax.lax.map(residual, lengths)
         return jnp.where(residuals > 0, residuals, 0), lengths
 
+    def _falls_along_ray(self, x: Any, value: Array) -> Array:
+        """Whether the ray through x stays in both sets, with g − h falling, until numbers overflow.
+
+        Functions that can only be evaluated allow no stronger evidence of unboundedness. Entries
+        of x that are negligible beside its norm are held fixed.
+        """
+        size, small = _norm(x), epsilon(value) ** 0.5
+        longest = jnp.maximum(0.01 * jnp.finfo(size.dtype).max ** 0.5 / size, 2)
+
+        def value_at(stretch: Array) -> Array:
+            far = jax.tree.map(
+                lambda a: jnp.where(jnp.abs(a) > small * size, stretch.astype(a.dtype) * a, a), x
+            )
+            inside = self._nearest(self._project(far))
+            g, h = (jnp.asarray(f(inside, *self.args), size.dtype) for f in self.functions[:2])
+            return jnp.where(_norm(tree_sub(far, inside)) <= 0.1 * _norm(far), g - h, jnp.inf)
+
+        shares = jnp.arange(1, _POINTS_ON_RAY + 1, dtype=size.dtype) / _POINTS_ON_RAY
+        values = jnp.append(value, jax.lax.map(value_at, longest**shares))
+        has_overflowed = jnp.isnan(values) | jnp.isneginf(values)
+        return jnp.all((values[1:] < values[:-1]) | has_overflowed[1:]) & ~jnp.isnan(values[1])
+
     def linearise(self, x: Any, v: Any) -> Linearisation:
         tangent, size = self._tangent(x), self._size(x)
         g, h = (jnp.asarray(f(x, *self.args), size.dtype) for f in self.functions[:2])
@@ -125,9 +149,10 @@ class General(NamedTuple):
         residual = jnp.maximum(residual, jnp.max(residuals) / jnp.where(is_hidden, 1, _HIDDEN))
         error = residual * size / jnp.sqrt(jnp.where(is_hidden, step, size / force))
 
-        # So far out, the rest of the data is lost in rounding, and the next steps would overflow.
         is_far = size * epsilon(size) ** 2 > _or_one(_norm(self.init))
-        value = jnp.where(is_far & (residual > epsilon(size) ** 0.25), -jnp.inf, g - h)
+        is_far &= residual > epsilon(size) ** 0.25
+        falls = loop.only_if(is_far, lambda _: self._falls_along_ray(x, g - h), jnp.bool_(False))
+        value = jnp.where(falls, -jnp.inf, g - h)
         is_outside = _norm(tree_sub(x, self._project(x))) > epsilon(size) ** 0.5 * _norm(x)
         value = jnp.where(jnp.isneginf(value) & is_outside, jnp.nan, value)
         rounding_error = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
@@ -135,21 +160,28 @@ class General(NamedTuple):
         return Linearisation(value, rounding_error, tangent, residual, scale, error, step)
 
     def separation(self, x: Any) -> tuple[Array, Array]:
-        """Whether alternating projections from x fail to reach both sets, and prove that they must.
+        """Whether alternating projections from x leave a gap between the sets, and come to rest.
 
-        They come no farther from any common point. So if a round moves x by δ while the sets are a
-        gap apart, no common point is within about gap²/δ.
+        If a round moves x by δ while the sets are a gap apart, their supporting planes meet about
+        gap²/δ farther along the move, and no common point is nearer. The projections are run again
+        from there, so that sets which meet at a narrow angle do not pass for disjoint.
         """
+        eps = epsilon(self._size(x))
 
         def round_trip(_: int, x: Any) -> Any:
             return self._nearest(self._project(x))
 
-        x = jax.lax.fori_loop(0, _PROJECTIONS, round_trip, x)
-        gap, move = (
-            _norm(tree_sub(x, y)) / self._size(x) for y in (self._project(x), round_trip(0, x))
-        )
-        is_apart = gap > epsilon(gap) ** 0.4
-        return is_apart, is_apart & (gap**2 * epsilon(gap) ** 0.25 > move)
+        def settle(x: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
+            x = jax.lax.fori_loop(0, _PROJECTIONS, round_trip, x)
+            change, size = tree_sub(round_trip(0, x), x), self._size(x)
+            gap, move = _norm(tree_sub(x, self._project(x))), _norm(change)
+            jump = jnp.where(move > 16 * eps * size, (gap / move) ** 2, 0)
+            return tree_add_scale(x, jump, change), (gap, move, size)
+
+        _, (gaps, moves, sizes) = jax.lax.scan(settle, x, length=2)
+        gap, move = gaps[0] / sizes[0], moves[0] / sizes[0]
+        is_apart = gap > eps**0.4
+        return is_apart, is_apart & (gap**2 * eps**0.25 > move) & (gaps[1] > gaps[0] / 2)
 
     def subproblem(self, local: Linearisation, _: Any) -> Saddle:
         scale: Any = local.step
@@ -164,8 +196,8 @@ class General(NamedTuple):
             return Mirrored(tree_scale(1 / scale, outside), outside), None
 
         return Saddle(
-            Side(lambda u: tree_scale(1 / scale, u), primal),
-            Side(lambda v: tree_scale(scale, v), dual),
+            Prox(lambda u: tree_scale(1 / scale, u), primal),
+            Prox(lambda v: tree_scale(scale, v), dual),
             lambda u: u,
             lambda v: v,
         )

@@ -24,7 +24,7 @@ from ..._linalg import (
     whitener,
 )
 from . import proximal
-from .saddle import Linearisation, Mirrored, Model, Saddle, Side, joined
+from .saddle import Linearisation, Mirrored, Model, Prox, Saddle, separable
 from .splitting import GAIN_FLOOR
 
 
@@ -51,14 +51,14 @@ def _block(geometry: Geometry) -> proximal.Block:
     return proximal.Block(weight, gram(adjoint(inverse)))
 
 
-def _box_dual(ends: Array, metric: Array) -> Side:
+def _box_dual(ends: Array, metric: Array) -> Prox:
     """The dual of lower ≤ y ≤ upper, with the squared norm Σ metric · v²."""
 
     def step(y: Array, size: Array) -> tuple[Mirrored, None]:
         outside = y - size * jnp.clip(y / size, *ends)
         return Mirrored(outside / metric, outside), None
 
-    return Side(lambda v: metric * v, step)
+    return Prox(lambda v: metric * v, step)
 
 
 def split_limits(geometry: Geometry, bregman: bool) -> Model:
@@ -94,9 +94,9 @@ def split_limits(geometry: Geometry, bregman: bool) -> Model:
         metric = jnp.sum(matmul(prices, overlaps) * prices, axis=1)
         duals = [_box_dual(form.ends, 1 / ratio(1, metric, 1))]
         if bregman:
-            return Saddle(proximal.bregman_above_zero(block), joined(duals), forward, backward)
+            return Saddle(proximal.bregman_above_zero(block), separable(duals), forward, backward)
         duals.append(proximal.cone_dual(reach))
-        return Saddle(proximal.euclidean(block, near), joined(duals), forward, backward)
+        return Saddle(proximal.euclidean(block, near), separable(duals), forward, backward)
 
     def recover(u: Array, _: Any, dual: list[Array]) -> Array:
         values, axes = form.blocks.eigh(u if bregman else gram(dual[1]))

@@ -39,7 +39,7 @@ class _Search(NamedTuple):
 
 def _rank(found: Arrival, tol: Array) -> Array:
     is_solved = (found.end == End.ARRIVED) & (found.residual <= tol)
-    return jnp.where(found.end == End.DIVERGED, 2 * found.end, found.end + is_solved)
+    return jnp.where(found.end >= End.UNBOUNDED, 2 * found.end, found.end + is_solved)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ class InteriorPoint(ConicMethod):
 
         def running(state: _Search) -> Array:
             spare = jnp.where((starts > 0) & (state.best.end == End.STUCK), _SPARE_STARTS, 0)
-            is_open = (state.tried < starts + spare) & (state.best.end != End.DIVERGED)
+            is_open = (state.tried < starts + spare) & (state.best.end < End.UNBOUNDED)
             return is_open & (state.progress.steps < max_steps)
 
         state = _Search(Arrival.unseen(geometry), jnp.int32(0), progress)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._form.conic import certificates
 from ..._form.conic.barrier import Elastic
 from ..._form.conic.form import Local, combine, with_objective
 from ..._form.conic.geometry import Frame, Geometry, ratio
 from ..._linalg import epsilon, select, squared_norm
 from ..._runtime import loop
 from ..method import Arrival, End, History, Progress
-from .schedule import ROUNDING_MARGIN, Measures, Schedule, enclosed
+from .schedule import ROUNDING_MARGIN, Decision, Measures, Schedule, enclosed, is_enclosure
 from .step import LEAST_DUAL, Iterate, Model, aligned
 
 _MAX_STEPS = 250
@@ -70,17 +71,48 @@ def _judge(local: Local, here: Measures, multipliers: Array) -> tuple[Array, Arr
     return local.values[0], jnp.maximum(gap, jnp.max(here.violations / here.spans)), scale
 
 
+def _certified(
+    geometry: Geometry, model: Model, decision: Decision, multipliers: Array, is_near_pole: Array
+) -> Array:
+    """`End.INFEASIBLE` or `End.UNBOUNDED` if the iterate gives a certificate, or `End.NOT_YET`."""
+    local, factor, known = model.local, model.iterate.frame.factor, geometry.form.known
+    is_far = decision.widens & (model.schedule.radius > 1 / epsilon(factor))
+    is_far &= model.schedule.was_feasible & ~decision.is_violating
+
+    def check(_: Array) -> Array:
+        is_infeasible = is_unbounded = jnp.bool_(False)
+        if not known.is_feasible:
+            ray = jnp.where(is_enclosure(local.form), 0, multipliers)
+            is_infeasible = certificates.is_dual_ray(geometry, local, factor, ray)
+        if not known.is_bounded:
+            is_unbounded |= is_far & certificates.is_recession_direction(geometry, factor)
+        if not known.has_no_poles:
+            without = local._replace(form=geometry.form)  # whose enclosure has no ends
+            is_unbounded |= is_near_pole & certificates.is_pole(geometry, without, factor)
+        return End.first_of(INFEASIBLE=is_infeasible, UNBOUNDED=is_unbounded)
+
+    is_due = decision.is_violating & (decision.raises | decision.widens | decision.is_final)
+    return loop.only_if(is_due | is_far | is_near_pole, check, End.first_of())
+
+
 def follow(
-    geometry: Geometry, start: Frame, share: Array, tol: Array, progress: Progress, until: Array
+    geometry: Geometry,
+    start: Frame,
+    share: Array,
+    tol: Array,
+    progress: Progress,
+    until: Array,
+    certifies: bool = True,
 ) -> tuple[Arrival, Progress]:
     """Begin with a barrier that is `share` of the objective. Takes no step past `until`."""
-    whole, steepest = enclosed(geometry), _steepest(geometry)
+    bounded = enclosed(geometry)
+    whole, steepest = bounded.form, _steepest(geometry) * epsilon(tol) ** (0.5 * certifies)
     until = jnp.minimum(until, progress.steps + _MAX_STEPS)
 
     def step(old: _State) -> _State:
         form, is_first = old.schedule.applied(whole), old.schedule.weight == 0
         (frame, duals, y), local, amounts = aligned(form, old.iterate, old.schedule.weight)
-        here = Measures.at(geometry, local, y)
+        here = Measures.at(geometry, local, frame.factor, y)
         schedule = old.schedule.suited(form, here, share)
         mu, rho = schedule[:2]
         force = jnp.clip(Elastic.at(local, rho, mu).force, -_FIRST_FORCE, _FIRST_FORCE)
@@ -89,7 +121,9 @@ def follow(
         model = Model.at(geometry, iterate, local, amounts, schedule, running(old))
 
         is_centred = model.decrement <= _CENTRED
-        decision = schedule.decide(form, here, iterate.multipliers, is_centred, tol)
+        is_singular = jnp.any((form.weights[0] > 0) & (local.steepness > steepest))
+        is_singular &= running(old) & (not form.known.has_no_poles)
+        decision = schedule.decide(form, here, iterate.multipliers, is_centred, is_singular, tol)
         move, multipliers = model.direction(decision.fall)
         is_kept = is_first | is_centred | old.anchor.is_beaten(model)
         reach = jnp.where(is_kept & (old.anchor.trials == 1), 2, 1) * old.anchor.reach
@@ -112,15 +146,17 @@ def follow(
             decision.is_final, old.polished + 1, jnp.where(is_centred, 0, old.polished)
         )
         is_done = (model.decrement <= _TIGHTLY_CENTRED) | (polished >= _MOST_POLISHING_STEPS)
-        is_singular = jnp.any((form.weights[0] > 0) & (local.steepness > steepest))
-        has_escaped = decision.widens & (schedule.radius > 1 / epsilon(tol))
+        has_escaped = decision.widens & (schedule.radius > epsilon(tol) ** -2)
         is_stuck = (old.progress.steps >= until) | (anchor.reach < _LEAST_REACH) | has_escaped
+        is_finished = decision.is_final & is_done
         end = End.first_of(
-            DIVERGED=(is_singular | has_escaped) & ~decision.is_violating & is_sound,
-            VIOLATING=decision.is_final & is_done & decision.is_violating,
-            ARRIVED=decision.is_final & is_done,
-            STUCK=is_stuck | (is_first & ~is_sound),
+            VIOLATING=is_finished & decision.is_violating & ~form.has_convex_limits,
+            ARRIVED=is_finished & ~decision.is_violating,
+            STUCK=is_finished | is_stuck | (is_first & ~is_sound) | (is_singular & (not certifies)),
         )
+        if certifies:
+            verdict = _certified(bounded, model, decision, multipliers, is_singular)
+            end = jnp.where(is_sound, jnp.maximum(end, verdict), end)
         is_over = end != End.NOT_YET
 
         value, residual, scale = _judge(local, here, multipliers)
@@ -154,6 +190,6 @@ def follow(
     )
     state = _State(iterate, anchor, schedule, none, judged, end, progress)
     state = loop.run(running, step, state, entries=whole.blocks.unknowns, cpu_tile=_CPU_TILE)
-    own, (frame, _, y) = slice(0 if whole.is_bounded else 1, None), state.iterate
+    own, (frame, _, y) = slice(0 if whole.known.is_bounded else 1, None), state.iterate
     mu, rho = state.schedule[:2]
     return Arrival(frame, y[own], rho[own], mu, *state.judged, state.end), state.progress

@@ -11,7 +11,7 @@ from ..._form.conic.standard import Standard
 from ..._form.problem import Problem
 from ..._form.sets import Point
 from ..._runtime import loop
-from ..method import End, Outcome, Progress, Task
+from ..method import Candidate, End, Progress, Task
 from .path import follow
 from .starts import start_at
 
@@ -41,20 +41,21 @@ def is_affordable(problem: Problem) -> bool:
 
 def rescue(
     task: Task, near: Point, progress: Progress, wanted: Array, afresh: Array
-) -> tuple[Outcome, Progress]:
+) -> tuple[Candidate, Progress]:
     """Follow the central path, `afresh` or from `near`. Takes no step unless `wanted`."""
 
-    def attempt(state: tuple[Outcome, Progress]) -> tuple[Outcome, Progress]:
+    def attempt(state: tuple[Candidate, Progress]) -> tuple[Candidate, Progress]:
         standard, progress = Standard(task.form, near[0].dtype), state[1]
         geometry = survey(standard.conic())
         start = start_at(geometry, None, standard.matrix(near), ~afresh)
         until = jnp.where(wanted, jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps), 0)
-        found, progress = follow(geometry, *start, _TOLERANCE_SHARE * task.tol, progress, until)
+        tol = _TOLERANCE_SHARE * task.tol
+        found, progress = follow(geometry, *start, tol, progress, until, certifies=False)
         residual = jnp.where(found.end == End.ARRIVED, found.residual, jnp.inf)
         point = standard.point(found.frame.factor)
-        return Outcome(point, found.value, residual, found.scale), progress
+        return Candidate(point, found.value, residual, found.scale), progress
 
     count, term_entries = _dense_size(task.problem)
     bytes_each = _COPIES * task.tol.dtype.itemsize * count * (count + term_entries)
-    skipped = Outcome.unseen(near, task.tol), progress
+    skipped = Candidate.unevaluated(near, task.tol), progress
     return loop.only_where(wanted, attempt, skipped, bytes_each=bytes_each)
