@@ -13,7 +13,7 @@ import numpy as np
 from .. import CommonBroadcast, PrivateBroadcast, __version__, downlink_capacity, solve_batch
 
 _POWER, _LAM, _ALPHA, _BETA = 10.0, 1.5, 0.9, 0.6
-_CALLS = 10  # a program that is called often is compiled again with optimisation, within these
+_CALLS = 10  # enough for the library to recompile, with optimisation, a call that is repeated
 _ALLOWED_ERROR = {"complex128": 1e-6, "complex64": 2e-3}
 
 

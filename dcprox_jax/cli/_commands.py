@@ -28,7 +28,7 @@ class Command(NamedTuple):
     settings: tuple[str, ...]
     title: str
     description: str
-    summary: Callable[[_summary.Outcome], _summary.Rows] = _summary.of_rates
+    summary: Callable[[_summary.Report], _summary.Rows] = _summary.of_rates
     value: Callable[[Any], Any] = lambda result: result.rate
     batch_function: str | None = None
     has_costly_bound: bool = False

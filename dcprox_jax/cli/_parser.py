@@ -23,8 +23,8 @@ A channel H is receive x transmit, in y = Hx + z. One array or cell array H may
 hold all the users. Names match in any letter case.
 """
 _REPLACING = """\
-A flag replaces the variable in FILE. Powers given here hold together, and replace
-all the powers in FILE. A list in place of one number, such as 1.5,2,3, makes a batch."""
+A flag replaces the variable in FILE. Powers given here hold together, and
+replace all the powers in FILE. A list in place of a number makes a batch."""
 _EXIT_STATUS = """
 exit status:
   0  every instance converged

@@ -120,7 +120,7 @@ def run(command: Command, options: Namespace) -> bool:
         files.save_result(options.out, result, source=options.file, power=power, upper_bound=bound)
     if picture is not None:
         _picture.draw(picture, command, options, result, bound)
-    show(command.summary(_summary.Outcome(result, inputs.users, _is_real(options, inputs), bound)))
+    show(command.summary(_summary.Report(result, inputs.users, _is_real(options, inputs), bound)))
     if options.power_db is not None:
         show(_summary.of_sweep(command.value(result), options.power_db))
     show(("wrote", path) for path in (options.out, options.plot) if path is not None)

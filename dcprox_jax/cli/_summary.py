@@ -26,7 +26,7 @@ _REMEDIES = {
 }
 
 
-class Outcome(NamedTuple):
+class Report(NamedTuple):
     result: Any
     users: Sequence[int]  # their numbers in the file
     is_real: bool  # whether rates carry the factor ½ of real signals
@@ -70,11 +70,11 @@ def of_inputs(title: str, inputs: Inputs, is_inferred: bool) -> Rows:
     yield from inputs.description
 
 
-def _of_status(outcome: Outcome) -> Rows:
-    status = np.asarray(outcome.result.status)
+def _of_status(report: Report) -> Rows:
+    status = np.asarray(report.result.status)
     yield "converged", f"{np.sum(status == Status.CONVERGED):,} of {status.size:,}"
-    if unit := getattr(outcome.result, "unit", None):
-        signals = "real signals, with the factor 1/2" if outcome.is_real else "complex signals"
+    if unit := getattr(report.result, "unit", None):
+        signals = "real signals, with the factor 1/2" if report.is_real else "complex signals"
         yield "rates in", f"{unit} per channel use, for {signals}"
 
 
@@ -93,22 +93,22 @@ def of_sweep(values: Any, powers: np.ndarray) -> Rows:
         yield f"at {10 * np.log10(power):.6g} dB", _mean_and_range(at_power, 7)
 
 
-def of_solution(outcome: Outcome) -> Rows:
-    yield from _of_status(outcome)
-    yield "value", _mean_and_range(outcome.result.value)
-    yield "residual", _mean_and_range(outcome.result.residual, 2)
-    yield from _of_optimality(outcome.result.optimality, "lower_bound")
+def of_solution(report: Report) -> Rows:
+    yield from _of_status(report)
+    yield "value", _mean_and_range(report.result.value)
+    yield "residual", _mean_and_range(report.result.residual, 2)
+    yield from _of_optimality(report.result.optimality, "lower_bound")
 
 
 def sum_capacity(region: Region) -> np.ndarray:
     return np.asarray(region.rates).sum(axis=-1).max(axis=-1)
 
 
-def of_region(outcome: Outcome) -> Rows:
-    yield from _of_status(outcome)
-    for k, rates in enumerate(np.moveaxis(np.asarray(outcome.result.rates), -1, 0), 1):
+def of_region(report: Report) -> Rows:
+    yield from _of_status(report)
+    for k, rates in enumerate(np.moveaxis(np.asarray(report.result.rates), -1, 0), 1):
         yield f"max R{k}", _mean_and_range(rates.max(axis=-1), 7)
-    yield "max R1+R2", _mean_and_range(sum_capacity(outcome.result), 7)
+    yield "max R1+R2", _mean_and_range(sum_capacity(report.result), 7)
 
 
 def _of_users(result: Any, users: Sequence[int]) -> Rows:
@@ -121,16 +121,16 @@ def _of_users(result: Any, users: Sequence[int]) -> Rows:
         yield "order", f"users {order}; each suffers only from those after it"
 
 
-def of_rates(outcome: Outcome) -> Rows:
-    result = outcome.result
-    yield from _of_status(outcome)
+def of_rates(report: Report) -> Rows:
+    result = report.result
+    yield from _of_status(report)
     yield "rate", _mean_and_range(result.rate, 7)
     if "upper_bound" in vars(result):  # a stored field, as opposed to a property that solves
         yield "upper bound", _mean_and_range(result.upper_bound, 7)
-    elif outcome.bound is not None:
-        yield "upper bound", f"{_mean_and_range(outcome.bound, 7)}, the capacity"
+    elif report.bound is not None:
+        yield "upper bound", f"{_mean_and_range(report.bound, 7)}, the capacity"
     if hasattr(result, "rates"):
-        yield from _of_users(result, outcome.users)
+        yield from _of_users(result, report.users)
     yield from _of_optimality(result.optimality, "upper_bound")
 
 

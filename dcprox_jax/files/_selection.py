@@ -46,7 +46,7 @@ def _matlab_index(a: np.ndarray, subscripts: list[str]) -> Any:
         raise ReadError(f"the array is {dims(a.shape)}, so it takes {a.ndim} indices")
     a = a.reshape(a.shape + (1,) * (len(subscripts) - a.ndim))  # MATLAB drops these axes
     index = list(map(_matlab_subscript, subscripts, a.shape))
-    if a.dtype != object and sum(isinstance(i, slice) for i in index) < 2:  # keep a row a row
+    if a.dtype != object and sum(isinstance(i, slice) for i in index) < 2:  # a vector keeps 2 axes
         index[:2] = [i if isinstance(i, slice) else slice(i, i + 1) for i in index[:2]]
     return a[tuple(index)]
 
@@ -62,7 +62,7 @@ def _index(node: Node, mark: str, text: str, budget: MemoryBudget) -> Node:
     a: Any = node
     if isinstance(node, Entry):
         a = node.open(budget) if node.open else node.load(budget)
-        a = cell_array([node]) if isinstance(a, dict) else a  # a struct is its own first element
+        a = cell_array([node]) if isinstance(a, dict) else a  # in MATLAB, s(1) is s
     if mark == "{" and a.dtype != object:
         raise ReadError("it is not a cell array: index it as in H(:,:,1) or H[0]")
     subscripts = [part.strip() for part in text.split(",")]

@@ -21,7 +21,7 @@ _LEVELS_LISTED = 3  # fields further down are reached only by their full name
 
 @contextlib.contextmanager
 def reading(place: str) -> Iterator[None]:
-    """Put `place` before a refusal, and turn a parser's failure into one."""
+    """Put `place` before a `ReadError`, and report a parser's own failure as a damaged file."""
     try:
         yield
     except ReadError as error:

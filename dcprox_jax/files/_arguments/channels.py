@@ -232,7 +232,7 @@ class ChannelReader:
         return channels
 
     def protected(self, found: Labelled, like: Channels) -> Channels:
-        """Protected receivers, laid out like the users. One of them needs no axis of its own."""
+        """Protected receivers, with the axes of the users. A single one needs no user axis."""
         a, names = found.value, like.names
         reader = self._with_names(names, picked=None, user_antennas=None, is_pair=False)
         named = without(names or (), "...")

@@ -11,11 +11,12 @@ from .._wording import dims, flag
 from .catalogue import Catalogue, Labelled
 from .channels import ChannelReader, Channels
 from .hermitian import is_covariance, whitener, without_single_rounding
-from .layout import Argument, Axes, Batch, ShapeError, arrange
+from .layout import Argument, Batch, ShapeError, Sizes, arrange
 
 _TX = "the number of transmit antennas (a channel is receive × transmit)"
 _RX = "the number of receive antennas (a channel is receive × transmit)"
 _CARRIERS = "the number of carriers"
+_ONE_FOR_EACH_USER = ("weights", "user_power")
 
 
 def _channel_slots(reader: ChannelReader, prefix: str, channels: Channels) -> dict[str, Argument]:
@@ -44,7 +45,7 @@ def slots(
     """Every argument but the noise, with the axes that one instance of it has."""
     result = _channel_slots(reader, prefix, channels)
     users = (len(result),)
-    vectors: dict[str, Axes] = {"antenna_power": (_TX,)}
+    vectors: dict[str, Sizes] = {"antenna_power": (_TX,)}
     if "g" in others:
         protected = reader.protected(others["g"], channels)
         result |= _channel_slots(reader, "g", protected)
@@ -55,7 +56,7 @@ def slots(
                 f"{role} must be real, but {found.label} is complex: give {flag(role)}, or name "
                 f"another variable with --var {role}=NAME"
             )
-        if role in ("weights", "user_power"):
+        if role in _ONE_FOR_EACH_USER:
             result[role] = Argument(_of_picked(found, channels), users, is_repeatable=True)
         elif role in vectors:
             result[role] = Argument(found, vectors[role], is_repeatable=True)
@@ -73,7 +74,7 @@ def arranged(
 
 
 def check_power(file: Catalogue, found: Labelled, batch: Batch, users: int) -> None:
-    """P is as often a precoder, or a power for each user or antenna."""
+    """Warn if the variable P may be a precoder, or a power for each user or antenna."""
     label, a = found
     remedy = "name the total power with --var power=NAME, or give --power"
     if "power" in file.given or a.size == 1:

@@ -167,7 +167,7 @@ class Guesser:
         self.file.warnings.append(warning)
 
     def names_for_all_users(self, found: Labelled) -> Names:
-        """The format's usual order, where that is the only sound reading or a warning may do."""
+        """The format's usual order. If another is plausible too, there is a warning or an error."""
         a, is_matlab = found.value, self.file.is_matlab
         if a.size == 1 and a.dtype != object:
             raise ShapeError(f"{found.label} is one number: name the channels with --var h=NAME")

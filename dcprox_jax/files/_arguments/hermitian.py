@@ -20,7 +20,7 @@ def _spectra(a: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def without_single_rounding(a: np.ndarray) -> np.ndarray:
-    """Asymmetry and negativity that are rounding in single precision look like errors in double."""
+    """Remove the asymmetry and negative eigenvalues of float32 rounding, which float64 rejects."""
     values, vectors = _spectra(a, _SINGLE_ROUNDING)
     negative = (vectors * np.minimum(values, 0)[..., None, :]) @ _adjoint(vectors)
     is_rounding = values[..., 0] >= -_SINGLE_ROUNDING * values[..., -1]

@@ -12,7 +12,7 @@ from .._limits import MAX_DEPTH
 from .._wording import dims, listing
 from .catalogue import Catalogue, Labelled
 
-Axes = tuple[str | int, ...]  # a size, or the name of a size that several arguments share
+Sizes = tuple[str | int, ...]  # a size, or the name of a size that several arguments share
 
 
 class ShapeError(ValueError):
@@ -50,7 +50,7 @@ class Argument(NamedTuple):
     """An array from the file, with the shape that one instance of it must have."""
 
     found: Labelled
-    axes: Axes  # those of one instance
+    axes: Sizes  # those of one instance
     is_batch_first: bool = False  # its batch axes are known to come first
     is_repeatable: bool = False  # one number serves for every entry of a vector
 

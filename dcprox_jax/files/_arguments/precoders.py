@@ -18,7 +18,7 @@ def saved_in(path: str, max_bytes: float) -> Labelled:
 
 
 def _from_cells(found: Labelled, rank: int) -> np.ndarray:
-    """A matrix for each user, which serves on every carrier. Zeros even out the streams."""
+    """A tx × streams matrix for each user, used on every carrier, and padded with zero streams."""
     cells = found.value
     is_plain = cells.size and all(v.ndim == 2 and v.dtype != object for v in cells.flat)
     if not (is_vector(cells) and is_plain and len({len(v) for v in cells.flat}) == 1):

@@ -167,4 +167,5 @@ def rate_arguments(file: Catalogue, needs: Needs, limits: Sequence[str]) -> list
             f"{listing(file.variables.names)}): give --power or --power-db for a limit on total "
             "power, or name the variable with --var power=NAME"
         )
-    return roles + ["weights"] * ("weights" in needs.optional and file.has("weights"))
+    plain = [role for role in needs.optional if role not in ("interference", "init")]
+    return roles + list(filter(file.has, plain))

@@ -117,6 +117,7 @@ class Source:
             noise.require_none(file, self.noise)
         else:
             reader.guesser.check_values(channels.users)
+            # One array of all users, which has three axes or more, was checked as it was read.
             if self.axes is None and not self.user_antennas and len(channels.names or ()) < 3:
                 reader.guesser.check_matrices(channels.users, batch)
             if each := self._noise(reader, channels, batch):
@@ -132,9 +133,7 @@ class Source:
         each = noise.by_user(reader.file, found, channels, batch.shape, batch.was_last)
         is_shared = all(np.array_equal(one.value, each[0].value) for one in each)
         if reader.guesser.link == "uplink" and not is_shared:
-            raise ShapeError(
-                "the uplink has one receiver, so its noise is one number: give --noise"
-            )
+            raise ShapeError("the uplink has one receiver, so one noise variance: give --noise")
         return each
 
     def _brascamp_lieb(self, file: Catalogue, kind: str) -> Inputs:
@@ -152,12 +151,8 @@ class Source:
         return Inputs(kind, collect.cast(batch, self.dtype), found, file.unused(), file.warnings)
 
     def _roles(self, file: Catalogue, kind: str, needs: Needs, limits: Sequence[str]) -> _Roles:
-        if kind in LINKS:
-            channels = roles.many_users(file)
-        else:
-            channels = (roles.wiretap if kind == "wiretap" else roles.receivers)(
-                file, self.receivers
-            )
+        pair = roles.wiretap if kind == "wiretap" else roles.receivers
+        channels = roles.many_users(file) if kind in LINKS else pair(file, self.receivers)
         if kind in PROBLEMS:
             others = ["power" if file.is_explicit("power") else "cap", *PROBLEMS[kind]]
             if not file.has_anywhere(others[0]):
@@ -170,6 +165,7 @@ class Source:
         return _Roles(kind, channels, others)
 
     def _read(self, file: Catalogue, needs: Needs, limits: Sequence[str], sweep: Any) -> Inputs:
+        require_choice("kind", needs.kind, (*LINKS, "pair", "wiretap", "problem", *PROBLEMS))
         kind = roles.problem_kind(file) if needs.kind == "problem" else needs.kind
         if kind == "brascamp-lieb":
             return self._brascamp_lieb(file, kind)
@@ -177,9 +173,9 @@ class Source:
         budget = file.budget
         batch = collect.cast(collect.with_unit_noise(inputs.batch, budget), self.dtype)
         if sweep is not None:
-            batch = batch.swept("power", sweep.astype(self.dtype))
+            batch = batch.swept("power", np.asarray(sweep, self.dtype))
             budget.require_instances(batch.shape)
-            inputs.found["power"] = Labelled("--power-db", sweep)
+            inputs.found["power"] = Labelled("--power-db", np.asarray(sweep))
         if kind not in PROBLEMS:
             batch = collect.covariances_as_channels(batch)
         elif "power" in batch.arrays:  # each power becomes an n×n cap
