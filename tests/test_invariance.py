@@ -170,6 +170,13 @@ class Solver(NamedTuple):
     run: Callable[[Cell], tuple[Any, Any]]
     users: int = 4  # a solver for two takes no silent user
     has_roles: bool = False  # as Bob and Eve do, so that the users' order matters
+    seed: int = 0
+    power: int = 2
+
+
+# An instance in which some user gets two streams. Only then has a real covariance the antisymmetric
+# directions, along which a Newton matrix can be singular.
+TWO_STREAMS = {"seed": 5, "power": 10}
 
 
 # A key lists the exported names that the line covers.
@@ -185,8 +192,10 @@ SOLVERS = {
     "weighted_sum_rate": Solver(weighted_sum, users=2),
     "common_capacity_region": Solver(common_region, users=2),
     "secrecy_capacity": Solver(secrecy, users=2, has_roles=True),
-    "downlink_capacity": Solver(lambda c: many_users(dc.downlink_capacity, c)),
-    "uplink_capacity": Solver(lambda c: many_users(dc.uplink_capacity, c, is_uplink=True)),
+    "downlink_capacity": Solver(lambda c: many_users(dc.downlink_capacity, c), **TWO_STREAMS),
+    "uplink_capacity": Solver(
+        lambda c: many_users(dc.uplink_capacity, c, is_uplink=True), **TWO_STREAMS
+    ),
     "linear_precoding": Solver(lambda c: many_users(dc.linear_precoding, c)),
     "precoded_rates": Solver(matched_filters),
 }
@@ -199,8 +208,9 @@ def each_solver(applies=lambda solver: True):
 
 
 def integer_cells(solver):
-    h = np.random.default_rng(0).integers(-2, 3, (solver.users, RX, TX))
-    return [Cell(h, np.array(w[: solver.users]), np.array(1), np.array(2)) for w in WEIGHTS]
+    h = np.random.default_rng(solver.seed).integers(-2, 3, (solver.users, RX, TX))
+    noise, power = np.array(1), np.array(solver.power)
+    return [Cell(h, np.array(w[: solver.users]), noise, power) for w in WEIGHTS]
 
 
 def cast(cell, dtype):
