@@ -18,7 +18,7 @@ from .._problems.multiuser.rates import receive
 from . import users
 from .multiuser import Precoded, downlink_bound
 
-_DEFAULT_STARTS, _STEPS_FOR_EACH_START = 4, 500
+_DEFAULT_STARTS, _STARTS_WITH_INIT, _STEPS_FOR_EACH_START = 5, 3, 500
 
 
 @jax.tree_util.register_dataclass
@@ -95,11 +95,13 @@ def linear_precoding(
     """Linear precoders with a large Σ wₖRₖ, where each user hears the others' signals as noise.
 
     This is the problem that WMMSE solves. It has several local maxima, and the answer is the best
-    one found. Its `upper_bound` is the capacity.
+    one found. It is never below greedy or regularised zero forcing, block diagonalisation or the
+    best single user, unless `init` is the only start. Its `upper_bound` is the capacity.
 
     Args:
         init: precoders to start from, laid out as in a result; or an earlier result.
-        starts: how many starts to try. The default is 4, or with `init` that one alone.
+        starts: how many starts to try. The default is 5, or `init` and 2 more, which can switch
+            to other users as a channel changes. With `starts=1`, `init` is only refined.
         tol: about how far `rate` may lie below the local maximum, relative to it. The default is
             1e-8, or 1e-4 in float32.
         max_steps: the limit on steps, over all starts. The default is 500 for each start, and 500
@@ -115,7 +117,7 @@ def linear_precoding(
     if power is None and antenna_power is None:
         raise ValueError("give at least one of power and antenna_power")
     if starts is None:
-        starts = _DEFAULT_STARTS if init is None else 1
+        starts = _DEFAULT_STARTS if init is None else _STARTS_WITH_INIT
     starts = require_count("starts", starts)
     matrices = {"h": h, "init": init.precoders if isinstance(init, Precoded) else init}
     numbers = {"power": power, "antenna_power": antenna_power, "weights": weights, "noise": noise}
@@ -126,7 +128,7 @@ def linear_precoding(
         _precode,
         arguments,
         tol,
-        users.workload(arguments, "downlink", cost=2 * (starts + 1), has_newton_matrix=False),
+        users.workload(arguments, "downlink", cost=starts + 1, has_newton_matrix=False),
         chunk_size=chunk_size,
         progress=progress,
         starts=starts,

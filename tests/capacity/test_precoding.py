@@ -9,6 +9,7 @@ import dcprox_jax as dc
 from benchmarks.accuracy import hard_users, user_checks
 from benchmarks.accuracy.hard_instances import normal
 from benchmarks.speed.user_peers import wmmse
+from tests import textbook
 
 RNG = np.random.default_rng(4)
 H = normal(RNG, 16, 2, 2, 4)
@@ -22,7 +23,7 @@ def precode(h=H, power=10.0, **options):
 @pytest.mark.parametrize("name", ["linear/power", "linear/antenna"])
 def test_hard_instances_reach_a_local_maximum(name):
     sweep = hard_users.SWEEPS[name]
-    data = hard_users.instances(np.random.default_rng(0), 24, (2, 3, 1, 3), sweep, most_db=40)
+    data = hard_users.instances(np.random.default_rng(0), 24, (2, 3, 1, 3), sweep)
     found = hard_users.solve(sweep, data, chunk_size=24)
     error, gain = hard_users.judge(sweep, data, found)
     assert found.converged.all()
@@ -39,6 +40,64 @@ def test_the_rate_lies_between_wmmse_and_the_capacity(power):
     capacity = dc.downlink_capacity(H, power=np.full(len(H), power), unit="nats")
     assert_allclose(found.upper_bound, capacity.rate, rtol=1e-8)
     assert np.all(found.rate <= found.upper_bound)
+
+
+def overloaded(count=16, correlation=0.0):
+    """16 users with one antenna, and a station with 4."""
+    rng = np.random.default_rng(1)
+    root = np.linalg.cholesky(correlation ** np.abs(np.arange(4) - np.arange(4)[:, None]))
+    return normal(rng, count, 16, 1, 4) @ root.T, rng.uniform(0.2, 2, (count, 16))
+
+
+@pytest.mark.parametrize(
+    ("h", "weights", "power"),
+    [
+        (*overloaded(), 1000.0),
+        (*overloaded(correlation=0.99), 10.0),
+        (H, np.ones((16, 2)), 1.0),
+        (H, RNG.uniform(0.2, 2, (16, 2)), 1e4),
+    ],
+)
+def test_the_first_start_alone_matches_every_textbook_precoder(h, weights, power):
+    """So that more starts, which could hide a wrong first one, can only do better."""
+    first, found = (precode(h, power, weights=weights, starts=starts) for starts in (1, None))
+    assert found.converged.all()
+    for scheme in textbook.SCHEMES:
+        precoders = [scheme(*instance, power) for instance in zip(h, weights, strict=True)]
+        rates = [
+            user_checks.downlink_rates({"h": a[None]}, v[None])[0]
+            for a, v in zip(h, precoders, strict=True)
+        ]
+        assert np.all(first.rate >= np.sum(weights * rates, axis=1) * (1 - 1e-8)), scheme.__name__
+    assert np.all(found.rate >= first.rate * (1 - 1e-8))
+
+
+def test_under_antenna_limits_the_best_single_user_is_matched():
+    """One user with one antenna does best with every antenna at full power, in phase."""
+    h, weights = overloaded(correlation=0.99)
+    limits = np.array([4, 3, 2, 1.0])
+    found = dc.linear_precoding(h, antenna_power=limits, weights=weights, unit="nats", starts=1)
+    alone = weights * np.log1p((np.abs(h[:, :, 0]) @ np.sqrt(limits)) ** 2)
+    assert found.converged.all()
+    assert np.all(found.rate >= alone.max(axis=1) * (1 - 1e-8))
+
+
+def test_tracking_a_fading_channel_is_as_good_as_a_cold_start():
+    rng, (h, weights) = np.random.default_rng(2), overloaded()
+    tracked = precode(h, 100.0, weights=weights)
+    for _ in range(14):
+        h = 0.95 * h + np.sqrt(1 - 0.95**2) * normal(rng, *h.shape)
+        tracked = precode(h, 100.0, weights=weights, init=tracked)
+    assert tracked.rate.mean() >= 0.999 * precode(h, 100.0, weights=weights).rate.mean()
+
+
+def test_complex64_claims_only_local_maxima_at_50_db():
+    h = normal(np.random.default_rng(0), 16, 4, 2, 4)
+    found = dc.linear_precoding(h.astype(np.complex64), antenna_power=1e5 / 4)
+    exact = dc.linear_precoding(h, antenna_power=1e5 / 4, init=found, starts=1)
+    assert found.converged.all()
+    assert exact.converged.all()
+    assert_allclose(np.asarray(found.rate), exact.rate, rtol=2e-4)
 
 
 def test_complex64_ends_within_its_tolerance_at_30_db():
@@ -59,7 +118,7 @@ def test_twins_leave_the_symmetric_saddle():
 def test_a_start_is_improved_even_if_it_leaves_out_a_user():
     best = precode()
     lone = np.asarray(best.precoders) * np.array([1, 0])[:, None, None]
-    again, revived = precode(init=best), precode(init=lone)
+    again, revived = (precode(init=init, starts=1) for init in (best.precoders, lone))
     assert_allclose(again.rate, best.rate, rtol=1e-8)
     assert np.mean(again.steps) < np.mean(best.steps)
     assert np.all(revived.rate >= np.sum(dc.precoded_rates(H, lone, unit="nats"), axis=1))
@@ -98,7 +157,7 @@ def test_scores_have_derivatives():
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        ({"precoders": H[0]}, "precoders must have the carriers, users and transmit antennas"),
+        ({"precoders": H[0, :1].mT}, "precoders must have the carriers, users and transmit"),
         ({"precoders": H[0, 0].T}, r"\(\.\.\., user, tx, streams\)"),
         ({"order": [1, 1]}, "order must be a permutation"),
     ],

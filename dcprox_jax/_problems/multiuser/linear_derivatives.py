@@ -1,8 +1,8 @@
-"""Derivatives of linear precoders, from the fixed point of the dual-link map.
+"""Derivatives of linear precoders, from the optimality conditions of the dual uplink.
 
 The unknowns are a Hermitian E for each user and carrier, which multiplies its combiners by I + E,
-and the relative change δ of each price. The equations compare uplink covariances, which unlike the
-combiners have no free phases.
+and the relative change δ of each price. With G the Lagrangian's gradient in the combiners C, the
+equations are CᴴG + GᴴC = 0, which unlike G = 0 do not depend on the free rotations of C.
 """
 
 import dataclasses
@@ -12,11 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import adjoint, diagonal_matrix, epsilon, gram, matmul, solve_general, squared_norm
+from ..._linalg import (
+    adjoint,
+    diagonal_matrix,
+    epsilon,
+    hermitian,
+    matmul,
+    solve_general,
+    squared_norm,
+)
 from ..._runtime.tracing import standard_settings
 from .carriers import in_groups
+from .dual_uplink import LinearDownlink, Point
 from .envelope import differentiable
-from .linear import LinearDownlink, Point
 from .newton import Step, as_hermitian, as_real, no_step
 
 
@@ -26,11 +34,11 @@ def _moved(point: Point, step: Step) -> Point:
 
 
 def _residuals(problem: LinearDownlink, point: Point, step: Step) -> tuple[Array, Array]:
-    """On each carrier, how the map moves the uplink covariances, and the usage of each limit."""
+    """On each carrier, the left side of the equations, and the usage of each limit."""
     moved, eps = _moved(point, step), epsilon(point.prices)
-    beams = problem.transmit(*moved).beams
-    new = problem.combiners(problem.receive(beams))
-    change = as_real(gram(adjoint(new)) - gram(adjoint(moved.combiners)))
+    uplink = problem.uplink(*moved)
+    beams = uplink.beams
+    change = as_real(hermitian(matmul(adjoint(moved.combiners), uplink.gradient - moved.combiners)))
     sizes = squared_norm(point.combiners, (2, 3)) + eps * jnp.sum(point.prices)
     # E has no effect on a dead stream, so the equations are singular without the last term.
     change = change / sizes[..., None, None] - eps**0.5 * step.covariances
@@ -39,7 +47,7 @@ def _residuals(problem: LinearDownlink, point: Point, step: Step) -> tuple[Array
 
 @jax.custom_jvp
 def _displacement(problem: LinearDownlink, point: Point) -> Step:
-    """From `point` to the fixed point: zero, but a function of the data."""
+    """From `point` to the local maximum: zero, but a function of the data."""
     return no_step(point.combiners, point.prices)
 
 
@@ -62,18 +70,18 @@ def _displacement_jvp(primals: tuple[LinearDownlink, Point], tangents: Any) -> t
         return jax.jacfwd(shifted)(jnp.zeros(unknowns + len(here.prices), here.prices.dtype))
 
     arrays = problem.channels, point.combiners, here.covariances
-    of_map, of_usage = in_groups(
+    of_equations, of_usage = in_groups(
         jacobians, *arrays, entries=unknowns * point.combiners[0, ..., 0].size
     )
-    (_, usage), (map_drift, usage_drift) = jax.jvp(
+    (_, usage), (drift, usage_drift) = jax.jvp(
         lambda problem: _residuals(problem, point, here), (problem,), (tangents[0],)
     )
     usage = jnp.sum(jax.lax.stop_gradient(usage), axis=0)
     slacks = 1 - usage / jnp.maximum(jnp.max(usage), 0.5) + epsilon(usage) ** 0.5
 
-    own = -of_map[..., :unknowns]
-    direct = solve_general(own, map_drift[..., None])
-    by_price = solve_general(own, of_map[..., unknowns:])
+    own = -of_equations[..., :unknowns]
+    direct = solve_general(own, drift[..., None])
+    by_price = solve_general(own, of_equations[..., unknowns:])
     through = of_usage[..., :unknowns]
     schur = jnp.sum(of_usage[..., unknowns:] + matmul(through, by_price), axis=0)
     excess = jnp.sum(usage_drift[..., None] + matmul(through, direct), axis=0)
@@ -83,9 +91,7 @@ def _displacement_jvp(primals: tuple[LinearDownlink, Point], tangents: Any) -> t
 
 def _follow(problem: LinearDownlink, point: Point) -> tuple[Array, Array]:
     moved = _moved(point, _displacement(problem, point))
-    beams = problem.transmit(*moved).beams
-    worst = jnp.max(jnp.sum(problem.usage(beams), axis=0))
-    return beams / jnp.sqrt(jnp.where(worst > 0, worst, 1)), moved.prices
+    return problem.within_limits(problem.uplink(*moved).beams), moved.prices
 
 
 def _read(problem: LinearDownlink, beams: Array, prices: Array) -> tuple[Array, Array]:

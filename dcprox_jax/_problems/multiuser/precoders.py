@@ -6,22 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import adjoint
-from . import dual_link
+from ..._linalg import adjoint, matmul, row_basis
+from . import search
 from .capacity import narrowed, served
+from .dual_uplink import LinearDownlink
 from .limits import amplitude, budget, zero_where
-from .linear import LinearDownlink
 from .linear_derivatives import attach_derivatives
 
 
-def _combiners_for(problem: LinearDownlink, precoders: Array) -> Array:
-    """With a row for each possible stream. Precoders that reach nobody give equal powers."""
-    beams, streams = adjoint(precoders), problem.channels.shape[2]
-    worst = jnp.max(jnp.sum(problem.usage(beams), axis=0))
-    heard = problem.receive(beams / jnp.sqrt(jnp.where(worst > 0, worst, 1)))
-    combiners, _ = narrowed(problem.combiners(heard))
-    combiners = jnp.pad(combiners, ((0, 0), (0, 0), (0, streams - combiners.shape[2]), (0, 0)))
-    return jnp.where(jnp.any(combiners != 0), combiners, jnp.eye(streams, dtype=combiners.dtype))
+def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
+    """Beams with a row for each of a user's antennas. More than that cannot all be heard."""
+    spare = problem.channels.shape[2] - beams.shape[2]
+    if spare >= 0:
+        return jnp.pad(beams, ((0, 0), (0, 0), (0, spare), (0, 0)))
+    bases = jax.vmap(jax.vmap(row_basis))(matmul(problem.channels, adjoint(beams)))
+    return matmul(adjoint(bases), beams)
 
 
 def find(
@@ -32,7 +31,7 @@ def find(
     starts: int,
     tol: Array,
     max_steps: int,
-) -> dual_link.Outcome:
+) -> search.LocalMaximum:
     """`limits` may hold a total power and the antennas' powers. No `weights` means all ones."""
     channels, _ = narrowed(served(channels, weights))
     weights = jnp.ones(channels.shape[1], tol.dtype) if weights is None else weights
@@ -44,8 +43,8 @@ def find(
     fixed, tol = jax.lax.stop_gradient((problem, tol))
     if init is not None:
         init = jnp.where(power.caps[:, None] > 0, init / amplitudes[:, None], 0)
-        init = _combiners_for(fixed, jax.lax.stop_gradient(init))
-    found = dual_link.solve(fixed, init, starts, tol, max_steps)
+        init = _with_every_stream(adjoint(jax.lax.stop_gradient(init)), fixed)
+    found = search.solve(fixed, init, starts, tol, max_steps)
     rate, rates, precoders, prices = attach_derivatives(problem, found.point, found.answer)
     is_silent = power.is_silent(problem.channels)
     answer = found.answer._replace(
