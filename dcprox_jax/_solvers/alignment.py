@@ -19,10 +19,13 @@ Bases = dict[int, Array]  # by the number of the stack; the other stacks stay as
 
 
 def eigenbases(form: Form, point: Point) -> Bases:
+    """The eigenvectors V of the first block Z₁, for each stack with three blocks or more."""
     return {stack: eigh(gram(point[stack][:, :1]))[1] for stack in form.layered_stacks}
 
 
 def rotate_form(form: Form, bases: Bases) -> Form:
+    """The same problem in the variables VᴴZV: each map A becomes AV, each linear term VᴴCV."""
+
     def rotate(maps: Maps, both_sides: bool) -> Maps:
         if maps.wiring.stack not in bases:
             return maps
@@ -36,6 +39,7 @@ def rotate_form(form: Form, bases: Bases) -> Form:
 
 
 def rotate(point: Point, bases: Bases) -> Point:
+    """The factors VᴴU."""
     return unrotate(point, {stack: adjoint(basis) for stack, basis in bases.items()})
 
 

@@ -1,4 +1,8 @@
-"""The interface of a method: what it is given, and what it reports."""
+"""The interface of a method: the `Task` that it is given, and what it reports.
+
+A `Form` is a problem in standard form, with its caps whitened to I. A `Point` holds the factors U
+of its variables Z = UUᴴ: an array of shape (sets, blocks, n, n) for each stack of equal sets.
+"""
 
 import abc
 import enum
@@ -16,7 +20,7 @@ from .._linalg import select
 
 # A stationary point is tested by descending again from this far away, relative to its size.
 PROBE_DISTANCE = 0.01
-_DROP = 10  # tolerances by which a value must fall to count as another minimum
+_LEAST_IMPROVEMENT = 10  # tolerances by which a value must fall to count as another minimum
 
 
 class History(NamedTuple):
@@ -27,8 +31,8 @@ class History(NamedTuple):
     lower_bound: Array
 
 
-class Outcome(NamedTuple):
-    """A feasible point, judged."""
+class Candidate(NamedTuple):
+    """A feasible point, with its value and KKT residual."""
 
     point: Any  # a `Point`, for a problem in standard form
     value: Array  # without the form's offset
@@ -36,11 +40,13 @@ class Outcome(NamedTuple):
     objective_scale: Array  # the change of value that counts as large
 
     @classmethod
-    def unseen(cls, point: Point, like: Array) -> Self:
-        never = jnp.full_like(like, jnp.inf)
-        return cls(point, never, never, never)
+    def unevaluated(cls, point: Point, like: Array) -> Self:
+        """A placeholder that any candidate beats. `like` is a scalar that gives the dtype."""
+        infinity = jnp.full_like(like, jnp.inf)
+        return cls(point, value=infinity, residual=infinity, objective_scale=infinity)
 
     def or_better(self, other: Self, tol: Array) -> Self:
+        """The candidate with the lower value."""
         # Values closer than the tolerance belong to one minimum, and the residual decides.
         tied = jnp.abs(other.value - self.value) <= tol * (
             other.objective_scale + jnp.abs(other.value)
@@ -51,41 +57,52 @@ class Outcome(NamedTuple):
 
 
 class Incumbent(NamedTuple):
-    """The best outcome of several starts.
+    """The best candidate of several starts so far.
 
-    A stationary point may be a saddle. So descent is restarted beside each new one, where any
-    negative curvature carries it away, and the point counts only once such probes have come back.
+    A stationary point may be a saddle. A "probe" tests that by descending again from a small random
+    perturbation of the point, from where any negative curvature leads to a lower value. The point
+    counts as converged only once its probes have found nothing lower.
     """
 
-    best: Outcome
+    best: Candidate
     tried: Array  # starts, not counting probes
-    untested: Array  # probes that `best` has yet to pass
+    probes_left: Array  # that `best` has yet to pass
 
-    def probes_next(self, tol: Array) -> Array:
-        return (self.untested > 0) & ~(self.best.residual > tol)
+    def needs_probe(self, tol: Array) -> Array:
+        return (self.probes_left > 0) & ~(self.best.residual > tol)
 
-    def lower_value(self, tol: Array) -> Array:
+    def improvement_threshold(self, tol: Array) -> Array:
         """Below this a value belongs to another minimum."""
-        return self.best.value - _DROP * tol * jnp.nan_to_num(self.best.objective_scale, posinf=0)
+        return self.best.value - _LEAST_IMPROVEMENT * tol * jnp.nan_to_num(
+            self.best.objective_scale, posinf=0
+        )
 
-    def after(self, found: Outcome, tol: Array, probes: Array, is_cut_short: Array) -> Self:
-        """Take in the end of a descent. A new best point is to pass `probes` probes."""
-        is_probe, is_solved = self.probes_next(tol), self.best.residual <= tol
+    def update(self, found: Candidate, tol: Array, probes: Array, is_cut_short: Array) -> Self:
+        """Take in the end of a descent. A new best point is to pass `probes` probes.
+
+        `is_cut_short` says that the steps ran out. Such a descent passes no probe, and does not
+        displace a point that has passed all of its own.
+        """
+        is_probe, is_solved = self.needs_probe(tol), self.best.residual <= tol
         is_cut_short &= ~(found.residual <= tol)
-        is_lower = (found.value < self.lower_value(tol)) & ~(is_cut_short & (self.untested == 0))
+        is_lower = (found.value < self.improvement_threshold(tol)) & ~(
+            is_cut_short & (self.probes_left == 0)
+        )
         kept = select(is_lower, found, self.best)
         best = select(is_solved & (probes > 0), kept, self.best.or_better(found, tol))
         is_new = jnp.where(is_solved, is_lower, ~is_probe | ~jnp.isnan(best.residual))
-        untested = jnp.where(is_new, probes, self.untested - (is_probe & ~is_cut_short))
-        return type(self)(best, self.tried + ~is_probe, untested.astype(jnp.int32))
+        probes_left = jnp.where(is_new, probes, self.probes_left - (is_probe & ~is_cut_short))
+        return type(self)(best, self.tried + ~is_probe, probes_left.astype(jnp.int32))
 
-    def verdict(self, tol: Array) -> Outcome:
-        """A point whose test ran out of steps has not converged."""
-        least = jnp.where(self.untested > 0, 2 * tol, 0)
+    def result(self, tol: Array) -> Candidate:
+        """The best candidate, with its residual raised above `tol` if it has probes left."""
+        least = jnp.where(self.probes_left > 0, 2 * tol, 0)
         return self.best._replace(residual=jnp.maximum(self.best.residual, least))
 
 
 class Task(NamedTuple):
+    """One instance to solve. `form` is `problem` after whitening."""
+
     problem: Problem
     form: Form
     tol: Array
@@ -93,24 +110,26 @@ class Task(NamedTuple):
 
     @property
     def entries(self) -> int:
-        """The size of the largest variable."""
+        """The number of entries in the largest variable."""
         return self.form.size**2
 
-    def beside(self, point: Point, other: Point) -> Point:
-        """A probe's start, a short way towards `other`. At high gain a short way is shorter."""
+    def perturb(self, point: Point, other: Point) -> Point:
+        """A probe's start, a short way towards `other`. The higher the gain, the shorter."""
         gain = sum(jnp.sum(gains) for _, gains in expand(self.form, point).gains())
         share = PROBE_DISTANCE / jnp.sqrt(1 + jnp.asarray(gain, self.tol.dtype) / self.form.size)
         return self.form.apply(
             "normalise", [u + share * v for u, v in zip(point, other, strict=True)]
         )
 
-    def judge(self, point: Point) -> Outcome:
+    def evaluate(self, point: Point) -> Candidate:
         local = expand(self.form, point)
         found = kkt.assess(local)
-        return Outcome(point, local.value, found.residual, found.objective_scale)
+        return Candidate(point, local.value, found.residual, found.objective_scale)
 
 
 class Progress(NamedTuple):
+    """The counts of steps over all starts, and the history if one is kept."""
+
     steps: Array
     inner_steps: Array
     history: History | None
@@ -138,6 +157,7 @@ class Progress(NamedTuple):
         return self.rewrite(self.steps - 1, entry)
 
     def entry(self, task: Task, point: Point) -> History | None:
+        """What the history should say of `point`. With no history, nothing is computed."""
         if self.history is None:
             return None
         local = expand(task.form, point)
@@ -152,7 +172,7 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _minimise(
         self, task: Task, init: Point | None, starts: Array, progress: Progress
-    ) -> tuple[Outcome, Progress]:
+    ) -> tuple[Candidate, Progress]:
         """The best point found from `init`, if any, and the problem's own starts: `starts` in all.
 
         It is never differentiated. It must take no step if the start meets `task.tol`.

@@ -1,4 +1,10 @@
-"""The DCA loop: linearise h, solve the convex subproblem by PDHG, and repeat.
+"""The difference-of-convex algorithm (DCA), the outer loop of DCProx (Yao and Jiang, 2023).
+
+To minimise g − h, with g and h convex, each step replaces h by its tangent at the iterate x:
+
+    x₊ = argmin over feasible u of g(u) − ⟨∇h(x), u⟩.
+
+PDHG (`pdhg.py`) solves that convex subproblem, to a tolerance that is a share of the residual at x.
 
 The KKT residual and the scaling of a subproblem cost more than a step, so a block of steps shares
 them. Inside a block the residual is taken to fall in proportion to the length of a step.
@@ -15,15 +21,16 @@ from jax import Array
 from ..._linalg import select
 from ..._runtime import loop
 from ..._runtime.sharding import varying_alike
-from ..method import History, Incumbent, Outcome, Progress
-from .pdhg import FULL_RUN, Iterate, Pair, pdhg
+from ..method import Candidate, History, Incumbent, Progress
+from .pdhg import FULL_RUN, Pair, WarmStart, pdhg
 from .saddle import Linearisation, Mirrored, Model, Saddle
 
-_IDLE_LIMIT = 25  # steps in a row that improve neither the value nor the residual
-_BACK_FROM_PROBE = 1e-6  # the residual at which a probe that found nothing lower has come back
+_STALL_LIMIT = 25  # steps in a row that improve neither the value nor the residual
+_PROBE_RESIDUAL = 1e-6  # at which a probe that has found nothing lower may stop
 # A block ends after this many steps, or once the residual seems to have fallen by this factor.
 _LONGEST_BLOCK, _FALL_IN_A_BLOCK = 16, 30
 _FAR = 0.1  # above this residual the iterate soon outgrows its scaling, so a block is one step
+_LOOSEN_IF_DESCENDED, _TIGHTEN_IF_NOT = 1.5, 4  # factors for the inner tolerance
 
 
 class Settings(NamedTuple):
@@ -31,126 +38,152 @@ class Settings(NamedTuple):
     max_steps: int
     accuracy: float  # the inner tolerance, as a share of the outer residual
     max_inner_steps: int
-    entry: Callable[[Progress, Outcome], History | None]
+    entry: Callable[[Progress, Candidate], History | None]  # what the history says of an iterate
 
 
 class Probes(NamedTuple):
-    """See `Incumbent`."""
+    """The restarts that test whether a stationary point is a saddle; see `Incumbent`."""
 
     number: Array
-    start: Callable[[Any, Array], Any]  # beside a point, for the probe with this number
+    start: Callable[[Any, Array], Any]  # (a point, the probe's number) ↦ a perturbation of it
 
 
 class _State(NamedTuple):
     point: Any
-    local: Linearisation
-    iterate: Iterate
-    accuracy: Array
-    best_residual: Array
-    idle: Array
+    local: Linearisation  # at `point`
+    warm: WarmStart
+    accuracy: Array  # at most that of `Settings`
+    least_residual: Array
+    stalled_steps: Array
     progress: Progress
 
     @property
-    def outcome(self) -> Outcome:
-        return Outcome(
-            self.point, self.local.value, self.local.residual, self.local.objective_scale
+    def candidate(self) -> Candidate:
+        local = self.local
+        return Candidate(self.point, local.value, local.residual, local.objective_scale)
+
+
+class _Descent(NamedTuple):
+    """DCA from one start. Its `step` is a block of DCA steps."""
+
+    model: Model
+    settings: Settings
+    wanted: Array  # under `vmap`, false for an instance that has finished
+    threshold: Array  # a probe ends early unless its value falls below this; else infinite
+
+    def run(self, start: Any, progress: Progress) -> tuple[Candidate, Progress]:
+        first, length = self.init(start, progress), self.settings.max_steps
+        end = loop.scan_while(lambda state: ~self.terminate(state), self.step, first, length)
+        return end.candidate, end.progress
+
+    def init(self, start: Any, progress: Progress) -> _State:
+        u, v = self.model.begin(start)
+        local, one = self.model.linearise(start, v), jnp.ones_like(self.settings.tol)
+        pair = Pair(Mirrored(u, u), Mirrored(v, v))  # each block sets the true mirror images
+        return _State(
+            point=start,
+            local=local,
+            warm=WarmStart(end=pair, start=pair, momentum=0 * one, step_size=one, balance=one),
+            accuracy=self.settings.accuracy * one,
+            least_residual=local.residual,
+            stalled_steps=jnp.int32(0),
+            progress=progress,
         )
 
+    def step(self, old: _State) -> _State:
+        """One DCA step or more, with one scaling. The residual is exact before and after."""
+        saddle = self.model.subproblem(old.local, old.warm.end.primal.point)
+        new = old._replace(warm=old.warm.rescaled(saddle))
+        if self.model.value_and_tangent is None:
+            new = self._dca_step(saddle, new, ~self.terminate(new))
+        else:
+            new = self._block(saddle, new)
+        rounding_error = old.local.rounding_error + new.local.rounding_error
+        improved = jnp.abs(old.local.value - new.local.value) > rounding_error
+        improved |= new.local.residual < old.least_residual
+        return new._replace(
+            least_residual=jnp.where(improved, new.local.residual, old.least_residual),
+            stalled_steps=jnp.where(improved, 0, new.stalled_steps),
+        )
 
-def _step(model: Model, settings: Settings, saddle: Saddle, old: _State, wanted: Array) -> _State:
-    limit = jnp.where(wanted, settings.max_inner_steps, 0)
-    iterate, factors, error, steps = pdhg(
-        saddle, old.local.tangent, old.iterate, old.accuracy * old.local.error, limit
-    )
-    point = model.recover(iterate.end.primal.point, *factors)
-    if model.sketch is None:
-        local = model.linearise(point, iterate.end.dual.point)
-        descended = jnp.isfinite(local.residual + local.value)
-    else:
-        fall = iterate.distance / old.iterate.distance
-        fall = jnp.where(jnp.isfinite(fall), fall, 0)
-        estimates = fall * old.local.residual, old.local.objective_scale, fall * old.local.error
-        local = Linearisation(*model.sketch(point), *estimates)
-        # An exact step always descends. If this one did not, solve the same subproblem further.
-        rounding_error = old.local.rounding_error + local.rounding_error
-        descended = local.value <= old.local.value + rounding_error
-    descended = (descended | jnp.isneginf(local.value)) & jnp.isfinite(error)
-    accuracy = jnp.where(descended, 1.5 * old.accuracy, old.accuracy / 4)
-    new = old._replace(
-        point=select(descended, point, old.point),
-        local=select(descended, local, old.local),
-        iterate=iterate._replace(drift=jnp.where(descended, iterate.drift, 0)),
-        accuracy=jnp.minimum(accuracy, settings.accuracy),
-        idle=old.idle + 1,
-    )
-    entry = settings.entry(old.progress, new.outcome)
-    return new._replace(progress=old.progress.advance(steps, entry))
+    def terminate(self, state: _State) -> Array:
+        settings, local = self.settings, state.local
+        # Under a low limit on inner steps, one subproblem is spread over many DCA steps.
+        stall_limit = _STALL_LIMIT * math.ceil(FULL_RUN / settings.max_inner_steps)
+        gives_up = (state.progress.steps >= settings.max_steps) | (
+            state.stalled_steps >= stall_limit
+        )
+        passed_probe = (local.value > self.threshold) & (local.residual <= _PROBE_RESIDUAL)
+        is_unsolved = (local.residual > settings.tol) & (local.value > -jnp.inf)
+        return ~(self.wanted & is_unsolved) | passed_probe | gives_up
 
-
-def _block(
-    model: Model, settings: Settings, old: _State, running: Callable[[_State], Array]
-) -> _State:
-    """One step or more. The residual is exact before and after."""
-    saddle = model.subproblem(old.local, old.iterate.end.primal.point)
-    new = old._replace(iterate=old.iterate.rescaled(saddle))
-    if model.sketch is None:
-        new = _step(model, settings, saddle, new, running(new))
-    else:
-        is_settled = (old.local.residual < _FAR) & (old.idle == 0)
-        until = old.progress.steps + jnp.where(is_settled, _LONGEST_BLOCK, 1)
+    def _block(self, saddle: Saddle, old: _State) -> _State:
+        """DCA steps that only estimate the residual, and then its exact value."""
+        is_steady = (old.local.residual < _FAR) & (old.stalled_steps == 0)
+        until = old.progress.steps + jnp.where(is_steady, _LONGEST_BLOCK, 1)
 
         def continues(state: _State) -> Array:
-            is_due = _FALL_IN_A_BLOCK * state.local.residual < old.local.residual
-            return running(state) & ~is_due & (state.progress.steps < until)
+            has_fallen = _FALL_IN_A_BLOCK * state.local.residual < old.local.residual
+            return ~self.terminate(state) & ~has_fallen & (state.progress.steps < until)
 
         new = jax.lax.while_loop(
-            continues, lambda state: _step(model, settings, saddle, state, continues(state)), new
+            continues, lambda state: self._dca_step(saddle, state, continues(state)), old
         )
-        local = model.linearise(new.point, new.iterate.end.dual.point)
-        is_sound = jnp.isfinite(local.residual) | jnp.isneginf(local.value)
-        point, local = select(is_sound, (new.point, local), (old.point, old.local))
+        # The last step has found the tangent, so the compiler can drop the one computed here.
+        local = self.model.linearise(new.point, new.warm.end.dual.point)
+        local = local._replace(tangent=new.local.tangent)
+        is_kept = jnp.isfinite(local.residual) | jnp.isneginf(local.value)
+        point, local = select(is_kept, (new.point, local), (old.point, old.local))
         # If the block is undone, its steps still count, but they have left the point where it was.
-        since = jnp.where(is_sound, new.progress.steps, old.progress.steps)
-        progress = new.progress.rewrite(since, settings.entry(old.progress, old.outcome))
-        new = new._replace(point=point, local=local, progress=progress)
-    rounding_error = old.local.rounding_error + new.local.rounding_error
-    improved = jnp.abs(old.local.value - new.local.value) > rounding_error
-    improved |= new.local.residual < old.best_residual
-    return new._replace(
-        best_residual=jnp.where(improved, new.local.residual, old.best_residual),
-        idle=jnp.where(improved, 0, new.idle),
-    )
+        since = jnp.where(is_kept, new.progress.steps, old.progress.steps)
+        progress = new.progress.rewrite(since, self.settings.entry(old.progress, old.candidate))
+        return new._replace(point=point, local=local, progress=progress)
+
+    def _dca_step(self, saddle: Saddle, old: _State, wanted: Array) -> _State:
+        """Solve one subproblem, and move to its solution unless that is worse."""
+        model, settings = self.model, self.settings
+        limit = jnp.where(wanted, settings.max_inner_steps, 0)
+        inner, warm = pdhg(
+            saddle, old.local.tangent, old.warm, old.accuracy * old.local.error, limit
+        )
+        found = inner.iterate
+        point = model.recover(found.pair.primal.point, found.primal_factors, found.dual_factors)
+        if model.value_and_tangent is None:
+            local = model.linearise(point, found.pair.dual.point)
+            descended = jnp.isfinite(local.residual + local.value)
+        else:
+            value, rounding_error, tangent = model.value_and_tangent(point)
+            rate = warm.distance / old.warm.distance
+            rate = jnp.where(jnp.isfinite(rate), rate, 0)
+            local = old.local._replace(
+                value=value,
+                rounding_error=rounding_error,
+                tangent=tangent,
+                residual=rate * old.local.residual,
+                error=rate * old.local.error,
+            )
+            # An exact step always descends. If this one did not, solve the same subproblem further.
+            descended = value <= old.local.value + (old.local.rounding_error + rounding_error)
+        descended = (descended | jnp.isneginf(local.value)) & jnp.isfinite(found.error)
+        accuracy = jnp.where(
+            descended, _LOOSEN_IF_DESCENDED * old.accuracy, old.accuracy / _TIGHTEN_IF_NOT
+        )
+        new = old._replace(
+            point=select(descended, point, old.point),
+            local=select(descended, local, old.local),
+            warm=warm._replace(momentum=jnp.where(descended, warm.momentum, 0)),
+            accuracy=jnp.minimum(accuracy, settings.accuracy),
+            stalled_steps=old.stalled_steps + 1,
+        )
+        entry = settings.entry(old.progress, new.candidate)
+        return new._replace(progress=old.progress.advance(inner.steps, entry))
 
 
-def _descend(
-    model: Model,
-    settings: Settings,
-    start: Any,
-    progress: Progress,
-    wanted: Array,
-    lower_value: Array,
-) -> tuple[Outcome, Progress]:
-    """A probe ends early, unless it falls below `lower_value`."""
-    # Under a low limit on inner steps, one subproblem is spread over many DCA steps.
-    idle_limit = _IDLE_LIMIT * math.ceil(FULL_RUN / settings.max_inner_steps)
+class _Search(NamedTuple):
+    """The state of the loop over starts."""
 
-    def running(state: _State) -> Array:
-        in_budget = (state.progress.steps < settings.max_steps) & (state.idle < idle_limit)
-        is_back = (state.local.value > lower_value) & (state.local.residual <= _BACK_FROM_PROBE)
-        is_open = (state.local.residual > settings.tol) & (state.local.value > -jnp.inf)
-        return wanted & is_open & ~is_back & in_budget
-
-    primal, dual = model.begin(start)
-    local, one = model.linearise(start, dual), jnp.ones_like(settings.tol)
-    pair = Pair(Mirrored(primal, primal), Mirrored(dual, dual))  # each block sets the mirrors
-    iterate = Iterate(pair, pair, 0 * one, one, one)
-    state = _State(
-        start, local, iterate, settings.accuracy * one, local.residual, jnp.int32(0), progress
-    )
-    state = loop.scan_while(
-        running, lambda state: _block(model, settings, state, running), state, settings.max_steps
-    )
-    return state.outcome, state.progress
+    incumbent: Incumbent
+    progress: Progress
 
 
 def dca(
@@ -160,30 +193,32 @@ def dca(
     starts: Array,
     progress: Progress,
     probes: Probes | None = None,
-) -> tuple[Outcome, Progress]:
-    """The best outcome from `start(0)`, …, `start(starts − 1)`."""
-    tol, count = settings.tol, jnp.int32(0) if probes is None else probes.number
+) -> tuple[Candidate, Progress]:
+    """The best end of a descent from `start(0)`, …, `start(starts − 1)`."""
+    tol, zero = settings.tol, jnp.int32(0)
 
-    def running(search: tuple[Incumbent, Progress]) -> Array:
-        incumbent, progress = search
-        is_open = (incumbent.tried < starts) | incumbent.probes_next(tol)
-        return is_open & (incumbent.best.value > -jnp.inf) & (progress.steps < settings.max_steps)
+    def running(search: _Search) -> Array:
+        incumbent, in_budget = search.incumbent, search.progress.steps < settings.max_steps
+        has_work = (incumbent.tried < starts) | incumbent.needs_probe(tol)
+        return has_work & (incumbent.best.value > -jnp.inf) & in_budget
 
-    def attempt(search: tuple[Incumbent, Progress]) -> tuple[Incumbent, Progress]:
-        (best, tried, untested), progress = incumbent, _ = search
-        is_probe, point = incumbent.probes_next(tol), start(tried)
+    def attempt(search: _Search) -> _Search:
+        incumbent, best = search.incumbent, search.incumbent.best
+        is_probe, point = incumbent.needs_probe(tol), start(incumbent.tried)
         if probes is not None:
-            point = select(is_probe, probes.start(best.point, untested), point)
-        lower = jnp.where(is_probe & ~jnp.isnan(best.residual), incumbent.lower_value(tol), jnp.inf)
-        found, progress = _descend(model, settings, point, progress, running(search), lower)
-        incumbent = incumbent.after(found, tol, count, progress.steps >= settings.max_steps)
-        is_pole = jnp.isneginf(found.value)
-        return incumbent._replace(best=select(is_pole, found, incumbent.best)), progress
+            point = select(is_probe, probes.start(best.point, incumbent.probes_left), point)
+        may_end_early = is_probe & ~jnp.isnan(best.residual)
+        threshold = jnp.where(may_end_early, incumbent.improvement_threshold(tol), jnp.inf)
+        descent = _Descent(model, settings, wanted=running(search), threshold=threshold)
+        found, progress = descent.run(point, search.progress)
+        count = zero if probes is None else probes.number
+        incumbent = incumbent.update(found, tol, count, progress.steps >= settings.max_steps)
+        best = select(jnp.isneginf(found.value), found, incumbent.best)  # the problem is unbounded
+        return _Search(incumbent._replace(best=best), progress)
 
-    first = jnp.int32(0)
-    nothing = Incumbent(Outcome.unseen(start(first), tol), first, first)
-    incumbent, progress = jax.lax.while_loop(running, attempt, varying_alike((nothing, progress)))
+    nothing = Incumbent(Candidate.unevaluated(start(zero), tol), tried=zero, probes_left=zero)
+    end = jax.lax.while_loop(running, attempt, varying_alike(_Search(nothing, progress)))
     if probes is None:
-        return incumbent.best, progress
-    best = incumbent.verdict(tol)
-    return best, progress.record(settings.entry(progress, best))
+        return end.incumbent.best, end.progress
+    best = end.incumbent.result(tol)
+    return best, end.progress.record(settings.entry(end.progress, best))

@@ -14,12 +14,12 @@ from ..interior.starts import start_at
 from ..method import (
     PROBE_DISTANCE,
     Arrival,
+    Candidate,
     ConicMethod,
     ConicTask,
     End,
     History,
     Method,
-    Outcome,
     Progress,
     Task,
 )
@@ -78,33 +78,33 @@ class DCProx(Method, ConicMethod):
 
     def _minimise(
         self, task: Task, init: Point | None, starts: Array, progress: Progress
-    ) -> tuple[Outcome, Progress]:
+    ) -> tuple[Candidate, Progress]:
         def start(index: Any) -> Point:
             point = task.problem._start(task.form, index)
             return point if init is None else select(index == 0, init, point)
 
         model = split(task.form, start(starts), isinstance(self.inner, BregmanPDHG))
         settings = Settings(
-            task.tol,
-            task.max_steps,
-            self.inner.accuracy,
-            self.inner.max_steps,
-            lambda progress, outcome: progress.entry(task, outcome.point),
+            tol=task.tol,
+            max_steps=task.max_steps,
+            accuracy=self.inner.accuracy,
+            max_inner_steps=self.inner.max_steps,
+            entry=lambda progress, candidate: progress.entry(task, candidate.point),
         )
         if not task.problem._may_have_saddles:
             return dca(model, settings, start, starts, progress)
-        probes = Probes(task.problem._probes(), lambda point, k: task.beside(point, start(k)))
+        probes = Probes(task.problem._probes(), lambda point, k: task.perturb(point, start(k)))
         return dca(model, settings, start, starts, progress, probes)
 
     def _minimise_conic(
         self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
     ) -> tuple[Arrival, Arrival, Progress]:
-        geometry, tol, max_steps = task
+        geometry, tol, max_steps = task.geometry, task.tol, task.max_steps
 
         def start(index: Array) -> Array:
             return start_at(geometry, index, init)[0].factor
 
-        def entry(_: Progress, found: Outcome) -> History:
+        def entry(_: Progress, found: Candidate) -> History:
             return History(found.value + geometry.form.offset, found.residual, -jnp.inf * tol)
 
         model = split_limits(geometry, isinstance(self.inner, BregmanPDHG))
@@ -112,6 +112,7 @@ class DCProx(Method, ConicMethod):
         count = jnp.int32(~geometry.form.is_convex_program)
         probes = Probes(count, lambda factor, k: factor + PROBE_DISTANCE * start(k))
         found, progress = dca(model, settings, start, starts, progress, probes)
+        # A nearby point on the central path gives the multipliers, the bound and the derivatives.
         centre = centre_near(geometry, gram(found.point), tol, starts > 0)
         is_least = found.value <= centre.value + tol**0.5 * found.objective_scale
         answer = centre._replace(

@@ -1,4 +1,8 @@
-"""Closed-form proximal steps for F(U) = −w logdet(U + Σ), and for the dual of Z ⪰ 0."""
+"""Closed-form proximal steps for F(U) = −w logdet(U + Σ), and for the dual of Z ⪰ 0.
+
+Each maps (y, t) to argmin tF + φ − ⟨y, ·⟩, as `Prox` says. A congruence reduces that to one scalar
+problem for each eigenvalue, so a step costs one eigendecomposition. Matrices are (..., n, n).
+"""
 
 from typing import NamedTuple
 
@@ -18,14 +22,14 @@ from ..._linalg import (
     lower_inverse,
     matmul,
 )
-from .saddle import Mirrored, Side
+from .saddle import Mirrored, Prox
 
 
 class Block(NamedTuple):
     """The convex function −weight · logdet(U + shift)."""
 
     weight: Array  # one for each matrix of the stack
-    shift: Array
+    shift: Array  # Σ
 
     def times(self, matrices: Array) -> Array:
         return jnp.expand_dims(self.weight, (-2, -1)) * matrices
@@ -39,29 +43,36 @@ class Block(NamedTuple):
         return -self.times(definite_inverse(u + self.shift))
 
 
-def _frame(metric: Array) -> tuple[Array, Array]:
+def _root_and_inverse(metric: Array) -> tuple[Array, Array]:
     """R with RRᴴ = `metric`, and R⁻ᴴ."""
     root, _ = cholesky(metric)
     return root, adjoint(lower_inverse(root))
 
 
-def bregman_above_zero(block: Block) -> Side:
-    """F on U ⪰ 0, with the block itself as the kernel. The factor is that of U."""
+def bregman_above_zero(block: Block) -> Prox:
+    """F on U ⪰ 0, with the block itself as the kernel. The factor is that of U.
+
+    With RRᴴ = −y/(w(1 + t)) and RᴴΣR = Q diag(γ) Qᴴ, the step is RᴴUR = Q diag(max(1 − γ, 0)) Qᴴ.
+    """
 
     def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
         # Factoring the linear term, rather than Σ, allows a singular Σ.
-        root, inverse = _frame(hermitian(-y) / (block.column[..., None] * (1 + size)))
+        root, inverse = _root_and_inverse(hermitian(-y) / (block.column[..., None] * (1 + size)))
         values, vectors = eigh(matmul(adjoint(root), block.shift, root))
         factor = compose_factor(matmul(inverse, vectors), 1 - values)
         mirror = compose(matmul(root, vectors), -block.column / jnp.maximum(values, 1))
         return Mirrored(gram(factor), mirror), factor
 
-    return Side(block.gradient, step)
+    return Prox(block.gradient, step)
 
 
-def bregman_below_identity(block: Block) -> Side:
-    """F on U ⪯ I, with the block itself as the kernel. The factor is that of I − U."""
-    root, inverse = _frame(eye(block.shift) + block.shift)
+def bregman_below_identity(block: Block) -> Prox:
+    """F on U ⪯ I, with the block itself as the kernel. The factor is that of I − U.
+
+    With RRᴴ = I + Σ and −RᴴyR/(w(1 + t)) = Q diag(γ) Qᴴ, the step is
+    U + Σ = RQ diag(1/max(γ, 1)) QᴴRᴴ.
+    """
+    root, inverse = _root_and_inverse(eye(block.shift) + block.shift)
 
     def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
         values, vectors = eigh(matmul(adjoint(root), -y, root))
@@ -70,31 +81,34 @@ def bregman_below_identity(block: Block) -> Side:
         mirror = compose(matmul(inverse, vectors), -block.column * values)
         return Mirrored(eye(root) - gram(factor), mirror), factor
 
-    return Side(block.gradient, step)
+    return Prox(block.gradient, step)
 
 
-def euclidean(block: Block, near: Array) -> Side:
-    """F with no constraint, and the Frobenius norm in coordinates where `near` + Σ = I."""
-    root, inverse = _frame(near + block.shift)
+def euclidean(block: Block, near: Array) -> Prox:
+    """F with no constraint, and the Frobenius norm in coordinates where `near` + Σ = I.
+
+    In those coordinates each eigenvalue γ of y/w gives U + Σ the positive root of s² − γs − t.
+    """
+    root, inverse = _root_and_inverse(near + block.shift)
     precision = gram(inverse)
 
     def step(y: Array, size: Array) -> tuple[Mirrored, None]:
         values, vectors = eigh(matmul(adjoint(root), y, root))
         half = values / (2 * block.column)
-        far = jnp.abs(half) + jnp.sqrt(half**2 + size)
-        values = jnp.where(half > 0, far, size / far)
+        larger = jnp.abs(half) + jnp.sqrt(half**2 + size)
+        values = jnp.where(half > 0, larger, size / larger)  # neither form cancels
         point = compose(matmul(root, vectors), values) - block.shift
         return Mirrored(point, compose(matmul(inverse, vectors), block.column * values)), None
 
-    return Side(lambda u: block.times(matmul(precision, u + block.shift, precision)), step)
+    return Prox(lambda u: block.times(matmul(precision, u + block.shift, precision)), step)
 
 
-def cone_dual(metric: Array) -> Side:
+def cone_dual(metric: Array) -> Prox:
     """Projection onto V ⪯ 0, with the Frobenius norm in coordinates where `metric` = I.
 
     The factor is that of the part that the projection removes, which tends to the constrained Z.
     """
-    root, inverse = _frame(metric)
+    root, inverse = _root_and_inverse(metric)
 
     def step(y: Array, size: Array) -> tuple[Mirrored, Array]:
         values, vectors = eigh(matmul(adjoint(inverse), y, inverse))
@@ -102,4 +116,4 @@ def cone_dual(metric: Array) -> Side:
         end = Mirrored(compose(matmul(inverse, vectors), kept), compose(axes, kept))
         return end, compose_factor(axes, values / size)
 
-    return Side(lambda v: matmul(metric, v, metric), step)
+    return Prox(lambda v: matmul(metric, v, metric), step)

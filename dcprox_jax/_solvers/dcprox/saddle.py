@@ -1,4 +1,8 @@
-"""The pieces that a problem hands to DCProx. Every point here is a pytree."""
+"""What a problem hands to DCProx: its linearisation, and each subproblem as a saddle point.
+
+Every point here is a pytree. Distances are Bregman distances of a convex kernel φ,
+d(a, b) = φ(a) − φ(b) − ⟨∇φ(b), a − b⟩. With φ = ‖·‖²/2 that is half the squared Euclidean distance.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,13 +13,13 @@ from jax import Array
 
 
 class Mirrored(NamedTuple):
-    """A point, and the gradient there of the kernel φ that measures distances."""
+    """A point a and its mirror image ∇φ(a), as in mirror descent."""
 
     point: Any
     mirror: Any
 
 
-class Side(NamedTuple):
+class Prox(NamedTuple):
     """A closed convex function F, known through its proximal step.
 
     The step maps (y, t) to argmin tF + φ − ⟨y, ·⟩, which is NaN if there is none. If it enforces a
@@ -29,29 +33,29 @@ class Side(NamedTuple):
         return Mirrored(point, self.mirror(point))
 
 
-def joined(sides: Any) -> Side:
-    """One side from a pytree of them."""
-    leaves, structure = jax.tree.flatten(sides, is_leaf=lambda node: isinstance(node, Side))
+def separable(parts: Any) -> Prox:
+    """The sum of a pytree of functions, each of its own variable. Their steps are independent."""
+    leaves, structure = jax.tree.flatten(parts, is_leaf=lambda node: isinstance(node, Prox))
     as_tree = functools.partial(jax.tree.unflatten, structure)
 
     def mirror(point: Any) -> Any:
         pairs = zip(leaves, jax.tree.leaves(point), strict=True)
-        return as_tree(side.mirror(leaf) for side, leaf in pairs)
+        return as_tree(part.mirror(leaf) for part, leaf in pairs)
 
     def step(y: Any, size: Array) -> tuple[Mirrored, Any]:
         pairs = zip(leaves, jax.tree.leaves(y), strict=True)
-        ends, factors = zip(*(side.step(leaf, size) for side, leaf in pairs), strict=True)
+        ends, factors = zip(*(part.step(leaf, size) for part, leaf in pairs), strict=True)
         points, mirrors = map(as_tree, zip(*ends, strict=True))
         return Mirrored(points, mirrors), as_tree(factors)
 
-    return Side(mirror, step)
+    return Prox(mirror, step)
 
 
 class Saddle(NamedTuple):
     """A DCA subproblem: min over u, max over v, of F(u) + ⟨tangent, u⟩ + ⟨v, Au⟩ − G*(v)."""
 
-    primal: Side
-    dual: Side  # with a quadratic φ
+    primal: Prox  # F
+    dual: Prox  # G*, with a quadratic φ
     forward: Callable[[Any], Any]  # A, which may be affine
     backward: Callable[[Any], Any]  # the adjoint of its linear part
 
@@ -70,12 +74,12 @@ class Linearisation(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A DC program, split."""
+    """A program g − h, split into the primal u and the dual v of a `Saddle`."""
 
     begin: Callable[[Any], tuple[Any, Any]]  # a point ↦ (u, v)
     linearise: Callable[[Any, Any], Linearisation]  # at a point, given v
     subproblem: Callable[[Linearisation, Any], Saddle]  # scaled to suit u
     recover: Callable[[Any, Any, Any], Any]  # a point, from u and the factors of both last steps
-    # The first three entries of `linearise`, for less. A model has this if its points are
-    # feasible, so that their values alone tell whether a step was good.
-    sketch: Callable[[Any], tuple[Array, Array, Any]] | None = None
+    # The `value`, `rounding_error` and `tangent` of `linearise`, at less cost. A model has this if
+    # its points are feasible, so that their values alone tell whether a step was good.
+    value_and_tangent: Callable[[Any], tuple[Array, Array, Any]] | None = None
