@@ -60,6 +60,7 @@ def decode(
     is the later users' downlink covariance, and Gₖ = HₖTₖᴴ(wₖI − Sₖ)TₖHₖᴴ.
     """
     signals = matmul(adjoint(factors), channels)
+    # Adding zeros gives the scans' first value the shape and the sharding of the later ones.
     identity = eye(channels, 1) + 0 * matmul(adjoint(signals[:, 0]), signals[:, 0])
 
     def add_user(root: Array, rows: Array) -> tuple[Array, tuple[Array, _Stream]]:
@@ -76,9 +77,8 @@ def decode(
         return jax.lax.scan(remove_stream, later, streams, reverse=True)[0], later
 
     # The scans run over users and then streams, and take a 1 × N row for each carrier.
-    _, (roots, streams) = jax.lax.scan(
-        add_user, identity, jnp.moveaxis(signals, 0, 2)[..., None, :]
-    )
+    rows = jnp.moveaxis(signals, 0, 2)[..., None, :]
+    roots, streams = jax.lax.scan(add_user, identity, rows)[1]
     _, later = jax.lax.scan(remove_user, 0 * identity, (weights, streams), reverse=True)
     roots, later = roots.swapaxes(0, 1), later.swapaxes(0, 1)
     gains, _, beams = (all_rows(jnp.moveaxis(a[..., 0, :], 2, 0)) for a in streams)
