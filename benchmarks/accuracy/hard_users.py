@@ -137,9 +137,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     _markdown.table("Function", "Count", "Not converged", "Wrong", "Unproven", "Mean steps", "Most")
     failures = 0
     for name in options.functions:
-        rng, sweep, columns = np.random.default_rng(options.seed), SWEEPS[name], []
+        sweep, columns = SWEEPS[name], []
+        rngs = {dtype: np.random.default_rng(options.seed) for dtype in options.dtypes}
         for dtype, shape in itertools.product(options.dtypes, shapes):
-            data = instances(rng, count, shape, sweep, is_real=dtype == "real")
+            data = instances(rngs[dtype], count, shape, sweep, is_real=dtype == "real")
             found = solve(sweep, data)
             columns.append([found.converged, found.steps, *judge(sweep, data, found)])
             jax.clear_caches()
