@@ -12,7 +12,7 @@ from .._form.arguments import DEFAULT_MAX_STEPS, check_options
 from .._form.conic import kkt as conic_kkt
 from .._form.conic.duality import multipliers_at
 from .._form.conic.form import evaluate
-from .._form.conic.geometry import survey
+from .._form.conic.geometry import presolve
 from .._form.form import expand
 from .._form.problem import Problem
 from .._linalg import adjoint, eigh, epsilon, eye, gram, hermitian, matmul, whitener
@@ -50,6 +50,7 @@ def _violation(matrix: Array, scale: Array) -> Array:
 
 
 def _judge(request: Request, tol: Array, _: None) -> Certificate:
+    """For a problem in standard form. `request.number` is a lower bound on its minimum."""
     problem, x, lower_bound = request.problem, request.x, request.number
     form, roots = problem._whiten()
     violation = jnp.max(jnp.stack([_violation(*slack) for slack in problem._slacks(x)]))
@@ -72,9 +73,10 @@ def _judge(request: Request, tol: Array, _: None) -> Certificate:
 
 
 def _judge_conic(request: Request, tol: Array, _: None) -> Certificate:
+    """Likewise in conic form, with the multipliers of an interior-point solve that starts at x."""
     problem, x, lower_bound = request.problem, request.x, request.number
     embedding = problem._embedding()
-    geometry, matrix = survey(embedding.form), embedding.matrix(x)
+    geometry, matrix = presolve(embedding.form), embedding.matrix(x)
     factor, violation = conic_kkt.factored(geometry, matrix)
     local, value = evaluate(geometry.form, factor), problem.objective(x)
     violation = jnp.maximum(violation, conic_kkt.limit_violation(local))
@@ -91,8 +93,8 @@ def _judge_conic(request: Request, tol: Array, _: None) -> Certificate:
     gap = jnp.abs(value - lower_bound)
     optimality = grade(gap, scale, tol, stationary, geometry.form.is_convex_program)
     optimality = jnp.where(feasible & jnp.isfinite(residual), optimality, int(Optimality.UNKNOWN))
-    cone, closed = multipliers_at(geometry, local, nearby.multipliers)
-    multipliers = embedding.multipliers(cone, nearby.multipliers + closed)
+    cone, tight = multipliers_at(geometry, local, nearby.multipliers)
+    multipliers = embedding.multipliers(cone, nearby.multipliers + tight)
     return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
 
 

@@ -1,6 +1,6 @@
-"""Solving one valid instance in conic form, and deciding which instances are."""
+"""Choosing which programs are solved in conic form, and solving one valid instance so."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ from .._form.conic.barrier import Elastic
 from .._form.conic.centred import Centred
 from .._form.conic.duality import dual_bound, multipliers_at
 from .._form.conic.form import Conic, Local, evaluate
-from .._form.conic.geometry import Geometry, survey
-from .._form.problem import STARTS_IF_NOT_CONVEX, ConicShape, Problem
+from .._form.conic.geometry import Geometry, presolve
+from .._form.problem import STARTS_IF_NOT_CONVEX, ConicShape, Embedding, Problem
 from .._linalg import gram, select
 from .._runtime.compile import Workload
 from .._runtime.tracing import standard_settings
@@ -58,11 +58,92 @@ def conic_workload(size: int, shape: ConicShape) -> Workload:
 
 
 def _centred(form: Conic, geometry: Geometry, local: Local, found: Arrival) -> Centred:
+    """The barrier problem whose centre was found, for implicit differentiation."""
     y, rho, mu = found.multipliers, found.penalties, found.weight
-    stiffness, _ = Elastic.at(local, rho, mu).response(y / rho)
+    stiffness, _ = Elastic.at(local, rho, mu).slope_derivatives(y / rho)
     uses_upper = jnp.where(y == 0, jnp.isfinite(form.ends[1]), y > 0).astype(y.dtype)
     roots = jnp.sqrt(stiffness) * rho / mu
-    return Centred(form, geometry.closed, geometry.barred.factor, mu, roots, uses_upper)
+    return Centred(form, geometry.tight, geometry.excluded.factor, mu, roots, uses_upper)
+
+
+class _Verdict(NamedTuple):
+    status: Array
+    optimality: Array
+    bound: Array  # on the minimum, with the offset
+    has_point: Array  # whether `x` is reported
+    is_regular: Array  # whether it also has multipliers and derivatives
+    has_no_minimum: Array  # if so, the bound is infinite, and is the value too
+
+
+def _verdict(
+    task: ConicTask, local: Local, answer: Arrival, centre: Arrival, steps: Array
+) -> _Verdict:
+    """What was established. `local` holds the functions at the central point."""
+    geometry, tol, form = task.geometry, task.tol, task.geometry.form
+    is_infeasible = geometry.is_contradictory | (centre.end == End.INFEASIBLE)
+    is_unbounded, is_violating = centre.end == End.UNBOUNDED, centre.end == End.VIOLATING
+    has_point = jnp.isfinite(answer.value + form.offset) & ~is_infeasible
+    is_regular = has_point & ~is_violating & ~is_unbounded
+    converged = (answer.end == End.ARRIVED) & (answer.residual <= tol) & is_regular
+    status = overruled(
+        status_of(converged, steps >= task.max_steps, has_point),
+        {
+            Status.INFEASIBLE: is_infeasible,
+            Status.UNBOUNDED: is_unbounded,
+            Status.NO_FEASIBLE_POINT: is_violating,
+        },
+    )
+    bound = dual_bound(geometry, local, centre.frame, centre.multipliers)
+    bound = jnp.where(is_regular, jnp.minimum(bound, answer.value), -jnp.inf)
+    gap = jnp.where(answer.residual <= tol**0.5, answer.value - bound, jnp.inf)
+    infinity = jnp.where(is_infeasible, jnp.inf, -jnp.inf)
+    return _Verdict(
+        status=status,
+        optimality=grade(gap, answer.scale, tol, converged, form.is_convex_program),
+        bound=jnp.where(is_regular, bound + form.offset, infinity),
+        has_point=has_point,
+        is_regular=is_regular,
+        has_no_minimum=is_infeasible | is_unbounded,
+    )
+
+
+def _with_slopes_in_tight_ends(value: Array, ends: Array, multipliers: Array) -> Array:
+    """Add the derivatives in the ends of the tight limits, which the barrier problem lacks."""
+    # A huge slope stands for an infinite one, which would turn a zero tangent into NaN.
+    huge = jnp.finfo(multipliers.dtype).max ** 0.5
+    binding = jnp.where(multipliers > 0, ends[1], jnp.where(multipliers < 0, ends[0], 0))
+    return moving_as(value, value - jnp.sum(jnp.clip(multipliers, -huge, huge) * binding))
+
+
+def _solution(
+    embedding: Embedding, task: ConicTask, answer: Arrival, centre: Arrival, progress: Progress
+) -> Solution:
+    """The answer in the caller's variables, with derivatives in the data of `embedding`."""
+    geometry, point = task.geometry, (centre.frame.factor, centre.multipliers)
+    local = evaluate(geometry.form, centre.frame.factor)
+    verdict = _verdict(task, local, answer, centre, progress.steps)
+
+    form = select(verdict.is_regular, embedding.form, jax.lax.stop_gradient(embedding.form))
+    centred = _centred(form, geometry, local, centre)
+    of_cone, of_tight = multipliers_at(geometry, local, centre.multipliers)
+    value = _with_slopes_in_tight_ends(minimum(centred, point, answer.value), form.ends, of_tight)
+    matrix = conic_matrix(centred, point, gram(answer.frame.factor))
+
+    def or_nan(a: Array, is_known: Array = verdict.is_regular) -> Array:
+        return jnp.where(is_known, a, jnp.nan)
+
+    return Solution(
+        x=embedding.variables(or_nan(matrix, verdict.has_point)),
+        value=jnp.where(verdict.has_no_minimum, verdict.bound, or_nan(value, verdict.has_point)),
+        status=verdict.status,
+        optimality=verdict.optimality,
+        residual=or_nan(answer.residual, verdict.has_point),
+        lower_bound=verdict.bound,
+        steps=progress.steps,
+        inner_steps=progress.inner_steps,
+        multipliers=embedding.multipliers(or_nan(of_cone), or_nan(centre.multipliers + of_tight)),
+        history=progress.history,
+    )
 
 
 @standard_settings
@@ -75,68 +156,17 @@ def solve_conic(
     starts: Array | int = 1,
     history: bool = False,
 ) -> Solution:
-    """As `solve_instance`."""
+    """For use while tracing. With `starts` zero, convexity decides how many there are."""
     embedding = problem._embedding()
     form, tol = jax.lax.stop_gradient((embedding.form, tol))
-    geometry, convex = survey(form), form.is_convex_program
+    geometry, convex = presolve(form), form.is_convex_program
     if init is None:
         starts = jnp.where(starts > 0, starts, jnp.where(convex, 1, STARTS_IF_NOT_CONVEX))
     else:
         # A failed instance of an earlier batch has NaN for its solution.
         init = jax.lax.stop_gradient(jnp.nan_to_num(embedding.matrix(init)))
+    # The engine marks an instance that is to be skipped by the largest finite `tol`.
     is_wanted = (tol < jnp.finfo(tol.dtype).max) & ~geometry.is_contradictory
     starts = jnp.where(is_wanted, jnp.maximum(starts, 1), 0)
-    progress = Progress.begin(max_steps, tol, history)
-    answer, centre, progress = method._minimise_conic(
-        ConicTask(geometry, tol, max_steps), init, starts, progress
-    )
-
-    (frame, multipliers), is_violating = centre[:2], centre.end == End.VIOLATING
-    local = evaluate(geometry.form, frame.factor)
-    bound = dual_bound(geometry, local, frame, multipliers)
-    is_infeasible = geometry.is_contradictory | (centre.end == End.INFEASIBLE)
-    is_unbounded = centre.end == End.UNBOUNDED
-    is_finite = jnp.isfinite(answer.value + form.offset) & ~is_infeasible
-    is_regular = is_finite & ~is_violating & ~is_unbounded
-    converged = (answer.end == End.ARRIVED) & (answer.residual <= tol) & is_regular
-    status = overruled(
-        status_of(converged, progress.steps >= max_steps, is_finite),
-        {
-            Status.INFEASIBLE: is_infeasible,
-            Status.UNBOUNDED: is_unbounded,
-            Status.NO_FEASIBLE_POINT: is_violating,
-        },
-    )
-    bound = jnp.where(is_regular, jnp.minimum(bound, answer.value), -jnp.inf)
-    is_feasible = answer.residual <= tol**0.5
-    optimality = grade(
-        jnp.where(is_feasible, answer.value - bound, jnp.inf), answer.scale, tol, converged, convex
-    )
-
-    live_form = select(is_regular, embedding.form, form)
-    centred, point = _centred(live_form, geometry, local, centre), (frame.factor, multipliers)
-    cone, closed = multipliers_at(geometry, local, multipliers)
-    value = minimum(centred, point, answer.value)
-    # A huge slope stands for an infinite one, which would turn a zero tangent into NaN.
-    huge = jnp.finfo(closed.dtype).max ** 0.5
-    slopes = jnp.clip(closed, -huge, huge)
-    ends = jnp.where(closed > 0, live_form.ends[1], jnp.where(closed < 0, live_form.ends[0], 0))
-    value = moving_as(value, value - jnp.sum(slopes * ends))
-    matrix = conic_matrix(centred, point, gram(answer.frame.factor))
-
-    def or_nan(a: Array, is_known: Array = is_regular) -> Array:
-        return jnp.where(is_known, a, jnp.nan)
-
-    extreme = jnp.where(is_infeasible, jnp.inf, -jnp.inf)
-    return Solution(
-        x=embedding.variables(or_nan(matrix, is_finite)),
-        value=jnp.where(is_infeasible | is_unbounded, extreme, or_nan(value, is_finite)),
-        status=status,
-        optimality=optimality,
-        residual=or_nan(answer.residual, is_finite),
-        lower_bound=jnp.where(is_regular, bound + form.offset, extreme),
-        steps=progress.steps,
-        inner_steps=progress.inner_steps,
-        multipliers=embedding.multipliers(or_nan(cone), or_nan(multipliers + closed)),
-        history=progress.history,
-    )
+    task, progress = ConicTask(geometry, tol, max_steps), Progress.begin(max_steps, tol, history)
+    return _solution(embedding, task, *method._minimise_conic(task, init, starts, progress))

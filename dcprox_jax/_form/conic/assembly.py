@@ -23,6 +23,7 @@ class _Rows(NamedTuple):
 
 
 def _table(rows: Sequence[_Rows], count: int) -> Array:
+    """The coefficient of each row in each of `count` functions: (functions, rows)."""
     functions = np.concatenate([r.functions.ravel() for r in rows])
     coefficients = jnp.concatenate([r.coefficients.ravel() for r in rows])
     return jnp.where(np.arange(count)[:, None] == functions, coefficients[None], 0)
@@ -121,12 +122,13 @@ class Assembly:
         )
 
     def finish(self, offset: Array, known: Known) -> Conic:
-        side, dtype, nobody = self.blocks.side, self.blocks.dtype, np.array([NOTHING])
+        """The form. A missing kind of part gets one that has no effect, so no array is empty."""
+        side, dtype, no_function = self.blocks.side, self.blocks.dtype, np.array([NOTHING])
         if not self._terms:
             one, zero = jnp.ones((1, 1), dtype), jnp.zeros((1, 1, side), dtype)
-            self.logdets(nobody, jnp.zeros(1, self._real), one, zero)
+            self.logdets(no_function, jnp.zeros(1, self._real), one, zero)
         if not self._vectors:
-            self.diagonals(nobody, np.zeros(1, int))
+            self.diagonals(no_function, np.zeros(1, int))
         if not self._ends:
             self.limits(-np.inf, jnp.full(1, np.inf, self._real))
         rows = max(term.arrays[0].shape[1] for term in self._terms)
@@ -143,15 +145,15 @@ class Assembly:
         for functions, coordinates in self._variations:
             variations = variations.at[functions].add(coordinates)
         return Conic(
-            self.blocks,
-            self.slack_blocks,
-            known,
-            jnp.concatenate(maps),
-            jnp.concatenate(bases),
-            _table(self._terms, self._count),
-            jnp.concatenate([rows.arrays[0] for rows in self._vectors]),
-            _table(self._vectors, self._count),
-            jnp.concatenate(self._ends, axis=1),
-            offset,
-            variations,
+            blocks=self.blocks,
+            slack_blocks=self.slack_blocks,
+            known=known,
+            maps=jnp.concatenate(maps),
+            bases=jnp.concatenate(bases),
+            weights=_table(self._terms, self._count),
+            vectors=jnp.concatenate([rows.arrays[0] for rows in self._vectors]),
+            prices=_table(self._vectors, self._count),
+            ends=jnp.concatenate(self._ends, axis=1),
+            offset=offset,
+            variations=variations,
         )

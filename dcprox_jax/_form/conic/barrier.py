@@ -67,13 +67,13 @@ class Elastic(NamedTuple):
         return jnp.sum(self.total(self.violation - jnp.log(self.slack) - jnp.log(self.violation)))
 
     @property
-    def force(self) -> Array:
+    def slope(self) -> Array:
         """The slope of the merit in each function."""
         return self.total(SIDES / self.slack)
 
-    def response(self, multipliers: Array) -> tuple[Array, Array]:
-        """The primal–dual slope of `force` in the function, and in log μ."""
-        # The two ends of a narrow interval push against each other.
+    def slope_derivatives(self, multipliers: Array) -> tuple[Array, Array]:
+        """Primal–dual derivatives of `slope`: in the function (its stiffness), and in log μ."""
+        # Both ends of a narrow interval have a multiplier, and only their difference is stored.
         width = jnp.sum(self.slack - self.violation, axis=0)
         shared = jnp.minimum(1 / jnp.abs(width), (1 - jnp.abs(multipliers)) / 2)
         own = jnp.maximum(SIDES * multipliers, 0) + jnp.where(self.is_present.all(0), shared, 0)
@@ -89,18 +89,18 @@ def _overlaps(a: Array, b: Array) -> Array:
     return jnp.sum(a[:, None] * b, axis=2) if is_small else matmul(a, b.T)
 
 
-def turn(blocks: Blocks, step: Array) -> Array:
+def step_factor(blocks: Blocks, step: Array) -> Array:
     """T such that a step takes U to UT, where TTᴴ = I + Δ to first order.
 
-    Each column takes on earlier ones, and is scaled. So a large column can turn far towards a
-    small one, which a straight step could not do without leaving the cone.
+    T = (I + N)(I + D)^½, where D is the diagonal of Δ and N its upper triangle. So a large column
+    can rotate far towards a small one, which U(I + Δ)Uᴴ could not do while staying semidefinite.
     """
     delta = blocks.matrix(step[: blocks.unknowns])
     return (eye(delta) + jnp.triu(delta, 1)) * jnp.sqrt(1 + jnp.real(jnp.diagonal(delta)))
 
 
-def _bend(blocks: Blocks, gradient: Array) -> Array:
-    """What the curve of `turn` adds to the Hessian of a function with this gradient."""
+def _step_curvature(blocks: Blocks, gradient: Array) -> Array:
+    """The Hessian in Δ of ⟨gradient, TTᴴ⟩, which a curved step adds to a function's own."""
     (i, j, phase), (row, column) = blocks.basis, blocks.entries
     entry = np.where(i == j, 0, np.where(i < j, phase, np.conj(phase))).astype(phase.dtype)
     is_shared = column[:, None] == column
@@ -114,14 +114,14 @@ def _bend(blocks: Blocks, gradient: Array) -> Array:
     return turning + scaling + scaling.T
 
 
-def curvature(local: Local, weights: Array, bends: Array | bool, diagonal: Array) -> Array:
+def curvature(local: Local, weights: Array, is_curved: Array | bool, diagonal: Array) -> Array:
     """The Hessian of a combination of the functions, plus a diagonal.
 
-    Unless it `bends` with `turn`, the diagonal has to stand in for that.
+    If `is_curved`, it includes the curvature of the step. Otherwise the diagonal stands in for it.
     """
     blocks = local.form.blocks
-    gradient = jnp.where(bends, combine(weights, local.jacobian), 0)
-    return local.hessian(weights) + _bend(blocks, gradient) + diagonal_matrix(diagonal)
+    gradient = jnp.where(is_curved, combine(weights, local.jacobian), 0)
+    return local.hessian(weights) + _step_curvature(blocks, gradient) + diagonal_matrix(diagonal)
 
 
 class System(NamedTuple):
@@ -136,13 +136,13 @@ class System(NamedTuple):
     whitener: Array  # that made them so
     inverse: Array  # R, such that RᵀR inverts the Hessian along the equations
     units: Array
-    downhill: Array  # a direction of negative curvature, or zero
+    negative_curvature: Array  # a direction of negative curvature, or zero
 
     @classmethod
     def at(cls, hessian: Array, rows: Array, lengths: Array, wanted: Array) -> "System":
         """`lengths` is how far a unit of each coordinate of Δ moves the point, at most 1.
 
-        Negative curvature is mirrored, so that a step descends.
+        Negative eigenvalues of the Hessian are replaced by their sizes, so that a step descends.
         """
         limits = len(rows)
         stiffness = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), lengths**2)
@@ -156,7 +156,7 @@ class System(NamedTuple):
         reduced -= matmul(normals.T, _overlaps(normals, reduced.T) - normals)
         projector = eye(hessian) - gram(normals.T)
 
-        def mirrored(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def with_absolute_eigenvalues(state: tuple[Array, Array]) -> tuple[Array, Array]:
             # Reading the matrix through the state stops XLA hoisting this out of its loop.
             values, vectors = eigh(reduced + state[1])
             reach = units * jnp.pad(lengths, (0, limits), constant_values=1)
@@ -165,27 +165,30 @@ class System(NamedTuple):
             depth = values / floor
             is_least = (jnp.arange(len(values)) == jnp.argmin(depth)) & (depth < -1)
             root = vectors.T * jax.lax.rsqrt(jnp.maximum(jnp.abs(values), floor))[:, None]
-            downhill = units * apply(vectors, jnp.where(is_least, 1 / distances, 0))
-            return matmul(root, projector), downhill
+            negative_curvature = units * apply(vectors, jnp.where(is_least, 1 / distances, 0))
+            return matmul(root, projector), negative_curvature
 
         inverse = half_solve(reduced, projector)
         is_indefinite = wanted & ~jnp.isfinite(inverse[-1, -1])
-        inverse, downhill = loop.only_if(is_indefinite, mirrored, (inverse, jnp.zeros_like(units)))
-        return cls(hessian, normals, w, inverse, units, downhill)
+        inverse, negative_curvature = loop.only_if(
+            is_indefinite, with_absolute_eigenvalues, (inverse, jnp.zeros_like(units))
+        )
+        return cls(hessian, normals, w, inverse, units, negative_curvature)
 
-    def pull(self, gradient: Array) -> Array:
-        """A vector whose length is the Newton decrement."""
+    def whitened_gradient(self, gradient: Array) -> Array:
+        """Rg, whose length is the Newton decrement."""
         return apply(self.inverse, self.units * gradient)
 
-    def descent(self, pull: Array) -> Array:
-        return -self.units * combine(pull, self.inverse)
+    def descent(self, whitened_gradient: Array) -> Array:
+        """The Newton step −RᵀRg, from Rg."""
+        return -self.units * combine(whitened_gradient, self.inverse)
 
     def correction(self, change: Array) -> Array:
-        """The cheapest step that changes the equations' left sides by this much."""
+        """The step of least Hessian norm that changes the equations' left sides by this much."""
         step = combine(apply(self.whitener, change), self.normals)
         return self.units * step + self.descent(apply(self.inverse, apply(self.hessian, step)))
 
-    def reactions(self, gradient: Array, step: Array) -> Array:
+    def multipliers_of(self, gradient: Array, step: Array) -> Array:
         """The multiplier of each equation."""
-        force = self.units * gradient + apply(self.hessian, step / self.units)
-        return -combine(apply(self.normals, force), self.whitener)
+        remaining = self.units * gradient + apply(self.hessian, step / self.units)
+        return -combine(apply(self.normals, remaining), self.whitener)

@@ -39,6 +39,8 @@ def _sorted_eigh(stack: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:
+    """The sides of the blocks. A matrix is (side, side), and has `unknowns` coordinates."""
+
     sizes: tuple[int, ...]
     dtype: np.dtype
 
@@ -71,6 +73,7 @@ class Blocks:
         return _Basis(i, j, (phase if self.dtype.kind == "c" else phase.real).astype(self.dtype))
 
     def coordinates(self, matrices: Array) -> Array:
+        """⟨E, M⟩ for each element E of the basis: from (..., side, side) to (..., unknowns)."""
         i, j, phase = self.basis
         flat = matrices.reshape(*matrices.shape[:-2], -1)
         entries = take(flat, j * self.side + i, flat.ndim - 1)
@@ -90,6 +93,7 @@ class Blocks:
         return take(coordinates, np.flatnonzero(np.equal(*self.entries)))
 
     def matrix(self, coordinates: Array) -> Array:
+        """The inverse of `coordinates`."""
         i, j, _ = self.basis
         table = np.full(self.mask.shape, NOTHING)
         table[i, j] = np.arange(len(i))
@@ -155,6 +159,6 @@ class Blocks:
         values = take(jnp.concatenate([values.ravel() for values, _ in spectra]), order)
         return values, self.assemble([(b, v) for b, (_, v) in zip(alike, spectra, strict=True)])
 
-    def pooled(self, values: Array) -> Array:
+    def block_sums(self, values: Array) -> Array:
         """For each row, the sum of the values of its block's rows, along the last axis."""
         return jnp.sum(jnp.where(self.mask, values[..., None, :], 0), axis=-1)

@@ -1,4 +1,7 @@
-"""The conditions that hold on the central path, as a function of the data."""
+"""The optimality conditions of the last barrier problem, as a function of the data.
+
+The implicit function theorem, applied to them, gives the derivatives of the solution.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +13,7 @@ from ..._linalg import adjoint, epsilon, eye, gram, matmul, squared_norm, take, 
 from ..._runtime.tracing import standard_settings
 from .barrier import System, curvature
 from .form import Conic, combine, evaluate, with_objective
-from .geometry import forbidden
+from .geometry import exposing_matrix
 
 Point = tuple[Array, ...]  # a factor, and the limits' multipliers
 
@@ -19,8 +22,8 @@ class Centred(NamedTuple):
     """A barrier problem. Only `form` has derivatives. A step is Δ, then a number for each limit."""
 
     form: Conic
-    closed: Array
-    barred: Array
+    tight: Array
+    excluded: Array
     weight: Array
     roots: Array  # of each limit's stiffness, over the weight
     uses_upper: Array  # 1 if that is the end which matters, or else 0
@@ -30,9 +33,9 @@ class Centred(NamedTuple):
         return self.form.offset
 
     def confined(self, factor: Array) -> Array:
-        """The factor, carried along as the null space of the closed limits turns."""
-        projector = eye(factor) - gram(self.barred)
-        w, _ = whitener(forbidden(self.form, self.closed) + projector)
+        """The factor, projected onto the null space of the tight limits, as that moves."""
+        projector = eye(factor) - gram(self.excluded)
+        w, _ = whitener(exposing_matrix(self.form, self.tight) + projector)
         return matmul(gram(adjoint(w)), projector, factor)
 
     def _beyond(self, values: Array) -> Array:
@@ -47,24 +50,25 @@ class Centred(NamedTuple):
         return jnp.zeros(self.form.blocks.unknowns + len(self.roots), self.roots.dtype)
 
     def velocity(self, point: Point, step: Array) -> Point:
-        delta, reactions = jnp.split(step, [self.form.blocks.unknowns])
+        """The first-order change of the factor and of the multipliers, for a step."""
+        delta, changes = jnp.split(step, [self.form.blocks.unknowns])
         move = matmul(point[0], self.form.blocks.matrix(delta)) / 2
-        return move, self.weight * self.roots * reactions
+        return move, self.weight * self.roots * changes
 
     def conditions(self, point: Point, step: Array) -> Array:
-        """Constant along the path, as the data change."""
+        """The Lagrangian's gradient over μ, then each limit's equation. They stay constant."""
         factor, multipliers = map(jnp.add, point, self.velocity(point, step))
         local = evaluate(self.form, self.confined(factor))
         gradient = combine(with_objective(multipliers) / self.weight, local.jacobian)
-        reactions = step[len(gradient) :]
-        return jnp.concatenate([gradient, self.roots * self._beyond(local.values) - reactions])
+        changes = step[len(gradient) :]
+        return jnp.concatenate([gradient, self.roots * self._beyond(local.values) - changes])
 
     def solver(self, point: Point) -> Callable[[Array], Array]:
         """The inverse of the Jacobian of `conditions` in the step."""
         local, count = evaluate(self.form, point[0]), self.form.blocks.unknowns
         rows, columns = self.form.blocks.entries
-        is_dead = take(squared_norm(point[0], 0) == 0, rows)
-        diagonal = ((rows == columns) | is_dead).astype(self.weight.dtype)
+        is_fixed = take(squared_norm(point[0], 0) == 0, rows)
+        diagonal = ((rows == columns) | is_fixed).astype(self.weight.dtype)
         hessian = curvature(local, with_objective(point[1]) / self.weight, True, diagonal)
         lengths = jnp.full_like(diagonal, epsilon(diagonal) ** 0.5)
         system = System.at(
@@ -73,8 +77,10 @@ class Centred(NamedTuple):
 
         @standard_settings
         def solve(target: Array) -> Array:
-            force = jnp.pad(target[:count], (0, len(self.roots)))
-            step = system.correction(target[count:]) - system.descent(system.pull(force))
-            return jnp.concatenate([step[:count], system.reactions(-force, step)])
+            gradient = jnp.pad(target[:count], (0, len(self.roots)))
+            step = system.correction(target[count:]) - system.descent(
+                system.whitened_gradient(gradient)
+            )
+            return jnp.concatenate([step[:count], system.multipliers_of(-gradient, step)])
 
         return solve

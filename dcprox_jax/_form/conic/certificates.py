@@ -96,7 +96,9 @@ def weighted_count(weights: Array, counts: Array) -> Array:
 
 def _unit_maps(form: Conic) -> Array:
     """The maps, with the part that acts on each block scaled to norm 1. No rank changes."""
-    return form.maps * jnp.sqrt(ratio(1, form.blocks.pooled(squared_norm(form.maps, 1))))[:, None]
+    return (
+        form.maps * jnp.sqrt(ratio(1, form.blocks.block_sums(squared_norm(form.maps, 1))))[:, None]
+    )
 
 
 def is_recession_direction(geometry: Geometry, factor: Array) -> Array:

@@ -34,8 +34,8 @@ def dual_bound(geometry: Geometry, local: Local, frame: Frame, multipliers: Arra
     gradient, ceiling = form.summed(
         both, *(matmul(a, frame.factor) for a in (local.whitened, form.vectors))
     )
-    # Where ceilings confine Z, raising their multipliers makes up for a negative gradient.
-    w, logdet = whitener(ceiling + diagonal_matrix(~frame.live))
+    # If the ceilings ⟨A, Z⟩ ≤ 1 bound Z, adding κ of each makes G ⪰ 0, and lowers b by κ for each.
+    w, logdet = whitener(ceiling + diagonal_matrix(~frame.nonzero))
     is_confined = jnp.isfinite(logdet)
     matrices = gradient, jnp.where(is_confined, congruence(w, gradient), 0)
     least, relative = (jnp.min(blocks.eigh(matrix)[0]) for matrix in matrices)
@@ -47,23 +47,21 @@ def dual_bound(geometry: Geometry, local: Local, frame: Frame, multipliers: Arra
 
 
 def multipliers_at(geometry: Geometry, local: Local, multipliers: Array) -> tuple[Array, Array]:
-    """The multiplier of Z ⪰ 0, and that of each closed limit, which is zero for the others.
+    """The multiplier of Z ⪰ 0, and that of each tight limit, which is zero for the others.
 
-    If a closed limit leaves its block some room, the value falls as the square root of any
+    If a tight limit leaves part of its block free, the value falls as the square root of any
     allowance, and the multiplier is infinite.
     """
-    form, blocks, barred = local.form, local.form.blocks, geometry.barred
-    weights = jnp.stack([with_objective(multipliers), geometry.closed])
-    gradient, closed = form.summed(
-        combine(weights, form.coefficients), local.whitened, form.vectors
-    )
-    on_barred = congruence(adjoint(barred.factor), jnp.stack([gradient, closed]))
-    w, _ = whitener(on_barred[1] + diagonal_matrix(~barred.live))
-    needed = jnp.maximum(-blocks.eigh(congruence(w, on_barred[0]))[0], 0)
-    has_room = blocks.pooled((~barred.live).astype(needed.dtype)) > 0
+    form, blocks, excluded = local.form, local.form.blocks, geometry.excluded
+    weights = jnp.stack([with_objective(multipliers), geometry.tight])
+    gradient, tight = form.summed(combine(weights, form.coefficients), local.whitened, form.vectors)
+    on_excluded = congruence(adjoint(excluded.factor), jnp.stack([gradient, tight]))
+    w, _ = whitener(on_excluded[1] + diagonal_matrix(~excluded.nonzero))
+    needed = jnp.maximum(-blocks.eigh(congruence(w, on_excluded[0]))[0], 0)
+    has_room = blocks.block_sums((~excluded.nonzero).astype(needed.dtype)) > 0
     needed = jnp.max(jnp.where(blocks.mask & ~has_room, needed, 0), axis=1)
     seen = jnp.concatenate([squared_norm(form.maps, 1), squared_norm(form.vectors, ())])
     touches = matmul(jnp.abs(form.coefficients[1:]), seen) > 0
     levels = jnp.max(jnp.where(touches, jnp.where(has_room, jnp.inf, needed), 0), axis=1)
-    own = jnp.where(geometry.closed[1:] != 0, geometry.closed[1:] * levels, 0)
-    return gradient + needed * closed, own
+    own = jnp.where(geometry.tight[1:] != 0, geometry.tight[1:] * levels, 0)
+    return gradient + needed * tight, own

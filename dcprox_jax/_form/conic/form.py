@@ -4,6 +4,8 @@
 
     cₗ(Z) = Σ weight · logdet(BBᴴ + AZAᴴ) + Σ price · vZvᴴ.
 
+Each cₗ is a "function", and one with its ends is a "limit". Z is side × side, and v is a row.
+
 A point is a factor U of Z, and a step Δ leads to U(I + Δ)Uᴴ. Derivatives in Δ do not depend on the
 units of Z, nor on how loose a cap is. Everything is dense, so it suits small programs.
 """
@@ -37,6 +39,7 @@ def combine(coefficients: Array, rows: Array) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector."""
     return jnp.sum(matrix * vector, axis=1)
 
 
@@ -46,7 +49,7 @@ def with_objective(multipliers: Array, weight: Array | float = 1) -> Array:
 
 
 class Known(NamedTuple):
-    """What a program's structure guarantees, whatever its data. Checks of these are not compiled."""
+    """What a program's structure guarantees, whatever its data, so that no check is compiled."""
 
     is_bounded: bool  # every variable is under a cap or a budget
     is_feasible: bool  # each is under exactly one, and there is no other limit
@@ -77,7 +80,7 @@ class Conic:
     variations: Array | None = None
 
     def excess(self, values: Array) -> Array:
-        """How far each function is beyond each of its ends."""
+        """lower − cₗ and cₗ − upper, as (2, limits). A positive one is a violation."""
         return SIDES * (values[1:] - self.ends)
 
     def end(self, is_upper: Array) -> Array:
@@ -110,19 +113,22 @@ class Conic:
 
 
 class Local(NamedTuple):
-    """The functions near a point."""
+    """The values and derivatives of the functions at Z = UUᴴ.
+
+    Below, M = BBᴴ + AZAᴴ is a term's matrix, and W its whitener: WMWᴴ = I.
+    """
 
     form: Conic
-    whitened: Array  # the maps, where each term's matrix is I. The gradient is Σ weight · AᴴA
-    values: Array
+    whitened: Array  # WA: (terms, rows, side). The gradient of logdet M in Z is (WA)ᴴWA
+    values: Array  # (functions,)
     jacobian: Array  # (functions, coordinates of Δ)
-    changes: Array  # of each term's whitened matrix: (terms, rows², coordinates of Δ)
-    gains: Array  # of each term: the share of its matrix that Z supplies, from 0 to its rows
-    steepness: Array  # of each term: the trace of its matrix's inverse
-    linear: Array  # each function's linear part
-    sizes: Array  # of each function's gradient, if nothing in it cancelled
-    gradient_errors: Array  # from rounding
-    value_errors: Array
+    changes: Array  # the derivative of WMWᴴ with W fixed: (terms, rows², coordinates of Δ)
+    gains: Array  # tr(M⁻¹AZAᴴ), from 0 to rows: (terms,)
+    steepness: Array  # tr M⁻¹: (terms,)
+    linear: Array  # each function's linear part: (functions,)
+    sizes: Array  # of each function's gradient in Δ, if nothing in it cancelled: (functions,)
+    gradient_errors: Array  # from rounding: (functions,)
+    value_errors: Array  # likewise
 
     def beyond(self, multipliers: Array) -> Array:
         """Each limit's function, less the end that its multiplier is for. Zero if that is zero."""
@@ -130,13 +136,14 @@ class Local(NamedTuple):
         return jnp.where(multipliers != 0, self.values[1:] - ends, 0)
 
     def hessian(self, coefficients: Array) -> Array:
+        """Of Σ coefficientₗ · cₗ, in the coordinates of Δ."""
         weights = combine(coefficients, self.form.weights)
         flat = self.changes.reshape(-1, self.changes.shape[-1])
         return -matmul(flat.T, jnp.repeat(weights, self.changes.shape[1])[:, None] * flat)
 
 
 class Images(NamedTuple):
-    """What the functions see of a factor U."""
+    """The products of the data with a factor U, from which the functions are evaluated."""
 
     whiteners: Array  # W, of each term's matrix
     logdets: Array
@@ -152,14 +159,17 @@ class Images(NamedTuple):
     def values(self, form: Conic) -> Array:
         return apply(form.weights, self.logdets) + apply(form.prices, squared_norm(self.vectors, 1))
 
-    def turned(self, unitary: Array) -> "Images":
+    def rotated(self, unitary: Array) -> "Images":
+        """Those of the factor U · unitary, which gives the same Z."""
         return self._replace(
             terms=matmul(self.terms, unitary), vectors=matmul(self.vectors, unitary)
         )
 
 
 def evaluate(form: Conic, factor: Array, seen: Images | None = None) -> Local:
-    blocks, (w, logdets, images, projections) = form.blocks, seen or Images.of(form, factor)
+    """The functions at Z = UUᴴ. `seen` holds the factor's images, if they are known already."""
+    blocks, seen = form.blocks, seen or Images.of(form, factor)
+    w, logdets, images, projections = seen.whiteners, seen.logdets, seen.terms, seen.vectors
     changes = blocks.congruences(images)
     slopes = jnp.sum(blocks.congruences(images[:, :, None])[:, :, 0, 0], axis=1)
     powers, gains = squared_norm(projections, 1), squared_norm(images, (1, 2))
@@ -184,15 +194,15 @@ def evaluate(form: Conic, factor: Array, seen: Images | None = None) -> Local:
     value_errors = apply(jnp.abs(coefficients), errors)
     value_errors += eps * apply(jnp.abs(form.weights), w.shape[-1] + jnp.abs(logdets))
     return Local(
-        form,
-        matmul(w, form.maps),
-        values,
-        jacobian,
-        changes.reshape(len(changes), -1, blocks.unknowns),
-        gains,
-        squared_norm(w, (1, 2)),
-        linear,
-        apply(jnp.abs(coefficients), amounts),
-        gradient_errors,
-        value_errors,
+        form=form,
+        whitened=matmul(w, form.maps),
+        values=values,
+        jacobian=jacobian,
+        changes=changes.reshape(len(changes), -1, blocks.unknowns),
+        gains=gains,
+        steepness=squared_norm(w, (1, 2)),
+        linear=linear,
+        sizes=apply(jnp.abs(coefficients), amounts),
+        gradient_errors=gradient_errors,
+        value_errors=value_errors,
     )

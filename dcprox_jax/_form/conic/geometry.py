@@ -1,4 +1,9 @@
-"""What the data of a conic form say before it is solved: where Z may lie, and how large it is."""
+"""Presolve for a conic form: the subspace in which Z must lie, and how large Z is likely to be.
+
+Facial reduction: a limit that can hold only with equality at Z = 0, as in zero forcing, forces Z
+into the null space of its matrices, and leaves no strictly feasible point. Such a limit is called
+tight here. It is dropped, and Z is confined to that null space instead.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -20,7 +25,7 @@ from ..._linalg import (
     squared_norm,
 )
 from .blocks import Blocks
-from .form import Conic, Local, apply, combine, with_objective
+from .form import SIDES, Conic, Local, apply, combine, with_objective
 
 _UNLIMITED_SIZE = 4  # of the frame where nothing limits it, as a multiple of the data's sizes
 
@@ -31,34 +36,35 @@ def ratio(a: Array | float, b: Array, otherwise: Array | float = 0) -> Array:
 
 
 class Frame(NamedTuple):
-    """A block-diagonal factor. Its columns that are not live are zero, and stay so."""
+    """A block-diagonal factor U of Z = UUᴴ, some of whose columns are fixed at zero."""
 
-    factor: Array
-    live: Array
+    factor: Array  # (side, side)
+    nonzero: Array  # (side,): the columns that are not
 
     def diagonalise(self, blocks: Blocks, matrix: Array) -> tuple[Array, Array, "Frame"]:
-        """Turn the columns into eigenvectors of a matrix that is given in their coordinates."""
-        # An unlikely eigenvalue keeps the other columns from mixing with the live ones.
-        apart = jnp.where(self.live, 0, -np.pi).astype(matrix.dtype)
-        kept = jnp.where(self.live[:, None] & self.live, matrix, diagonal_matrix(apart))
+        """The eigenvalues and eigenvectors V of a matrix in the columns' coordinates, and UV."""
+        # An unlikely eigenvalue keeps the other columns from mixing with the nonzero ones.
+        apart = jnp.where(self.nonzero, 0, -np.pi).astype(matrix.dtype)
+        kept = jnp.where(self.nonzero[:, None] & self.nonzero, matrix, diagonal_matrix(apart))
         values, vectors = blocks.eigh(kept)
-        live = jnp.sum(jnp.where(self.live[:, None], squared_norm(vectors, ()), 0), axis=0) > 0.5
-        return values, vectors, Frame(jnp.where(live, matmul(self.factor, vectors), 0), live)
+        nonzero = (
+            jnp.sum(jnp.where(self.nonzero[:, None], squared_norm(vectors, ()), 0), axis=0) > 0.5
+        )
+        return values, vectors, Frame(jnp.where(nonzero, matmul(self.factor, vectors), 0), nonzero)
 
 
 class Geometry(NamedTuple):
-    """A limit is closed if it holds only where its function is least, as in zero forcing.
+    """What `presolve` finds. The weights are (functions,), and the sizes (side,)."""
 
-    It then leaves no interior. So it is dropped, and Z is confined to the null space instead.
-    """
-
-    form: Conic  # without the closed limits
-    closed: Array  # the weight of each function in `forbidden`, whose sign is that of its terms
+    form: Conic  # without the tight limits
+    tight: (
+        Array  # the weight of each function in `exposing_matrix`, whose sign is that of its terms
+    )
     ceilings: Array  # weights that make limits read Σ ⟨A, Z⟩ ≤ 1 with A ⪰ 0; zero for the others
     is_contradictory: Array  # whether some limit can be met by no Z
     frame: Frame  # about the largest Z that the ceilings and the prices allow
     inverse: Array  # of the frame, on its range
-    barred: Frame  # an orthonormal basis of the directions that the closed limits forbid
+    excluded: Frame  # an orthonormal basis of the directions that the tight limits forbid
     largest: Array  # for each row, the greatest size of Z that a number in the data suggests
     smallest: Array  # and the least
     least_scale: Array  # of the objective, for a minimum at which all its terms vanish
@@ -97,11 +103,11 @@ class Geometry(NamedTuple):
         """Shrink the variables until each slack is at least `least`, and fill in the slacks."""
         factor = variables.factor * _fit(self.form, self.ceilings, variables.factor)
         if not self.form.slack_blocks:
-            return Frame(factor, variables.live)
+            return Frame(factor, variables.nonzero)
         (values, vectors), is_slack = self.slacks(factor), slack_rows(self.form)
         lack = jnp.maximum(least - jnp.min(jnp.where(is_slack, values, least)), 0)
         factor = jnp.where(is_slack, vectors * jnp.sqrt(jnp.maximum(values + lack, least)), factor)
-        return Frame(factor * jax.lax.rsqrt(1 + lack), variables.live | is_slack)
+        return Frame(factor * jax.lax.rsqrt(1 + lack), variables.nonzero | is_slack)
 
     def relative(self, matrix: Array) -> Array:
         """Z in the coordinates of the frame."""
@@ -109,7 +115,10 @@ class Geometry(NamedTuple):
 
 
 def _logdet_scale(weights: Array, gains: Array) -> Array:
-    """A heavy concave term acts as a steep price, so it counts only if there is no convex one."""
+    """Σ |weight| · min(gain, 1), over the convex terms if there are any.
+
+    A heavy concave term acts like a steep price, and would hide the others.
+    """
     convex = jnp.sum(jnp.maximum(-weights, 0) * jnp.minimum(gains, 1))
     return jnp.where(convex > 0, convex, jnp.sum(jnp.abs(weights) * jnp.minimum(gains, 1)))
 
@@ -124,12 +133,12 @@ def slack_rows(form: Conic) -> np.ndarray:
     return form.blocks.owners >= len(form.blocks.sizes) - form.slack_blocks
 
 
-def forbidden(form: Conic, closed: Array) -> Array:
-    """A positive semidefinite matrix, differentiable in the data, to which Z is orthogonal."""
-    matrix = form.summed(combine(closed, form.coefficients), form.maps, form.vectors)
+def exposing_matrix(form: Conic, tight: Array) -> Array:
+    """E ⪰ 0 such that the tight limits say ⟨E, Z⟩ = 0. It is differentiable in the data."""
+    matrix = form.summed(combine(tight, form.coefficients), form.maps, form.vectors)
     if form.variations is not None:
-        matrix += form.blocks.matrix(combine(closed, form.variations))
-    size = form.blocks.pooled(jnp.real(jnp.diagonal(jax.lax.stop_gradient(matrix))))
+        matrix += form.blocks.matrix(combine(tight, form.variations))
+    size = form.blocks.block_sums(jnp.real(jnp.diagonal(jax.lax.stop_gradient(matrix))))
     return matrix * ratio(1, size)
 
 
@@ -145,7 +154,7 @@ def _sizes(form: Conic, reach: Array) -> tuple[Array, Array]:
     base = squared_norm(form.bases, (1, 2))
     base = jnp.where((base == 0) & limited, 1, base)
     gains = jnp.concatenate([squared_norm(form.maps, 1), squared_norm(form.vectors, ())])
-    gains = form.blocks.pooled(gains)
+    gains = form.blocks.block_sums(gains)
     large = ratio(jnp.concatenate([base * growth, needed[terms:]])[:, None], gains)
     small = ratio(jnp.concatenate([base / growth, needed[terms:]])[:, None], gains)
     largest, smallest = jnp.max(large, axis=0), jnp.min(jnp.where(small > 0, small, np.inf), axis=0)
@@ -153,68 +162,115 @@ def _sizes(form: Conic, reach: Array) -> tuple[Array, Array]:
     return largest, jnp.minimum(smallest, largest)
 
 
-def survey(form: Conic) -> Geometry:
-    form = dataclasses.replace(form, variations=None)
-    blocks, eps = form.blocks, epsilon(form.maps)
-    coefficients = form.coefficients[1:]
+class _Headroom(NamedTuple):
+    """How far each limit's function may move from its value at Z = 0. All are (limits,)."""
+
+    at_zero: Array
+    room: Array  # to the end that it moves towards as Z grows; infinite unless it is monotone
+    sign: Array  # 1 if it rises with Z, or else −1
+    rounding_error: Array
+
+
+def _headroom(form: Conic, base_logdets: Array) -> _Headroom:
+    coefficients, (lower, upper) = form.coefficients[1:], form.ends
     is_rising, is_falling = jnp.all(coefficients >= 0, axis=1), jnp.all(coefficients <= 0, axis=1)
-    whiteners, logdets = row_whitener(form.bases)
-    logdets = jnp.nan_to_num(logdets, nan=-np.inf, neginf=-np.inf)
+    logdets = jnp.nan_to_num(base_logdets, nan=-np.inf, neginf=-np.inf)
     parts = jnp.where(form.weights[1:] != 0, form.weights[1:] * logdets, 0)
     at_zero = jnp.sum(parts, axis=1)
-    rounding_error = jnp.sum(jnp.abs(parts) + jnp.abs(form.weights[1:]), axis=1)
-    rounding_error = jnp.where(jnp.isfinite(at_zero), 8 * eps * rounding_error, 0)
-    lower, upper = form.ends
+    size = jnp.sum(jnp.abs(parts) + jnp.abs(form.weights[1:]), axis=1)
     room = jnp.minimum(
         jnp.where(is_rising, upper - at_zero, np.inf),
         jnp.where(is_falling, at_zero - lower, np.inf),
     )
-    is_closed, sign = room <= rounding_error, jnp.where(is_rising, 1, -1)
-    strengths = jnp.concatenate([squared_norm(form.maps, (1, 2)), squared_norm(form.vectors, 1)])
-    closed = jnp.where(is_closed, sign * ratio(1, apply(jnp.abs(coefficients), strengths)), 0)
-    ceilings = jnp.where(is_closed, 0, sign * ratio(1, room))
-    ceilings = jnp.where(jnp.any(form.weights[1:] != 0, axis=1), 0, ceilings)
-    closed, ceilings = with_objective(closed, 0), with_objective(ceilings, 0)
-    is_contradictory = jnp.any((room < -rounding_error) | (lower > upper))
+    return _Headroom(
+        at_zero=at_zero,
+        room=room,
+        sign=jnp.where(is_rising, 1, -1),
+        rounding_error=jnp.where(jnp.isfinite(at_zero), 8 * epsilon(size) * size, 0),
+    )
 
-    values, vectors = blocks.eigh(forbidden(form, closed))
-    live = values <= 16 * eps
-    basis = jnp.where(live, vectors, 0)
-    ends = jnp.where(is_closed, np.array([[-np.inf], [np.inf]], np.float32), form.ends)
-    form = dataclasses.replace(form, ends=ends)
 
-    reward = jnp.sum(jnp.maximum(-form.weights[0], 0))
-    reach = jnp.abs(ends - jnp.where(jnp.isfinite(at_zero), at_zero, 0))
-    reach = jnp.max(jnp.where(jnp.isfinite(reach), reach, 0), axis=0)
-    largest, smallest = _sizes(form, with_objective(reach, reward))
+def _limit_weights(form: Conic, headroom: _Headroom, is_tight: Array) -> tuple[Array, Array]:
+    """`Geometry.tight` and `Geometry.ceilings`."""
+    norms = jnp.concatenate([squared_norm(form.maps, (1, 2)), squared_norm(form.vectors, 1)])
+    sizes = apply(jnp.abs(form.coefficients[1:]), norms)
+    tight = jnp.where(is_tight, headroom.sign * ratio(1, sizes), 0)
+    has_logdets = jnp.any(form.weights[1:] != 0, axis=1)
+    ceilings = jnp.where(is_tight | has_logdets, 0, headroom.sign * ratio(1, headroom.room))
+    return with_objective(tight, 0), with_objective(ceilings, 0)
+
+
+def _cost_whitener(
+    form: Conic, basis: Array, ceilings: Array, reward: Array, largest: Array
+) -> Array:
+    """W with WKWᴴ = I, where ⟨K, Z⟩ is about 1 at the largest Z that is worth its cost.
+
+    K adds up the ceilings, the objective's positive prices over the `reward` of its convex terms,
+    and a floor for directions that cost nothing. It is in the coordinates of `basis`.
+    """
     costs = combine(ceilings, form.prices) + ratio(jnp.maximum(form.prices[0], 0), reward)
     rows = jnp.sqrt(costs)[:, None] * matmul(form.vectors, basis)
     floor = diagonal_matrix(jax.lax.rsqrt(_UNLIMITED_SIZE * largest))
-    w = jnp.where(blocks.mask, row_whitener(jnp.hstack([floor, adjoint(rows)]))[0], 0)
-    is_free = live & ~slack_rows(form)
-    factor = jnp.where(is_free, matmul(basis, adjoint(w)), 0)
-    # By the inequality of means, a ceiling on log-determinants holds if their gains are this small.
-    per_row = ratio(room, jnp.sum(jnp.abs(form.weights[1:]), axis=1) * len(whiteners[0]), np.inf)
-    per_row = jnp.where((form.weights[1:] != 0) & ~is_closed[:, None], per_row[:, None], np.inf)
-    allowed = len(whiteners[0]) * jnp.expm1(jnp.min(per_row, axis=0))
-    used = ratio(squared_norm(matmul(whiteners, form.maps, factor), (1, 2)), allowed)
-    used = jnp.max(jnp.where(jnp.isfinite(used), used, 0), initial=1)
-    shrink = jnp.minimum(_fit(form, ceilings, factor), jax.lax.rsqrt(used))
-    factor *= shrink
-    gains = ratio(
-        squared_norm(matmul(form.maps, factor), (1, 2)), squared_norm(form.bases, (1, 2)), 1
-    )
-    logdets = _logdet_scale(form.weights[0], gains)
+    return jnp.where(form.blocks.mask, row_whitener(jnp.hstack([floor, adjoint(rows)]))[0], 0)
+
+
+def _fit_logdets(form: Conic, base_whiteners: Array, room: Array, factor: Array) -> Array:
+    """The number by which a factor must shrink for limits on log-determinants to keep to `room`.
+
+    By the inequality of arithmetic and geometric means, logdet(I + M) ≤ n log(1 + tr M/n).
+    """
+    n, weights = base_whiteners.shape[-1], form.weights[1:]
+    per_row = ratio(room, jnp.sum(jnp.abs(weights), axis=1) * n, np.inf)
+    allowed = n * jnp.expm1(jnp.min(jnp.where(weights != 0, per_row[:, None], np.inf), axis=0))
+    used = ratio(squared_norm(matmul(base_whiteners, form.maps, factor), (1, 2)), allowed)
+    return jax.lax.rsqrt(jnp.max(jnp.where(jnp.isfinite(used), used, 0), initial=1))
+
+
+def _least_scale(form: Conic, factor: Array) -> Array:
+    """A small share of the size of the objective's terms at this factor."""
+    signals = squared_norm(matmul(form.maps, factor), (1, 2))
+    logdets = _logdet_scale(form.weights[0], ratio(signals, squared_norm(form.bases, (1, 2)), 1))
     linear = jnp.sum(jnp.abs(form.prices[0]) * squared_norm(matmul(form.vectors, factor), 1))
+    otherwise = jnp.where(linear > 0, epsilon(linear) ** 3 * linear, 1)
+    return jnp.where(logdets > 0, 1e-3 * logdets, otherwise)
+
+
+def presolve(form: Conic) -> Geometry:
+    """Drop the tight limits, and choose the frame, which sets the units of Z."""
+    form = dataclasses.replace(form, variations=None)
+    base_whiteners, base_logdets = row_whitener(form.bases)
+    headroom, (lower, upper) = _headroom(form, base_logdets), form.ends
+    is_tight = headroom.room <= headroom.rounding_error
+    is_contradictory = jnp.any((headroom.room < -headroom.rounding_error) | (lower > upper))
+    tight, ceilings = _limit_weights(form, headroom, is_tight)
+
+    values, vectors = form.blocks.eigh(exposing_matrix(form, tight))
+    is_allowed = values <= 16 * epsilon(values)
+    basis, is_free = jnp.where(is_allowed, vectors, 0), is_allowed & ~slack_rows(form)
+    form = dataclasses.replace(form, ends=jnp.where(is_tight, SIDES * np.inf, form.ends))
+
+    reward = jnp.sum(jnp.maximum(-form.weights[0], 0))
+    changes = jnp.abs(form.ends - jnp.where(jnp.isfinite(headroom.at_zero), headroom.at_zero, 0))
+    changes = jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0)
+    largest, smallest = _sizes(form, with_objective(changes, reward))
+
+    w = _cost_whitener(form, basis, ceilings, reward, largest)
+    factor = jnp.where(is_free, matmul(basis, adjoint(w)), 0)
+    inverse = jnp.where(is_free[:, None], adjoint(matmul(basis, lower_inverse(w))), 0)
+    room = jnp.where(is_tight, np.inf, headroom.room)
+    shrink = jnp.minimum(
+        _fit(form, ceilings, factor), _fit_logdets(form, base_whiteners, room, factor)
+    )
+    factor *= shrink
     return Geometry(
-        form,
-        closed,
-        ceilings,
-        is_contradictory,
-        Frame(factor, is_free),
-        jnp.where(is_free[:, None], adjoint(matmul(basis, lower_inverse(w))), 0) / shrink,
-        Frame(jnp.where(live, 0, vectors), ~live),
-        largest,
-        smallest,
-        jnp.where(logdets > 0, 1e-3 * logdets, jnp.where(linear > 0, eps**3 * linear, 1)),
+        form=form,
+        tight=tight,
+        ceilings=ceilings,
+        is_contradictory=is_contradictory,
+        frame=Frame(factor, is_free),
+        inverse=inverse / shrink,
+        excluded=Frame(jnp.where(is_allowed, 0, vectors), ~is_allowed),
+        largest=largest,
+        smallest=smallest,
+        least_scale=_least_scale(form, factor),
     )

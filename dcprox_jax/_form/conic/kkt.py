@@ -1,4 +1,4 @@
-"""Judging any point of a conic form, on the boundary or outside too."""
+"""The violation and KKT residual of any point of a conic form, even on or beyond the boundary."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,16 +6,16 @@ from jax import Array
 
 from ..._linalg import adjoint, congruence, gram, hermitian, matmul, squared_norm, whitener
 from .form import Local, combine, with_objective
-from .geometry import Geometry, forbidden, ratio, slack_rows
+from .geometry import Geometry, exposing_matrix, ratio, slack_rows
 
 
 def factored(geometry: Geometry, matrix: Array) -> tuple[Array, Array]:
     """A factor near Z, with its slacks, and by what share Z or a slack is not semidefinite."""
     form, blocks = geometry.form, geometry.form.blocks
     values, vectors = blocks.eigh(hermitian(matrix))
-    sizes = blocks.pooled(jnp.abs(values) + squared_norm(geometry.frame.factor, 1))
+    sizes = blocks.block_sums(jnp.abs(values) + squared_norm(geometry.frame.factor, 1))
     faults = [-values, jnp.max(jnp.abs(matrix - hermitian(matrix)), axis=1)]
-    faults.append(jnp.real(jnp.diagonal(matmul(forbidden(form, geometry.closed), matrix))))
+    faults.append(jnp.real(jnp.diagonal(matmul(exposing_matrix(form, geometry.tight), matrix))))
     violation = jnp.max(ratio(jnp.stack(faults), sizes))
     factor = vectors * jnp.sqrt(jnp.maximum(values, 0))
     if not form.slack_blocks:

@@ -1,6 +1,6 @@
 """A program in conic form: its variables, less their lower ends, are the first blocks of Z."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +29,8 @@ from ..._linalg import (
     total,
     trace,
 )
+from .data import ProgramData
 from .layout import Declared, Layout
-
-if TYPE_CHECKING:
-    from .problem import LogDetProgram
 
 
 def _floors(layout: Layout) -> list[list[Declared]]:
@@ -70,7 +68,7 @@ def _less(ends: Array, used: Array) -> Array:
 class ProgramEmbedding:
     """The limits are numbered: each `Limit`, the budgets, the caps' null spaces, then the caps."""
 
-    def __init__(self, program: "LogDetProgram") -> None:
+    def __init__(self, program: ProgramData) -> None:
         self._program, self._layout = program, program.layout
         layout, self._origin = self._layout, program._origin()
         order = [name for names in layout.names for name in names.flat]
@@ -141,6 +139,7 @@ class ProgramEmbedding:
         return hermitian(self._program._gather(labels)).sum(1) if any(map(any, labels)) else 0
 
     def _add_caps(self, parts: Assembly) -> None:
+        """Add each matrix inequality. A singular cap also puts a zero limit on its null space."""
         inequalities = []
         for alike in self._layout.caps:
             cap = hermitian(self._program._gather([c.limit for c in alike]))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,16 +16,14 @@ from ..._form.checked import Argument, Check
 from ..._form.conic.certificates import nullities, weighted_count
 from ..._form.conic.geometry import ratio
 from ..._form.form import Expansion, Form, Terms, seen_factors
-from ..._form.problem import STARTS_IF_NOT_CONVEX, ConicShape, Embedding, Place, Problem, Roots
+from ..._form.problem import STARTS_IF_NOT_CONVEX, ConicShape, Embedding, Roots
 from ..._form.sets import Point
 from ..._form.wiring import Maps
 from ..._linalg import (
-    NOTHING,
     Root,
     add_up,
     adjoint,
     beside,
-    congruence,
     diagonal_matrix,
     eigh,
     epsilon,
@@ -44,6 +42,7 @@ from ..._linalg import (
 )
 from ..._runtime import loop
 from ..._runtime.tracing import standard_settings
+from .data import ProgramData
 from .declarations import Constraint, Linear, LogDet
 from .embedding import ProgramEmbedding, conic_shape
 from .layout import Layout, Wired
@@ -83,7 +82,7 @@ def _has_pole(local: Expansion) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
-class LogDetProgram(Problem):
+class LogDetProgram(ProgramData):
     """Minimise a signed sum of log-determinants and linear terms of Hermitian matrices.
 
     A variable may be under any number of constraints, and `Solution.x` is a dict by name. A convex
@@ -112,21 +111,6 @@ class LogDetProgram(Problem):
         layout, arrays = read(terms, constraints)
         self._store(arrays=arrays, layout=layout)
 
-    def _gather(self, labels: Any) -> Any:
-        """The arrays with these labels, which have one shape, stacked. None stands for zero."""
-        labels, homes = np.asarray(labels, object), self.layout.homes
-        leaves = sorted({homes[label][0] for label in labels.flat if label})
-        starts = np.cumsum([0, *(len(self.arrays[leaf]) for leaf in leaves)])
-        start = dict(zip(leaves, starts, strict=False))
-        table = [start[homes[k][0]] + homes[k][1] if k else NOTHING for k in labels.flat]
-        joined = namespace(self.arrays[0]).concatenate([self.arrays[leaf] for leaf in leaves])
-        return take(joined, np.reshape(table, labels.shape))
-
-    def _limits(self) -> Any:
-        """The numbers that limit the budgets."""
-        parts = [self._gather([c.limit for c in alike]).ravel() for alike in self.layout.budgets]
-        return namespace(parts[0]).concatenate(parts)
-
     def _ceilings(self) -> list[Any]:
         """For each set, the largest matrix that its limit allows in any one direction."""
         found = [hermitian(self._gather([[c.limit] for c in alike])) for alike in self.layout.caps]
@@ -135,37 +119,6 @@ class LogDetProgram(Problem):
                 diagonal_matrix, self.layout.budget.spread(self._limits().astype(self._dtype))
             )
         return found
-
-    def _origin(self) -> dict[int, Any]:
-        """The lower ends, for the stacks that have any."""
-        lowers = self.layout.lowers
-        tables = ([list(map(lowers.get, row)) for row in names] for names in self.layout.names)
-        return {i: hermitian(self._gather(k)) for i, k in enumerate(tables) if any(map(any, k))}
-
-    def _inside(
-        self, labels: list[str], maps: list[Wired], x: dict[int, Any], base: Any = None
-    ) -> Any:
-        """The matrices inside a stack of log-determinants. Stacks missing from `x` are zero."""
-        inside = self._gather([f"{label}.base" for label in labels]) if base is None else base
-        for a, wiring in ((self._gather(k), w) for k, w in maps if w.stack in x):
-            inside = inside + add_up(congruence(a, wiring.read(x[wiring.stack])), 1)
-        return hermitian(inside)
-
-    def _weights(self, labels: list[str]) -> Array:
-        return self._gather([f"{label}.weight" for label in labels])
-
-    def _summed(self, parts: Iterable[tuple[Iterable[str], Array]]) -> Array:
-        """Add up the values of labelled terms, into one for the objective and each `Limit`."""
-        functions = np.arange(1 + len(self.layout.of_kind("limit")))[:, None]
-        sums = (jnp.where(self.layout.functions(k) == functions, a, 0).sum(1) for k, a in parts)
-        return sum(sums, jnp.zeros(len(functions), jnp.finfo(self._dtype).dtype))
-
-    def _linear_values(self, x: dict[int, Array], size: Callable[[Any], Any] = jnp.real) -> Array:
-        return self._summed(
-            (k[0], jnp.sum(size(self._gather(k).conj() * wiring.read(x[wiring.stack])), (0, 2, 3)))
-            for k, wiring in self.layout.linear_stacks
-            if wiring.stack in x
-        )
 
     def _logdets(self, x: dict[int, Array]) -> list[tuple[list[str], Array]]:
         return [
@@ -252,9 +205,6 @@ class LogDetProgram(Problem):
     def _embedding(self) -> Embedding:
         return ProgramEmbedding(self)
 
-    def _places(self) -> dict[str, Place]:
-        return self.layout.places
-
     def _pack_multipliers(self, multipliers: Point) -> tuple[Point, ...]:
         found: list[Point] = []
         for constraint in self.layout.constraints:
@@ -270,10 +220,6 @@ class LogDetProgram(Problem):
                 )
             found.append((*(place.within(multipliers) for place in places), limit))
         return tuple(found)
-
-    def _shift(self, variables: Point, sign: int) -> Point:
-        origin = self._origin()
-        return tuple(z + sign * origin[i] if i in origin else z for i, z in enumerate(variables))
 
     def _has_one_minimum(self) -> Any:
         """Whether every term is convex. The leaves may be NumPy's arrays, and hold a batch."""

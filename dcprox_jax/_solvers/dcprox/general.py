@@ -1,4 +1,9 @@
-"""The general form, min g − h over C₁ ∩ C₂, split for DCProx with Euclidean distances."""
+"""The general form, min g − h over C₁ ∩ C₂, split for DCProx with Euclidean distances.
+
+Each DCA step minimises g(u) − ⟨∇h(x), u⟩ over both sets. PDHG does so with the user's `prox` as its
+primal step, and a dual variable v for u ∈ C₂, whose step follows from `project` by Moreau's
+identity. See Yao and Jiang (2023), arXiv:2306.02001.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -54,6 +59,7 @@ class General(NamedTuple):
         return x if project is None else self._like_init(project(x, *self.args))
 
     def _tangent(self, x: Any) -> Any:
+        """−∇h(x)."""
         gradient = jax.grad(lambda x: 1.0 * self.functions.h(x, *self.args))(x)
         return jax.tree.map(lambda a: -jnp.conj(a), gradient)
 
@@ -61,7 +67,7 @@ class General(NamedTuple):
         return _or_one(jnp.maximum(_norm(x), _norm(self.init)))
 
     def _nearest(self, x: Any) -> Any:
-        """The shortest of steps projects onto C₁ and the domain of g."""
+        """The projection onto C₁ and the domain of g: a proximal step of negligible length."""
         size = _norm(x)
         return self._prox(x, jnp.full_like(size, epsilon(size) ** 2))
 
@@ -130,16 +136,17 @@ class General(NamedTuple):
         return jnp.all((values[1:] < values[:-1]) | has_overflowed[1:]) & ~jnp.isnan(values[1])
 
     def linearise(self, x: Any, v: Any) -> Linearisation:
+        """The value, and the residual: how far proximal steps in x and v move, relative to x."""
         tangent, size = self._tangent(x), self._size(x)
         g, h = (jnp.asarray(f(x, *self.args), size.dtype) for f in self.functions[:2])
-        force, slope = _norm(tangent) + _norm(v), tree_add_scale(tangent, 1, v)
-        force = _or_one(jnp.where(force == 0, jnp.abs(g) / size, force))
-        step = size / force
+        slope_size, slope = _norm(tangent) + _norm(v), tree_add_scale(tangent, 1, v)
+        slope_size = _or_one(jnp.where(slope_size == 0, jnp.abs(g) / size, slope_size))
+        step = size / slope_size
         moved = self._prox(tree_add_scale(x, -step, slope), step)
         projected = self._project(tree_add_scale(x, step, v))
         residual = _norm([tree_sub(x, moved), tree_sub(x, projected)]) / size
 
-        scale = jnp.abs(g) + jnp.abs(h) + epsilon(size) ** 0.5 * size * force
+        scale = jnp.abs(g) + jnp.abs(h) + epsilon(size) ** 0.5 * size * slope_size
         residuals, lengths = self._long_steps(x, slope, step, scale)
         is_hidden = jnp.max(residuals) > _HIDDEN * residual
         longer = lengths[jnp.argmax(residuals >= jnp.max(residuals) / 2)]
@@ -147,7 +154,7 @@ class General(NamedTuple):
             is_hidden, longer, jnp.where(_norm(tangent) > 0, size / _norm(tangent), step)
         )
         residual = jnp.maximum(residual, jnp.max(residuals) / jnp.where(is_hidden, 1, _HIDDEN))
-        error = residual * size / jnp.sqrt(jnp.where(is_hidden, step, size / force))
+        error = residual * size / jnp.sqrt(jnp.where(is_hidden, step, size / slope_size))
 
         is_far = size * epsilon(size) ** 2 > _or_one(_norm(self.init))
         is_far &= residual > epsilon(size) ** 0.25
@@ -156,7 +163,7 @@ class General(NamedTuple):
         is_outside = _norm(tree_sub(x, self._project(x))) > epsilon(size) ** 0.5 * _norm(x)
         value = jnp.where(jnp.isneginf(value) & is_outside, jnp.nan, value)
         rounding_error = 16 * epsilon(size) * (jnp.abs(g) + jnp.abs(h))
-        scale = jnp.minimum(scale, size * force)
+        scale = jnp.minimum(scale, size * slope_size)
         return Linearisation(value, rounding_error, tangent, residual, scale, error, step)
 
     def separation(self, x: Any) -> tuple[Array, Array]:

@@ -29,13 +29,14 @@ from .splitting import GAIN_FLOOR
 
 
 def _block(geometry: Geometry) -> proximal.Block:
+    """w and Σ of the term −w logdet(U + Σ), which stands in for all the convex terms."""
     form = geometry.form
     floor = epsilon(form.maps) * (jnp.max(jnp.abs(form.maps)) + epsilon(form.maps))
     padding = jnp.broadcast_to(floor * eye(form.bases), form.bases.shape)
     w, _ = row_whitener(jnp.concatenate([form.bases, padding], axis=2))
     maps = matmul(w, form.maps, geometry.whole_frame.forward)
     # Each block that a term sees has an equal share of the base.
-    is_seen = form.blocks.pooled(squared_norm(maps, 1))[:, form.blocks.starts[:-1]] > 0
+    is_seen = form.blocks.block_sums(squared_norm(maps, 1))[:, form.blocks.starts[:-1]] > 0
     is_convex = form.weights[0] < 0
     shares = jnp.pad(jnp.where(is_convex, is_seen.sum(1), 0), (0, len(form.vectors)))
     gains = form.summed(shares.astype(form.offset.dtype), maps, form.vectors)

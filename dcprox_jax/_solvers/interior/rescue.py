@@ -1,4 +1,4 @@
-"""The interior-point method on a problem in standard form, for when Newton's method crawls."""
+"""The interior-point method on a problem in standard form, where Newton's method is slow."""
 
 import jax
 import jax.numpy as jnp
@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from ..._form.conic.blocks import unknowns
-from ..._form.conic.geometry import survey
+from ..._form.conic.geometry import presolve
 from ..._form.conic.standard import Standard
 from ..._form.problem import Problem
 from ..._form.sets import Point
 from ..._runtime import loop
 from ..method import Candidate, End, Progress, Task
-from .path import follow
+from .path import follow_central_path
 from .starts import start_at
 
 _MAX_UNKNOWNS = 1000  # beyond this, Newton's method does better with the time
@@ -46,11 +46,13 @@ def rescue(
 
     def attempt(state: tuple[Candidate, Progress]) -> tuple[Candidate, Progress]:
         standard, progress = Standard(task.form, near[0].dtype), state[1]
-        geometry = survey(standard.conic())
+        geometry = presolve(standard.conic())
         start = start_at(geometry, None, standard.matrix(near), ~afresh)
         until = jnp.where(wanted, jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps), 0)
         tol = _TOLERANCE_SHARE * task.tol
-        found, progress = follow(geometry, *start, tol, progress, until, certifies=False)
+        found, progress = follow_central_path(
+            geometry, *start, tol, progress, until, certifies=False
+        )
         residual = jnp.where(found.end == End.ARRIVED, found.residual, jnp.inf)
         point = standard.point(found.frame.factor)
         return Candidate(point, found.value, residual, found.scale), progress

@@ -24,7 +24,11 @@ def scattered(blocks: Blocks, index: Array) -> Array:
 def start_at(
     geometry: Geometry, index: Array | None, given: Array | None, is_given: Array | bool = True
 ) -> tuple[Frame, Array]:
-    """Start 0, or None, is near the matrix `given`, or else the centre. The others are corners."""
+    """A strictly positive start, and its first barrier as a share of the objective.
+
+    Start 0, or None, is near the matrix `given`, or else half the frame. The others are near
+    corners: scattered eigenvectors, each with almost all or almost none of the frame's power.
+    """
     frame, blocks = geometry.frame, geometry.form.blocks
     is_first = True if index is None else index == 0
     is_given &= is_first & (given is not None)
