@@ -166,7 +166,9 @@ def _certified_end(
             is_unbounded |= is_near_pole & certificates.is_pole(geometry, without_end, factor)
         return End.first_of(INFEASIBLE=is_infeasible, UNBOUNDED=is_unbounded)
 
-    is_due = decision.is_violating & (decision.raises | decision.widens | decision.is_final)
+    # Rounding can prevent centring, so a point that is slow to centre is tested too.
+    is_due = decision.raises | decision.widens | decision.is_final
+    is_due = decision.is_violating & (is_due | (model.schedule.age > _TRIAL_STEPS))
     return loop.only_if(is_due | is_far | is_near_pole, check, End.first_of())
 
 
