@@ -24,7 +24,7 @@ _MEMORY = 5  # pairs of a step and the change of gradient along it
 _BACKTRACKING, _EXPANSION = 0.3, 2  # factors of the step length
 _SHORTEST, _LONGEST = 1e-5, 1e3  # step lengths. Below the shortest, the ascent has stalled
 _CURVATURE_CONDITION = 0.9  # Wolfe's: a step should lower the slope to this share, or less
-# Prices fit when the rate's error from them is below the deficit, and below this share of the scale.
+# Prices fit when the rate's error from them is below the deficit, and this share of the scale.
 _MOST_RATE_ERROR = 3e-3
 _WASTE_PER_GOAL = 30
 _ROUNDING_ERRORS = 16

@@ -56,7 +56,7 @@ def _disturbed(problem: LinearDownlink, start: Start) -> Array:
     draws = parts @ [1, 1j] if jnp.iscomplexobj(start.combiners) else parts[..., 0]
     powers = jnp.minimum(problem.weights, squared_norm(start.combiners) / (carriers * users))
     sizes = _DISTURBANCE * jnp.sqrt(powers / streams)[:, None, None]
-    return start.combiners + sizes * matmul(draws.astype(start.whitener.dtype), start.whitener)
+    return start.combiners + sizes * matmul(jnp.asarray(draws, start.whitener.dtype), start.whitener)
 
 
 def _is_kkt_point(
