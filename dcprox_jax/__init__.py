@@ -4,21 +4,25 @@ import importlib as _importlib
 import types as _types
 
 from . import program, synthetic
-from ._capacity.common_region import common_capacity_region
-from ._capacity.constant import brascamp_lieb_constant
-from ._capacity.multiuser import downlink_capacity, uplink_capacity
-from ._capacity.precoding import linear_precoding, precoded_rates
-from ._capacity.region import Region, capacity_region, weighted_sum_rate
-from ._capacity.secrecy import secrecy_capacity
-from ._core.certify import certify
-from ._core.results import Optimality, Solution, Status
-from ._core.solve import solve, solve_batch
+from ._engine.results import Optimality, Status
+from ._families.brascamp_lieb import BrascampLieb, brascamp_lieb_constant
+from ._families.broadcast import (
+    CommonBroadcast,
+    PrivateBroadcast,
+    Region,
+    capacity_region,
+    common_capacity_region,
+    weighted_sum_rate,
+)
+from ._families.multiuser import downlink_capacity, uplink_capacity
+from ._families.precoding import linear_precoding, precoded_rates
+from ._families.secrecy import secrecy_capacity
 from ._inputs.warnings import InputWarning
-from ._problems.brascamp_lieb.problem import BrascampLieb
-from ._problems.broadcast.common import CommonBroadcast
-from ._problems.broadcast.private import PrivateBroadcast
+from ._logdet.certify import certify
+from ._logdet.dcprox.method import BregmanPDHG, DCProx, EuclideanPDHG
+from ._logdet.solution import Solution
+from ._logdet.solve import solve, solve_batch
 from ._runtime.cache import enable_compilation_cache
-from ._solvers.dcprox.method import BregmanPDHG, DCProx, EuclideanPDHG
 
 __version__ = "0.1.0"
 

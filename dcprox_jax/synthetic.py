@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._families.brascamp_lieb import BrascampLieb
+from ._families.broadcast import CommonBroadcast, PrivateBroadcast
 from ._linalg import thin_qr
-from ._problems.brascamp_lieb.problem import BrascampLieb
-from ._problems.broadcast.common import CommonBroadcast
-from ._problems.broadcast.private import PrivateBroadcast
 from ._runtime.tracing import standard_settings
 
 __all__ = ["brascamp_lieb", "rayleigh", "spread", "wishart"]

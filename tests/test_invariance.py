@@ -16,9 +16,9 @@ import numpy as np
 import pytest
 
 import dcprox_jax as dc
-from dcprox_jax._form.problem import Problem
+from dcprox_jax._logdet.method import Method
+from dcprox_jax._logdet.problem import Problem
 from dcprox_jax._runtime import platform
-from dcprox_jax._solvers.method import Method
 from dcprox_jax.program import LogDet, LogDetProgram, TraceBudget
 from tests.instances import normal, stack
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import dcprox_jax as dc
-from dcprox_jax._capacity.region import Region
-from dcprox_jax._solvers.method import History
+from dcprox_jax._families.broadcast.api.region import Region
+from dcprox_jax._logdet.method import History
 
 RATES = np.array([[0.5, 2], [1, 1.8], [2, 0.8], [2.2, 0]])
 

@@ -1,1 +1,1 @@
-"""Reading what a caller passes: the names of axes, and warnings about likely mistakes."""
+"""Reading what a caller passes: checks of arguments, names of axes, limits, and `Link`."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import namespace
+from dcprox_jax._linalg import namespace
 
 Names = tuple[str, ...]
 

@@ -2,6 +2,8 @@
 
 from .basics import (
     adjoint,
+    as_hermitian,
+    as_real,
     congruence,
     diagonal_matrix,
     epsilon,
@@ -13,7 +15,8 @@ from .basics import (
     is_double_precision,
     matmul,
     namespace,
-    root_of,
+    ranks,
+    safe_sqrt,
     select,
     squared_norm,
     total,
@@ -40,7 +43,9 @@ from .krylov import KrylovState, bicgstab, conjugate_gradient, differentiable_so
 from .stacks import (
     NOTHING,
     add_up,
+    all_rows,
     beside,
+    by_user,
     cut_row,
     grouped,
     in_a_row,
@@ -51,7 +56,7 @@ from .stacks import (
 )
 from .subspaces import Root, has_full_rank, row_basis, semidefinite_root, signed_root
 from .successive import Whitened, whiten_successively
-from .systems import half_solve, solve_definite, solve_general
+from .systems import half_solve, solve_damped, solve_definite, solve_general
 
 __all__ = [
     "NOTHING",
@@ -60,8 +65,12 @@ __all__ = [
     "Whitened",
     "add_up",
     "adjoint",
+    "all_rows",
+    "as_hermitian",
+    "as_real",
     "beside",
     "bicgstab",
+    "by_user",
     "cholesky",
     "clip_slopes",
     "compose",
@@ -93,13 +102,15 @@ __all__ = [
     "namespace",
     "padded_stack",
     "positive_factor",
-    "root_of",
+    "ranks",
     "row_basis",
     "row_whitener",
+    "safe_sqrt",
     "select",
     "semidefinite_root",
     "signed_root",
     "singular_pairs",
+    "solve_damped",
     "solve_definite",
     "solve_general",
     "squared_norm",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime import platform
+from dcprox_jax._runtime import platform
 
 T = TypeVar("T")
 
@@ -135,7 +135,7 @@ def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return squares(a)
 
 
-def root_of(power: Array) -> Array:
+def safe_sqrt(power: Array) -> Array:
     """The square root, with a finite derivative at zero."""
     return jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
 
@@ -148,3 +148,19 @@ def inner(a: Any, b: Any) -> Array:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def as_real(a: Array) -> Array:
+    return jnp.real(a) + jnp.imag(a)
+
+
+def as_hermitian(a: Array, like: Array) -> Array:
+    symmetric = (a + a.mT) / 2
+    return jax.lax.complex(symmetric, (a - a.mT) / 2) if jnp.iscomplexobj(like) else symmetric
+
+
+def ranks(values: Array) -> Array:
+    """Each entry's place from the largest, on the last axis. This compiles faster than a sort."""
+    own, others = values[..., None], values[..., None, :]
+    is_earlier = np.tri(values.shape[-1], k=-1, dtype=bool)
+    return jnp.sum((others > own) | ((others == own) & is_earlier), axis=-1, dtype=np.int32)

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._runtime import platform
-from .._runtime.tracing import standard_settings
+from dcprox_jax._runtime import platform
+from dcprox_jax._runtime.tracing import standard_settings
 
 Kernel = Callable[[Array], Any]
 

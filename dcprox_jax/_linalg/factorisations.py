@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.tracing import standard_settings
+from dcprox_jax._runtime.tracing import standard_settings
+
 from . import four, small
 from .basics import LARGE, adjoint, eye, gram, hermitian, matmul, squared_norm, trace
 from .dispatch import by_size

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.sharding import varying_alike
+from dcprox_jax._runtime.sharding import varying_alike
+
 from .basics import epsilon
 
 _MAX_ROUNDS = 36

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_add_scale, tree_zeros_like
 
-from .._runtime.sharding import varying_alike
-from .._runtime.tracing import standard_settings
+from dcprox_jax._runtime.sharding import varying_alike
+from dcprox_jax._runtime.tracing import standard_settings
+
 from .basics import inner
 
 T = TypeVar("T")

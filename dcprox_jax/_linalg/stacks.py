@@ -101,3 +101,13 @@ def grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return list(groups.values())
+
+
+def all_rows(blocks: Array) -> Array:
+    """One matrix for each carrier, with the users' matrices above one another."""
+    return blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
+
+
+def by_user(rows: Array, users: int) -> Array:
+    """The inverse of `all_rows`."""
+    return rows.reshape(*rows.shape[:-2], users, -1, rows.shape[-1])

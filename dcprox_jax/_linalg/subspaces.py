@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.sharding import switch
-from .._runtime.tracing import standard_settings
+from dcprox_jax._runtime.sharding import switch
+from dcprox_jax._runtime.tracing import standard_settings
+
 from .basics import adjoint, epsilon, eye, gram, hermitian, matmul, namespace, squared_norm
 from .dispatch import by_size
 from .factorisations import (

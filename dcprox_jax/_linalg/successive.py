@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.tracing import standard_settings
+from dcprox_jax._runtime.tracing import standard_settings
+
 from .basics import adjoint, eye, matmul, squared_norm
 from .dispatch import by_size
 from .stacks import beside

@@ -4,10 +4,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import dynamic_index_in_dim, dynamic_update_index_in_dim
 
-from .basics import matmul
+from .basics import epsilon, matmul
 from .dispatch import by_size
 from .stacks import beside
 
@@ -83,3 +84,12 @@ def solve_general(matrix: Array, targets: Array) -> Array:
         solve=lambda _, b: matmul(inverse, b),
         transpose_solve=lambda _, b: matmul(inverse.mT, b),
     )
+
+
+_DAMPING = 8  # rounding errors added to the diagonal, since twin users make the Hessian singular
+
+
+def solve_damped(matrix: Array, targets: Array) -> Array:
+    identity = np.eye(matrix.shape[-1], dtype=bool)
+    damped = jnp.where(identity, matrix * (1 + _DAMPING * epsilon(matrix)), matrix)
+    return solve_definite(damped, targets)

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from .. import InputWarning, enable_compilation_cache
+from dcprox_jax import InputWarning, enable_compilation_cache
+
 from . import _check, _run, _values
 from ._commands import COMMANDS
 from ._parser import build_parser

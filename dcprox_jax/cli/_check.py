@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import CommonBroadcast, PrivateBroadcast, __version__, downlink_capacity, solve_batch
+from dcprox_jax import (
+    CommonBroadcast,
+    PrivateBroadcast,
+    __version__,
+    downlink_capacity,
+    solve_batch,
+)
 
 _POWER, _LAM, _ALPHA, _BETA = 10.0, 1.5, 0.9, 0.6
 _CALLS = 10  # enough for the library to recompile, with optimisation, a call that is repeated

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..files import Needs
+from dcprox_jax.files import Needs
+
 from . import _summary
 
 _RATES = "unit", "tol", "max_steps"

@@ -5,8 +5,9 @@ import inspect
 from collections.abc import Iterable
 from typing import Any
 
-from .. import __version__
-from ..files import Needs
+from dcprox_jax import __version__
+from dcprox_jax.files import Needs
+
 from ._commands import COMMANDS, Command
 from ._flags import FLAGS
 

@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from .. import Region, files, plot
+from dcprox_jax import Region, files, plot
+
 from ._commands import Command
 from ._summary import position
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import dcprox_jax as dc
+from dcprox_jax import files
+from dcprox_jax._runtime.memory import available_memory
 
-from .. import files
-from .._runtime.memory import available_memory
 from . import _picture, _summary
 from ._commands import Command
 from ._parser import replaceable

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import Optimality, Region, Status
-from ..files import Inputs
+from dcprox_jax import Optimality, Region, Status
+from dcprox_jax.files import Inputs
 
 Rows = Iterator[tuple[str, str]]
 

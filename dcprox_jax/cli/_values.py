@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .. import DCProx, EuclideanPDHG
+from dcprox_jax import DCProx, EuclideanPDHG
 
 _LONGEST_RANGE = 10_000
 _LARGEST_DB = 300  # beyond this a power overflows single precision

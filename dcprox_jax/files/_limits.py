@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from .._runtime.memory import available_memory
+from dcprox_jax._runtime.memory import available_memory
+
 from ._wording import dims
 
 MAX_BYTES = 2 * 2**30

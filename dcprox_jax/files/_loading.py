@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.warnings import warn
+from dcprox_jax._inputs.warnings import warn
+
 from ._arguments.description import described
 from ._arguments.inputs import PROBLEMS, Inputs, Needs, Problem
 from ._arguments.precoders import saved_in

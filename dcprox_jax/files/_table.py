@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import Status
+from dcprox_jax import Status
 
 # Fields with an entry for each user, and the stem of their columns.
 _PER_USER = {"rates": "rate", "weights": "weight", "order": "order"}

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dcprox_jax as dc
-from dcprox_jax._capacity.users import accept
+from dcprox_jax._inputs.users import accept
 
 pytestmark = pytest.mark.filterwarnings("error::dcprox_jax.InputWarning")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dcprox_jax import _linalg
-from dcprox_jax._form.sets import Partition
 from dcprox_jax._linalg import four, small
+from dcprox_jax._logdet.standard.sets import Partition
 from dcprox_jax._runtime.tracing import standard_settings
 from tests.instances import adjoint, normal
 

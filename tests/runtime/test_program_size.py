@@ -9,7 +9,7 @@ import pytest
 
 import dcprox_jax as dc
 from benchmarks.speed.first_call import CALLS, power_control
-from dcprox_jax._core import batch, engine
+from dcprox_jax._engine import batch, engine
 from dcprox_jax._runtime.compile import Program, Usage
 
 # In operations, about a tenth above the present sizes.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._inputs.axes import PARTS, STATION, Names, expanded, in_standard_order, without
+from dcprox_jax._inputs.axes import PARTS, STATION, Names, expanded, in_standard_order, without
+
 from .._formats.entry import as_complex, is_vector
 from .._wording import dims
 from .catalogue import Catalogue, Labelled

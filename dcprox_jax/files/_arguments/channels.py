@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs.axes import Axes, Names, grid_of_positions, without
+from dcprox_jax._inputs.axes import Axes, Names, grid_of_positions, without
+
 from .._formats.entry import is_vector
 from .._wording import listing
 from . import axes, guesses

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._inputs.axes import PARTS, Names
+from dcprox_jax._inputs.axes import PARTS, Names
+
 from .._formats.entry import is_vector
 from .._selection import is_squeezed
 from .._wording import dims

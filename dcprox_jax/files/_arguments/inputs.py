@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import BrascampLieb, CommonBroadcast, PrivateBroadcast
+from dcprox_jax import BrascampLieb, CommonBroadcast, PrivateBroadcast
+
 from . import brascamp_lieb
 from .catalogue import Labelled
 from .layout import Batch

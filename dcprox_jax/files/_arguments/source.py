@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs import axes
+from dcprox_jax._inputs import axes
+
 from .._limits import MAX_BYTES, ReadError
 from .._variables import PathLike, open_variables
 from .._wording import flag, listing

@@ -1,1 +1,0 @@
-"""Rates, regions and constants, in terms of problems and `solve`."""

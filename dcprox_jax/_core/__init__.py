@@ -1,1 +1,0 @@
-"""Solving, certifying and differentiating, for one instance or a batch."""

@@ -1,0 +1,136 @@
+"""Driving a batch through the stages of an entry point, a chunk at a time."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from dcprox_jax._runtime import chunks, compile, memory, platform
+from dcprox_jax._runtime.chunks import Batch
+from dcprox_jax._runtime.compile import Usage, compiling
+from dcprox_jax._runtime.display import progress_bar
+from dcprox_jax._runtime.sharding import with_automatic_sharding
+
+from .programs import CHUNK, Call, Job, outline, usages
+
+# Chunks are smaller by this factor in a later stage, which gets few instances, and in unoptimised
+# code. There they need no regrouping and go to LAPACK, which saves both compiling and running.
+_SMALL_CHUNK_SHARE = 16
+_MOST_ENTRIES_KEPT = 2**18  # for a derivative, which keeps about two kilobytes for each
+
+
+def run_traced(job: Job, batch: Batch) -> Any:
+    entries = job.workload.entries
+    size = job.chunk_size or platform.full_chunk(entries)
+    memory.require_room_to_solve(entries, job.arguments._dtype, min(size, batch.total))
+    static = job.calls[-1], jax.tree.structure(job.arguments), None
+
+    def solve_all(leaves: list[Array], tol: Array) -> Any:
+        solve, traced = (
+            functools.partial(CHUNK.nested, static),
+            batch._replace(leaves=leaves, tol=tol),
+        )
+        return chunks.in_one_program(solve, traced, size, _MOST_ENTRIES_KEPT // entries)
+
+    return with_automatic_sharding(solve_all, list(map(jnp.asarray, batch.leaves)), batch.tol)
+
+
+def _plan(job: Job, usage: Usage, count: int, devices: int, is_first: bool) -> tuple[int, bool]:
+    """How many instances each device takes at once, and whether to optimise their program."""
+    full = job.chunk_size or platform.full_chunk(job.workload.entries)
+    if not is_first:
+        at_once = full if count >= 2 * full else max(full // _SMALL_CHUNK_SHARE, 1)
+    else:
+        fitted = 1 << (math.ceil(count / devices) - 1).bit_length()
+        at_once = job.chunk_size or min(fitted, full)
+    usage.record(job.workload, count, at_once)
+    optimise = usage.repays_optimising(job.workload, at_once)
+    # One size serves every batch, until a small one comes often enough to repay its own.
+    is_own = job.chunk_size or not is_first or usage.is_repeated(at_once)
+    if is_own or not platform.pads_to_full_chunk():
+        return at_once, optimise
+    return full if optimise else max(full // _SMALL_CHUNK_SHARE, 1), optimise
+
+
+class _Stage(NamedTuple):
+    """A program for chunks of a concrete batch."""
+
+    executable: jax.stages.Compiled
+    rows: int
+    needed: int  # bytes on each device
+    one: Any  # the shapes of an instance's result
+
+
+def _compile(job: Job, call: Call, batch: Batch, count: int) -> _Stage:
+    """The stage for `count` instances, in chunks that the compiler says will fit."""
+    devices, structure = platform.local_devices(), jax.tree.structure(job.arguments)
+    mesh = Mesh(np.array(devices), ("batch",)) if len(devices) > 1 else None
+    usage = usages[call, structure, batch.signature]
+    at_once, optimise = _plan(job, usage, count, len(devices), call is job.calls[0])
+    memory.require_room_to_solve(job.workload.entries, job.arguments._dtype, job.chunk_size or 1)
+    while True:
+        key, rows = (at_once, optimise, platform.default_device()), at_once * len(devices)
+        if key not in usage.compiled:
+            with compiling(job.quiet):
+                one = outline(job, call, batch, rows, mesh)
+                memory.require_room_for_results(one, batch.total)
+                jitted = CHUNK.outermost(job.workload.kernel_size, optimise)
+                executable = jitted.lower((call, structure, mesh), batch.outline(rows)).compile()
+            usage.compiled[key] = _Stage(executable, rows, memory.bytes_to_run(executable), one)
+        stage = usage.compiled[key]
+        share = memory.chunks_that_fit(stage.needed)
+        if share >= 1 or at_once == 1 or job.chunk_size:
+            memory.require_room_for_chunk(stage.needed, at_once)
+            return stage
+        at_once = 1 << max(int(share * at_once).bit_length() - 1, 0)
+
+
+def run_concrete(job: Job, batch: Batch) -> Any:
+    """The whole batch, with this process solving its share a chunk at a time."""
+    share, on_device = math.ceil(batch.total / jax.process_count()), platform.gathers_on_device()
+    mine = range(batch.total)[jax.process_index() * share :][:share]
+    leaves = batch.leaves if on_device else list(map(np.asarray, batch.leaves))
+    batch = batch._replace(leaves=leaves, tol=np.asarray(batch.tol))
+    first = usages[job.calls[0], jax.tree.structure(job.arguments), batch.signature]
+    if first.is_futile and len(job.calls) > 1:
+        return run_concrete(job._replace(calls=job.calls[1:]), batch)
+    stage = _compile(job, job.calls[0], batch, share)
+    memory.require_room_for_results(stage.one, batch.total)
+    results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
+
+    verdicts = np.array(job.verdicts)
+
+    def solve(stage: _Stage, rows: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        places = np.arange(stage.rows)
+        chunk = batch.chunk(rows[np.minimum(places, len(rows) - 1)], places >= len(rows))
+        piece = compile.run(stage.executable, job.workload.size, chunk)
+        is_open = (np.asarray(piece.status)[: len(rows), None] != verdicts).all(axis=1)
+        return rows, piece, rows[is_open]
+
+    rows = np.arange(mine.start, mine.stop)
+    with progress_bar(len(mine), job.progress) as count:
+        for call in job.calls:
+            if not len(rows):
+                break
+            if call is not job.calls[0]:
+                stage = _compile(job, call, batch, len(rows))
+            fit = max(int(memory.chunks_that_fit(stage.needed)), 1)
+            threads = min(platform.chunks_in_flight(job.workload.size), fit)
+            parts, left = np.split(rows, range(stage.rows, len(rows), stage.rows)), []
+            for done, piece, still_open in chunks.stream(
+                functools.partial(solve, stage), parts, threads
+            ):
+                results = chunks.store(results, done - mine.start, piece)
+                count(len(done) - (call is not job.calls[-1]) * len(still_open))
+                left.append(still_open)
+            rows = np.concatenate(left)
+            first.is_futile |= 2 * len(rows) > max(len(mine), stage.rows)
+    if jax.process_count() > 1:
+        return multihost_utils.process_allgather(results, tiled=True)
+    return results

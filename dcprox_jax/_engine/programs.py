@@ -1,0 +1,81 @@
+"""What the engine compiles: an entry point with its checks, for one instance or for a chunk."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from dcprox_jax._inputs.checked import Checked
+from dcprox_jax._runtime.chunks import Batch, Chunk
+from dcprox_jax._runtime.compile import Program, Usage, Workload
+from dcprox_jax._runtime.tracing import standard_settings
+
+from .results import Status
+
+
+class Call(NamedTuple):
+    """Everything static about an entry point's program."""
+
+    function: Callable[..., Any]
+    stage: Hashable
+    static: tuple[tuple[str, Hashable], ...]
+
+
+class Job(NamedTuple):
+    calls: Sequence[Call]  # one for each stage
+    arguments: Checked
+    workload: Workload
+    verdicts: Sequence[Status]  # those that no later stage would change
+    chunk_size: int | None
+    progress: bool | None
+
+    @property
+    def quiet(self) -> bool:
+        return self.progress is False
+
+
+def _blank(leaf: Array) -> Any:
+    return jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else jnp.zeros_like(leaf)
+
+
+@standard_settings
+def _instance(call: Call, arguments: Checked, tol: Array) -> Any:
+    arguments, valid = arguments._sanitised()
+    tol = jnp.where(valid, tol, jnp.finfo(tol.dtype).max)
+    result = call.function(arguments, tol, call.stage, **dict(call.static))
+    result = jax.tree.map(lambda a: jnp.where(valid, a, _blank(a)), result)
+    if not hasattr(result, "status"):
+        return result
+    status = jnp.where(valid, result.status, int(Status.INVALID_INPUT))
+    return dataclasses.replace(result, status=status)
+
+
+def _chunk(static: tuple[Call, Any, Mesh | None], chunk: Chunk) -> Any:
+    call, structure, mesh = static
+
+    def row(own: list[Any], shared: list[Any], tol: Array) -> Any:
+        leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
+        return _instance(call, jax.tree.unflatten(structure, leaves), tol)
+
+    rows = jax.vmap(row, (0, None, 0))
+    if mesh is not None:
+        split, whole = PartitionSpec("batch"), PartitionSpec()
+        specs = split, whole, split
+        rows = jax.shard_map(rows, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return rows(*chunk)
+
+
+INSTANCE, CHUNK = Program(_instance), Program(_chunk)
+usages: dict[Hashable, Usage] = collections.defaultdict(Usage)
+
+
+def outline(job: Job, call: Call, batch: Batch, rows: int, mesh: Mesh | None) -> Any:
+    """The shapes of one instance's result."""
+    static = call, jax.tree.structure(job.arguments), mesh
+    shapes = CHUNK.nested.eval_shape(static, batch.outline(rows))
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)

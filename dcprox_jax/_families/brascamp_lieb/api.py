@@ -1,0 +1,123 @@
+"""The classical Brascamp–Lieb constant."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcprox_jax._engine import engine
+from dcprox_jax._engine.results import Result, Status
+from dcprox_jax._inputs.arguments import (
+    MATRIX,
+    REAL,
+    at_least,
+    check_options,
+    convert,
+    require_shape,
+)
+from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.receivers import rate_scale
+from dcprox_jax._linalg import epsilon, eye, gram, hermitian, matmul, select, squared_norm
+from dcprox_jax._runtime.compile import Workload
+
+from .solver import classical
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class BrascampLiebConstant(Result):
+    """The best constant in a Brascamp–Lieb inequality.
+
+    Attributes:
+        constant: the constant if converged; +inf if the status names a failed condition; otherwise
+            a lower bound.
+        log_constant: its natural logarithm, which does not overflow.
+        covariance: the best X found, scaled to have trace n. NaN where the constant is infinite.
+        status: a `Status` code.
+        residual: the distance of the maps, in the coordinates where X = I, from a geometric datum.
+        steps: Newton steps taken.
+    """
+
+    constant: Array
+    log_constant: Array
+    covariance: Array
+    status: Array
+    residual: Array
+    steps: Array
+
+
+def _constant(arguments: Arguments, tol: Array, _: None, max_steps: int) -> BrascampLiebConstant:
+    weights, exponent = arguments["weights"], arguments["exponent"]
+    maps = [arguments[f"maps[{j}]"] for j in range(len(weights))]
+    live, units, offset, full_rank = classical.standardised(maps, weights)
+    n, start = len(units), jax.lax.stop_gradient(live)
+    rows = jnp.array([len(b) for b in maps], weights.dtype)
+    scales = jnp.abs(jnp.sum(weights * rows) - n) <= classical.rounding_error(units)
+    end = classical.maximise(start, jnp.where(scales & full_rank, max_steps, 0))
+
+    # Newton's method ends quadratically at a maximiser, and only linearly on the way to infinity.
+    quadratic = jnp.any(end.residuals[:2] < 0.1 * end.residuals[1:])
+    attained = (
+        (end.residuals[0] <= classical.rounding_error(units)) & quadratic & ~end.is_degenerate
+    )
+    unbounded = ~full_rank | classical.breaks_subspace_condition(start, end)
+    codes = [Status.SCALING_CONDITION, Status.SUBSPACE_CONDITION, Status.CONVERGED]
+    status = jnp.select(
+        [~scales, unbounded, attained], list(map(jnp.int32, codes)), jnp.int32(Status.NOT_ATTAINED)
+    )
+    finite = scales & ~unbounded
+
+    # A Newton step of length zero carries the maximiser's derivative.
+    root = select(finite, end.root, eye(units))
+    gradient = jnp.where(attained, live.transformed(root)[0].gradient(), 0)
+    move = end.datum.newton_step(gradient - jax.lax.stop_gradient(gradient), epsilon(root) ** 0.6)
+    root += matmul(root, move) / 2
+    # Far out, rounding could lift what is promised to be a lower bound above the supremum.
+    margin = jnp.where(attained, 0, 4 * epsilon(root) * end.condition)
+    log_constant = jnp.where(
+        finite, exponent * (offset + live.transformed(root)[1] - margin), jnp.inf
+    )
+    factor = matmul(units, root)
+    covariance = jnp.where(finite, n * hermitian(gram(factor)) / squared_norm(factor), jnp.nan)
+    constant = jnp.where(finite, jnp.exp(jnp.where(finite, log_constant, 0)), jnp.inf)
+    return BrascampLiebConstant(
+        constant, log_constant, covariance, status, end.residuals[0], end.steps
+    )
+
+
+def brascamp_lieb_constant(
+    maps: Any, weights: Any, *, real: bool | None = None, max_steps: int = 1000
+) -> BrascampLiebConstant:
+    """The least C with ∫ Π fⱼ(Bⱼx)^cⱼ dx ≤ C Π (∫ fⱼ)^cⱼ for all non-negative functions fⱼ.
+
+    Args:
+        maps: the matrices Bⱼ, of shape (mⱼ, n). The mⱼ may differ.
+        weights: the exponents cⱼ ≥ 0. The constant is infinite unless Σ cⱼmⱼ = n to rounding.
+        real: whether x ranges over ℝⁿ. Over ℂⁿ the constant is squared. By default the dtype
+            decides.
+        max_steps: the limit on Newton steps.
+
+    Raises:
+        ValueError: if an argument has a wrong shape or value. Inside a JAX transformation a wrong
+            value gives `Status.INVALID_INPUT` and NaN results instead.
+
+    >>> import dcprox_jax as dc
+    >>> young = dc.brascamp_lieb_constant([[[1, 0]], [[0, 1]], [[1, -1]]], [2 / 3] * 3)
+    >>> print(f"{young.constant:.5f}")  # √3/2
+    0.86603
+    """
+    if not hasattr(maps, "__len__") or len(maps) == 0:
+        raise ValueError("maps must be a non-empty sequence of matrices")
+    named = {f"maps[{j}]": b for j, b in enumerate(maps)}
+    arrays = convert(named, {"weights": weights})
+    require_shape("weights", arrays["weights"], (len(maps),), "(one for each map)")
+    n, dtype = arrays["maps[0]"].shape[-1], arrays["maps[0]"].dtype
+    for name in named:
+        shape = arrays[name].shape[-2], n
+        require_shape(name, arrays[name], shape, "to match the columns of maps[0]")
+    kinds = dict.fromkeys(named, MATRIX) | {"weights": at_least(0, ndim=1), "exponent": REAL}
+    arguments = Arguments(arrays | {"exponent": rate_scale(dtype, "nats", real)}, kinds)
+    tol, max_steps = check_options(dtype, None, max_steps)
+    return engine.run(_constant, arguments, tol, Workload(n, n * n), max_steps=max_steps)

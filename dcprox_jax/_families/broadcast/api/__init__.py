@@ -1,0 +1,1 @@
+"""Capacity regions, and single points of their boundaries."""

@@ -1,0 +1,350 @@
+"""The capacity region of the Gaussian broadcast channel with a common message, under a cap.
+
+The common rate is the smaller of what the two receivers can decode. Giving a share of its weight to
+each receiver leaves a `CommonBroadcast` problem, whose optimum is convex in the share; the least
+such optimum is the weighted sum rate. Receivers are in the order (other, favoured), as in
+boundary.py, except in the result.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from optax.tree_utils import tree_add_scale, tree_zeros_like
+
+from dcprox_jax._engine import engine
+from dcprox_jax._engine.results import Result, Status, unless_broken
+from dcprox_jax._families.rates import information
+from dcprox_jax._inputs.arguments import as_array, check_options, require_count, require_shape
+from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.receivers import accept, size_of, white_channels
+from dcprox_jax._linalg import epsilon, hermitian, select, semidefinite_root
+from dcprox_jax._logdet.factored.default import FIRST_ATTEMPT, WITH_RESCUES
+from dcprox_jax._logdet.instance import solve_instance, with_derivatives
+from dcprox_jax._logdet.method import Method
+from dcprox_jax._logdet.solve import NEWTON_COST
+from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._runtime.tracing import standard_settings
+
+from ..model.common import FEWEST_ROWS_FOR_SWEEPS, CommonBroadcast
+from ..solver.boundary import superposed_rates, swap_if
+
+_MAX_TRIALS = 40
+_MAX_FAILURES = 3
+_STEPS_PER_TRIAL = 250
+_USUAL_TRIALS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CommonRegion(Result):
+    """Points on the boundary of the region of (R₀, R₁, R₂).
+
+    The leading axes are those of the batch, and then those of `weights`.
+
+    Attributes:
+        rate: the weighted sum of `rates`. It has a derivative at kinks too, where theirs is NaN.
+        rates: (R₀, R₁, R₂) on the last axis, achieved by `covariances` however the search stopped.
+        covariances: the transmit covariances (Q₀, Q₁, Q₂), of shape (..., 3, n, n).
+        encoded_last: the receiver, 1 or 2, whose private message is free of interference.
+        weights: the weights whose weighted sum rate each point maximises.
+        share: the part of the common message's weight that falls on receiver 1.
+        status: one `Status` code for all the points: converged only if every point is.
+        unit: "bits" or "nats", per channel use.
+    """
+
+    rate: Array
+    rates: Array
+    covariances: Array
+    encoded_last: Array
+    weights: Array
+    share: Array
+    status: Array
+    unit: str = dataclasses.field(metadata={"static": True})
+
+
+class _Trial(NamedTuple):
+    share: Array
+    layers: Array  # X and Y
+    rates: Array  # the common rate at each receiver, then the two private rates
+
+    @property
+    def imbalance(self) -> Array:
+        """The slope of the optimum in the share, per unit of common weight."""
+        return self.rates[0] - self.rates[1]
+
+
+class _Direction(NamedTuple):
+    """The data and weights of one point."""
+
+    channels: Array
+    cap: Array
+    common: Array
+    private: Array
+
+    def problem(self, share: Array) -> CommonBroadcast:
+        other, favoured = self.private
+        alpha, beta = share * self.common, favoured - (1 - share) * self.common
+        h1, h2 = self.channels
+        return CommonBroadcast.from_channels(
+            h1, h2, self.cap, alpha / other, beta / other, jnp.maximum(favoured / other, 1)
+        )
+
+    def judge(self, share: Array, layers: Array) -> _Trial:
+        outer = layers[0] + layers[1]
+        common = jnp.stack(
+            [information(h, self.cap) - information(h, outer) for h in self.channels]
+        )
+        private = superposed_rates(self.channels, layers[0], outer)
+        return _Trial(share, layers, jnp.concatenate([jnp.maximum(common, 0), private]))
+
+    def worth(self, trial: _Trial, common_rate: Array) -> Array:
+        return self.common * common_rate + jnp.sum(self.private * trial.rates[2:])
+
+    def achieved(self, trial: _Trial) -> Array:
+        return self.worth(trial, jnp.min(trial.rates[:2]))
+
+    def optimum(self, trial: _Trial, share: Array) -> Array:
+        """What the trial's layers are worth at this share: a tangent of the optimum."""
+        return self.worth(trial, trial.rates[1] + share * trial.imbalance)
+
+
+class _Bracket(NamedTuple):
+    low: _Trial
+    high: _Trial
+    blend: _Trial  # the best achievable point seen
+    ceiling: Array  # the least optimum seen, which no achievable point exceeds
+    trials: Array
+    failures: Array
+    status: Array  # to report if the search ends open
+
+
+def _blend(direction: _Direction, low: _Trial, high: _Trial) -> _Trial:
+    """The point between two trials at which the common rates are equal, or else `low`.
+
+    At a kink of the optimum the trials stay far apart, and the rates are not linear between them.
+    """
+
+    def at(part: Array) -> _Trial:
+        mixed = jax.tree.map(lambda a, b: a + part * (b - a), low, high)
+        return direction.judge(mixed.share, mixed.layers)
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        part, step = state
+        return jnp.where(at(part + step).imbalance < 0, part + step, part), step / 2
+
+    zero = jnp.zeros_like(low.share)
+    part, _ = jax.lax.fori_loop(0, jnp.finfo(zero.dtype).nmant, halve, (zero, zero + 0.5))
+    return at(jnp.where((low.imbalance < 0) & (high.imbalance >= 0), part, 0))
+
+
+def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
+    """Both ends; then by turns a secant step, and the tangents' crossing, which finds a kink."""
+    low, high = bracket.low, bracket.high
+    width = high.share - low.share
+    lead = direction.optimum(low, low.share) - direction.optimum(high, low.share)
+    part = lead / (direction.common * (high.imbalance - low.imbalance) * width)
+    part = jnp.where(
+        bracket.trials % 2 == 1, low.imbalance / (low.imbalance - high.imbalance), part
+    )
+    share = low.share + width * jnp.clip(jnp.nan_to_num(part, nan=0.5), 1e-3, 1 - 1e-3)
+    return jnp.where(bracket.trials < 2, bracket.trials.astype(share.dtype), share)
+
+
+def _balance(
+    direction: _Direction, method: Method, tol: Array, max_steps: int
+) -> tuple[_Trial, Array]:
+    """Search for the share, until an achievable point meets the ceiling."""
+    capacity = jnp.max(jax.vmap(information, (0, None))(direction.channels, direction.cap))
+    weight = direction.common + direction.private[1]
+    allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
+
+    def is_closed(state: _Bracket) -> Array:
+        return state.ceiling - direction.achieved(state.blend) <= allowance
+
+    def running(state: _Bracket) -> Array:
+        return ~is_closed(state) & (state.trials < _MAX_TRIALS) & (state.failures < _MAX_FAILURES)
+
+    def step(old: _Bracket) -> _Bracket:
+        share = _next_share(direction, old)
+        # In a batch, finished points ride along. They must not hold up the solver.
+        wanted = jnp.where(running(old), tol, jnp.finfo(tol.dtype).max)
+        solution = solve_instance(direction.problem(share), method, wanted, max_steps)
+        new = direction.judge(share, jnp.stack(solution.x))
+        low = select((new.imbalance < 0) | (old.trials == 0), new, old.low)
+        high = select((new.imbalance >= 0) | (old.trials == 0), new, old.high)
+        blend = _blend(direction, low, high)
+        # Only a solved problem gives a ceiling.
+        solved = solution.converged
+        return _Bracket(
+            low,
+            high,
+            select(direction.achieved(blend) < direction.achieved(old.blend), old.blend, blend),
+            jnp.fmin(old.ceiling, jnp.where(solved, direction.optimum(new, share), jnp.inf)),
+            old.trials + 1,
+            old.failures + ~solved,
+            jnp.where(solved, old.status, solution.status),
+        )
+
+    zero, none = jnp.zeros_like(tol), jnp.int32(0)
+    nothing = _Trial(zero, jnp.stack([jnp.zeros_like(direction.cap)] * 2), jnp.full(4, zero))
+    stalled = jnp.int32(Status.STALLED)
+    start = _Bracket(nothing, nothing, nothing, zero + jnp.inf, none, none, stalled)
+    end = jax.lax.while_loop(running, step, start)
+    return end.blend, jnp.where(is_closed(end), int(Status.CONVERGED), end.status)
+
+
+@jax.custom_jvp
+def _with_derivatives(direction: _Direction, found: _Trial) -> _Trial:
+    """`found` as a function of the data. An interior share moves to keep the balance."""
+    return found
+
+
+@_with_derivatives.defjvp
+@standard_settings
+def _with_derivatives_jvp(primals: tuple[_Direction, _Trial], tangents: Any) -> Any:
+    direction, found = primals[0], _with_derivatives(*primals)
+
+    def at(direction: _Direction, share: Array) -> _Trial:
+        layers = with_derivatives(direction.problem(share), tuple(found.layers))
+        return direction.judge(share, jnp.stack(layers))
+
+    _, change = jax.linearize(at, direction, found.share)
+    drift = change(tangents[0], jnp.zeros_like(found.share))
+    along_share = change(tree_zeros_like(direction), jnp.ones_like(found.share))
+    slope = along_share.imbalance
+    moves = (found.share > 0) & (found.share < 1) & (slope > epsilon(slope))
+    shift = drift.imbalance * jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0)
+    return found, tree_add_scale(
+        drift, shift, jax.tree.map(lambda a: jnp.where(moves, a, 0), along_share)
+    )
+
+
+def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
+    """The share and layers held fixed relative to the cap, as the envelope theorem allows."""
+    root = semidefinite_root(direction.cap)
+    share, whitened = jax.lax.stop_gradient((share, jax.vmap(root.lower)(layers)))
+    return direction.judge(share, jax.vmap(root.lift)(whitened))
+
+
+def _common_region(
+    arguments: Arguments,
+    tol: Array,
+    method: Method,
+    shape: tuple[int, ...],
+    unit: str,
+    max_steps: int,
+) -> CommonRegion:
+    channels, cap = white_channels(arguments, "1", "2"), hermitian(arguments["cap"])
+
+    def point(weights: Array) -> tuple[Array, ...]:
+        favour_first = weights[1] > weights[2]
+        other, favoured = swap_if(favour_first, weights[1:])
+        # Common bits could be sent as the favoured receiver's, so they must be worth more.
+        has_common, has_private = weights[0] > favoured, favoured > 0
+        favoured = jnp.where(has_private, favoured, 1)
+        common = jnp.where(has_common & has_private, weights[0] / favoured, 0)
+        # The problem divides by the smaller weight.
+        other = jnp.maximum(other / favoured, epsilon(tol) ** 0.5)
+        ordered = swap_if(favour_first, channels)
+        direction = _Direction(ordered, cap, common, jnp.stack([other, jnp.ones_like(other)]))
+        found, status = _balance(jax.lax.stop_gradient(direction), method, tol, max_steps)
+        share, (x, y), _ = _with_derivatives(direction, found)
+        layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
+        rates = direction.judge(share, layers).rates
+        share = jnp.where(has_common & ~has_private, rates[0] < rates[1], share)
+
+        def in_callers_order(common_rate: Array, rates: Array) -> Array:
+            common_rate = jnp.where(has_common, common_rate, 0)
+            return arguments["scale"] * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
+
+        achieved = in_callers_order(jnp.min(rates[:2]), rates)
+        held = _held(direction, share, layers)
+        moving = in_callers_order(held.rates[1] + held.share * held.imbalance, held.rates)
+        return (
+            jnp.sum(weights * (moving + jax.lax.stop_gradient(achieved - moving))),
+            achieved,
+            jnp.concatenate([(cap - layers[0] - layers[1])[None], swap_if(favour_first, layers)]),
+            1 + favour_first.astype(jnp.int32),
+            weights,
+            jnp.where(favour_first, 1 - share, share),
+            unless_broken(status, rates),
+        )
+
+    *fields, status = jax.vmap(point)(arguments["weights"].reshape(-1, 3))
+    rate, rates, covariances, encoded_last, weights, share = (
+        field.reshape((*shape, *field.shape[1:])) for field in fields
+    )
+    return CommonRegion(
+        rate, rates, covariances, encoded_last, weights, share, jnp.max(status), unit
+    )
+
+
+def _mesh(points: int) -> np.ndarray:
+    """The common weight rises from row to row, and receiver 1's from column to column."""
+    first = np.linspace(0, 1, points)
+    private = np.stack([first, 1 - first], axis=1) / np.maximum(first, 1 - first)[:, None]
+    # Common weights from zero up to the larger private one all give the private region.
+    level = np.linspace(1, 0, points)[:, None, None]
+    weights = np.concatenate([(level < 1) * np.ones((points, 1)), level * private], axis=2)
+    return weights / weights.sum(axis=2, keepdims=True)
+
+
+def common_capacity_region(
+    h1: Any,
+    h2: Any,
+    cap: Any,
+    *,
+    points: int = 12,
+    weights: Any = None,
+    noise1: Any = None,
+    noise2: Any = None,
+    unit: str = "bits",
+    real: bool | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> CommonRegion:
+    """The boundary of the region of a common rate R₀ and private rates R₁, R₂ under a cap.
+
+    Superposing the common message on dirty-paper coding reaches it (Geng and Nair, 2014).
+
+    Args:
+        points: the side of a mesh of weights, so that `rates` has shape (points, points, 3). The
+            first row has R₀ = 0, and the last has R₁ = R₂ = 0.
+        weights: non-negative (w₀, w₁, w₂), of shape (..., 3), to use in place of the mesh. Every
+            instance of a batch gets all of them.
+        max_steps: the limit for each of the search's solves. The default is 250.
+        h1, h2, cap, noise1, noise2, unit, real, tol, chunk_size, progress: as in `capacity_region`.
+
+    >>> import dcprox_jax as dc
+    >>> region = dc.common_capacity_region([[2]], [[1]], [[3]], weights=(2, 1, 0))
+    >>> print(*(f"{rate:.3f}" for rate in region.rates))
+    0.708 0.792 0.000
+    """
+    weights = _mesh(require_count("points", points, 2)) if weights is None else weights
+    weights = as_array("weights", weights)
+    require_shape("weights", weights, (3,), "on its last axis")
+    if weights.size == 0:
+        raise ValueError(f"weights must not be empty, got shape {weights.shape}")
+    receivers = {"1": (h1, noise1), "2": (h2, noise2)}
+    arguments = accept(receivers, {"cap": cap}, unit, real, weights=weights.ravel())
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps, _STEPS_PER_TRIAL)
+    n = size_of(arguments)
+    return engine.run(
+        _common_region,
+        arguments,
+        tol,
+        Workload(n, weights.size // 3 * 2 * n * n, _USUAL_TRIALS * NEWTON_COST),
+        # The search tries a share of 0, where α = 0 and a first attempt by sweeps must fail.
+        stages=(FIRST_ATTEMPT, WITH_RESCUES) if n < FEWEST_ROWS_FOR_SWEEPS else (WITH_RESCUES,),
+        chunk_size=chunk_size,
+        progress=progress,
+        shape=weights.shape[:-1],
+        unit=unit,
+        max_steps=max_steps,
+    )

@@ -1,0 +1,1 @@
+"""The private-message and the common-message problem, under a cap."""

@@ -1,0 +1,1 @@
+"""Fixed-point iterations and starts for the two problems, and the tracing of a boundary."""

@@ -1,0 +1,172 @@
+"""The point of the private-message capacity region at which a weighted sum of rates is largest.
+
+The receiver with the larger weight is the favoured one. Its message is encoded first, so it hears
+the other's signal as noise, while dirty-paper coding shields the other. Pairs in this file are in
+the order (other, favoured), except in `BoundaryPoint`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcprox_jax._engine.results import unless_broken
+from dcprox_jax._families import multiuser
+from dcprox_jax._families.multiuser import status_of_optimum
+from dcprox_jax._families.multiuser import workload_of as size_workload_of
+from dcprox_jax._families.program import LogDet, LogDetProgram, TraceBudget
+from dcprox_jax._families.rates import heard_space, information
+from dcprox_jax._inputs import users
+from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.receivers import size_of
+from dcprox_jax._linalg import (
+    adjoint,
+    epsilon,
+    eye,
+    gram,
+    hermitian,
+    matmul,
+    row_basis,
+    row_whitener,
+    semidefinite_root,
+    squared_norm,
+)
+from dcprox_jax._logdet.factored.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
+from dcprox_jax._logdet.instance import solve_instance
+from dcprox_jax._logdet.method import Method
+from dcprox_jax._logdet.solve import NEWTON_COST
+from dcprox_jax._runtime.compile import Workload
+
+from ..model.private import PrivateBroadcast
+
+# Its Newton matrix is dense, so a step grows as the sixth power of this, and the general solver's
+# as the third. They take the same time here.
+_MOST_STREAMS_FOR_INTERIOR_POINT = 8
+# `tol` is a KKT residual here, and the weighted sum is nearer than that to its bound.
+_GAP_PER_TOL, _ROUNDING_ERRORS = 1e-2, 256
+
+
+class BoundaryPoint(NamedTuple):
+    rates: Array  # log-determinants, not yet in the caller's unit
+    covariances: Array
+    status: Array
+
+
+def _under_cap(channels: Array, cap: Array, ratio: Array, **options: Any) -> tuple[Array, Array]:
+    at_corner = ratio < epsilon(ratio) ** 2
+    lam = 1 / jnp.where(at_corner, 1, ratio)
+    # The corner has a closed form, and the solver is left nothing to do there.
+    idle = jnp.where(at_corner, 0, channels)
+    solution = solve_instance(PrivateBroadcast.from_channels(idle[0], idle[1], cap, lam), **options)
+    # At the corner the other receiver still gets whatever the favoured one cannot hear.
+    root = semidefinite_root(cap).forward
+    unheard = root - matmul(root, gram(row_basis(matmul(channels[1], root))))
+    x = jnp.where(at_corner, hermitian(gram(unheard)), solution.x)
+    return jnp.stack([x, cap - x]), solution.status
+
+
+def _beams(signal: Array) -> tuple[Array, Array]:
+    """K and W with KKᴴ = I − (I + SSᴴ)⁻¹ and WᴴW = (I + SSᴴ)⁻¹, free of cancellation."""
+    shrink, _ = row_whitener(jnp.hstack([eye(signal, 1), adjoint(signal)]))
+    return matmul(signal, adjoint(shrink)), row_whitener(jnp.hstack([eye(signal), signal]))[0]
+
+
+def _large_under_power(
+    channels: Array, power: Array, ratio: Array, **options: Any
+) -> tuple[Array, Array]:
+    """Solve the dual multiple-access problem, which is convex, and return to the broadcast one."""
+    basis, gain = heard_space(channels), jax.lax.stop_gradient(squared_norm(channels))
+    # At zero power the slope is that of the covariances which a faint signal would have.
+    faint = epsilon(gain) ** 0.5 / jnp.where(gain > 0, gain, 1)
+    amplitude = jnp.sqrt(jnp.where(power > 0, power, faint))
+    other, favoured = (adjoint(matmul(h, basis)) * amplitude for h in channels)
+    other = jnp.where(ratio > 0, other, 0)
+    terms = [
+        LogDet(ratio - 1, {"favoured": favoured}),
+        LogDet(-ratio, {"other": other, "favoured": favoured}),
+    ]
+    budget = TraceBudget(dict.fromkeys(("other", "favoured"), other.shape[1]), 1)
+    solution = solve_instance(LogDetProgram(terms, [budget]), **options)
+    uplink = {name: semidefinite_root(x).forward for name, x in solution.x.items()}
+
+    # With B and T the matrices in the two terms, the optimality conditions make the broadcast
+    # covariances proportional to ratio · (B⁻¹ − T⁻¹) and I − B⁻¹. Unlike the general uplink–
+    # downlink map this needs no SVD, so it is differentiable at every rank.
+    outer, whiten = _beams(matmul(favoured, uplink["favoured"]))
+    inner = matmul(adjoint(whiten), _beams(matmul(whiten, other, uplink["other"]))[0])
+    total = ratio * squared_norm(inner) + squared_norm(outer)
+    pair = [ratio * gram(matmul(basis, inner)), gram(matmul(basis, outer))]
+    level = power / jnp.where(total > 0, total, 1)
+    return level * jax.vmap(hermitian)(jnp.stack(pair)), solution.status
+
+
+def _as_many_users(
+    channels: Array, limits: dict[str, Array], ratio: Array, tol: Array, max_steps: int
+) -> BoundaryPoint:
+    weights = jnp.stack([jnp.ones_like(ratio), ratio])
+    gap = jnp.minimum(jnp.maximum(_GAP_PER_TOL * tol, _ROUNDING_ERRORS * epsilon(tol)), tol)
+    found = multiuser.downlink(channels[None, ::-1], weights, limits, None, gap, max_steps)
+    covariances = hermitian(gram(found.precoders[0, ::-1]))
+    return BoundaryPoint(found.rates[::-1], covariances, status_of_optimum(found, tol, max_steps))
+
+
+def stages_for(arguments: Arguments, has_equal_weights: bool) -> tuple[Method | None, ...]:
+    """None stands for the many-user solver, which needs no second attempt.
+
+    Under a cap, equal weights are left to Newton's method, which only the restarts include.
+    """
+    if "cap" in arguments:
+        return (WITH_RESTARTS,) if has_equal_weights else (FIRST_ATTEMPT, WITH_RESTARTS)
+    is_small = _streams(arguments) <= _MOST_STREAMS_FOR_INTERIOR_POINT
+    return (None,) if is_small or "antenna_power" in arguments else (FIRST_ATTEMPT, WITH_RESCUES)
+
+
+def _streams(arguments: Arguments) -> int:
+    return max(min(arguments[name].shape[-2:]) for name in ("h1", "h2"))
+
+
+def workload(arguments: Arguments, points: int, passes: int) -> Workload:
+    if stages_for(arguments, False) == (None,):
+        one = size_workload_of(1, 2, _streams(arguments), arguments["h1"].shape[-1])
+    else:
+        n = size_of(arguments)
+        one = Workload(n, n * n, 1 if "cap" in arguments else NEWTON_COST)
+    return one._replace(entries=points * one.entries, cost=passes * one.cost)
+
+
+def boundary_point(
+    channels: Array,
+    arguments: Arguments,
+    favour_first: Array,
+    ratio: Array,
+    method: Method | None,
+    **options: Any,
+) -> BoundaryPoint:
+    """`ratio`, from 0 to 1, is the smaller weight over the larger. `options` go to the solver."""
+    channels, limits = swap_if(favour_first, channels), users.power_limits(arguments)
+    if limits:
+        # A favoured receiver that hears nothing leaves all the power to the other.
+        ratio = jnp.where(jnp.any(channels[1] != 0), ratio, 1)
+    if method is None:
+        rates, pair, status = _as_many_users(channels, limits, ratio, **options)
+    else:
+        solve = _large_under_power if limits else _under_cap
+        limit = limits["power"] if limits else hermitian(arguments["cap"])
+        pair, status = solve(channels, limit, ratio, method=method, **options)
+        rates = superposed_rates(channels, pair[0], pair[0] + pair[1])
+    return BoundaryPoint(
+        swap_if(favour_first, rates), swap_if(favour_first, pair), unless_broken(status, rates)
+    )
+
+
+def superposed_rates(channels: Array, inner: Array, outer: Array) -> Array:
+    """The rates when the first receiver gets `inner` free of interference, and the second the
+    rest of `outer`."""
+    first, second = channels
+    rates = [information(first, inner), information(second, outer) - information(second, inner)]
+    return jnp.where(jnp.stack(rates) < 0, 0, jnp.stack(rates))  # `maximum` halves the slope at 0
+
+
+def swap_if(swap: Array, pair: Array) -> Array:
+    return jnp.where(swap, pair[::-1], pair)

@@ -1,0 +1,20 @@
+"""The capacity of any number of users and carriers. docs/duality.md derives the formulas.
+
+Channels have the axes (carrier, user, row, column) and unit noise. Rows are the user's own antennas
+and columns the base station's, in both directions. Rates are in nats.
+"""
+
+from .api import Capacity, downlink_bound, downlink_capacity, status_of_optimum, uplink_capacity
+from .model.size import workload, workload_of
+from .solver.capacity import downlink
+
+__all__ = [
+    "Capacity",
+    "downlink",
+    "downlink_bound",
+    "downlink_capacity",
+    "status_of_optimum",
+    "uplink_capacity",
+    "workload",
+    "workload_of",
+]

@@ -1,0 +1,1 @@
+"""The capacity as a saddle point, and the size of its problem."""

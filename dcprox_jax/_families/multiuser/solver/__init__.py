@@ -1,0 +1,1 @@
+"""An interior-point method, with three ways to solve its Newton equations."""

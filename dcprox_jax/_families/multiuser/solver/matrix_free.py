@@ -1,0 +1,256 @@
+"""Newton's equations by conjugate gradients, where their matrix is too large to form.
+
+In the terms of newton.py, with a Hermitian D for each user and carrier, they are
+
+    A D + B δ = f,    BᵀD − C δ = g.
+
+A is the barrier's curvature plus Σₖ Δₖ GₖDGₖ, where Δₖ = wₖ − wₖ₊₁ and Gₖ = F Mₖ⁻¹Fᴴ for the
+stacked signals F of users 1 to k. The preconditioner solves the same equations with A replaced by
+an approximation of each user's own block. Every iterate therefore meets the second equation, and on
+that subspace the system is positive definite.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from optax.tree_utils import tree_add_scale
+
+from dcprox_jax._families.envelope import Step
+from dcprox_jax._linalg import (
+    adjoint,
+    all_rows,
+    as_hermitian,
+    as_real,
+    by_user,
+    congruence,
+    eigh,
+    epsilon,
+    gram,
+    hermitian,
+    inner,
+    matmul,
+    solve_damped,
+)
+from dcprox_jax._runtime.sharding import varying_alike
+
+from ..model.saddle import Expansion, Point, Saddle, Triangular, Uplink
+from . import newton
+from .recursion import Recursion
+
+Map = Callable[[Array], Array]
+
+
+class Accuracy(NamedTuple):
+    exponent: float  # the error falls by the machine epsilon to this power
+    max_steps: int
+    is_required: bool  # whether a step that misses it is NaN
+
+
+# A rough step only slows the interior-point method, whose gap is proven. A derivative has no check.
+FOR_A_STEP, FOR_A_DERIVATIVE = Accuracy(0.25, 200, False), Accuracy(0.5, 5000, True)
+
+
+class _Curvature(NamedTuple):
+    """The sums that `newton.sum_over_users` describes, with the first as a function of D."""
+
+    product: Map
+    mixed: Array | None
+    priced: Array | None
+
+
+def _from_rows(saddle: Saddle, found: Triangular, beams: Array | None) -> _Curvature:
+    """For few users: every Gₖ is stored."""
+    sums = newton.sum_over_users(saddle, None, found, beams)
+    users = len(saddle.weights)
+    gains = by_user(sums.gains, users)  # (term, carrier, user, stream, all streams)
+    weighted = gains * saddle.excesses[:, None, None, None, None]
+
+    def product(change: Array) -> Array:
+        half = by_user(adjoint(all_rows(matmul(change, gains))), users)  # GₖD
+        return jnp.sum(matmul(half, adjoint(weighted)), axis=0)
+
+    return _Curvature(product, sums.mixed, sums.priced)
+
+
+def _from_recursion(saddle: Saddle, found: Recursion, beams: Array | None) -> _Curvature:
+    """For many users: D changes each Mₖ by a running sum of N × N matrices."""
+    signals, inverses, excesses = found.signals, found.inverses, saddle.excesses[:, None, None]
+
+    def running_sum(left: Array, right: Array) -> Array:
+        left, right = (by_user(all_rows(a), len(excesses)) for a in (left, right))
+        return jnp.cumsum(matmul(adjoint(left), right), axis=1)
+
+    def as_users_see(terms: Array) -> Array:
+        """Fⱼ (Σ over k ≥ j of Δₖ termₖ) Fⱼᴴ."""
+        later = jax.lax.cumsum(excesses * terms, axis=1, reverse=True)
+        half = matmul(by_user(all_rows(signals), len(excesses)), later)
+        return matmul(half.reshape(signals.shape), adjoint(signals))
+
+    def product(change: Array) -> Array:
+        moved = running_sum(signals, matmul(change, signals))
+        return as_users_see(matmul(inverses, moved, inverses))
+
+    if beams is None or found.priced_rows is None:
+        return _Curvature(product, None, None)
+    mixed = jax.lax.map(
+        lambda row: as_real(as_users_see(gram(matmul(inverses, adjoint(row[:, None, None]))))),
+        found.priced_rows.swapaxes(0, 1),
+    )
+    sent = running_sum(beams[:, None], beams[:, None])
+    priced = jnp.sum(excesses * jnp.real(sent * jnp.conj(sent)), axis=1)
+    return _Curvature(product, jnp.moveaxis(mixed, 0, -1), priced)
+
+
+def _own_block_inverse(saddle: Saddle, point: Point, local: Expansion) -> Map:
+    """Inverts D → ḠDḠ / w + (ZD + DZ) / 2, for each user's gradient Ḡ and multiplier Z.
+
+    With equal weights the first term is the user's own block of the Hessian. On the central path Z
+    is a multiple of I, so little is lost by keeping only its diagonal in the eigenbasis of Ḡ.
+    """
+    values, vectors = eigh(local.gradient)
+    weights = jnp.where(saddle.weights > 0, saddle.weights, 1)[:, None]
+    gains = jnp.maximum(values, 0) * jax.lax.rsqrt(weights)
+    duals = jnp.real(jnp.sum(jnp.conj(vectors) * matmul(point.duals, vectors), axis=-2))
+    diagonal = gains[..., None] * gains[..., None, :] + (duals[..., None] + duals[..., None, :]) / 2
+    return lambda a: hermitian(
+        congruence(vectors, congruence(adjoint(vectors), a) * (1 / diagonal))
+    )
+
+
+class _Limits(NamedTuple):
+    """The prices' part in the equations. Â is the preconditioner's approximation of A."""
+
+    spread: Map  # δ → Bδ
+    response: Map  # δ → Â⁻¹Bδ
+    gather: Map  # D → BᵀD
+    solve: Map  # the inverse of C + BᵀÂ⁻¹B
+
+
+def _user_limits(saddle: Uplink, point: Point, inverse: Map) -> _Limits:
+    """The limits meet only in the total power, so their system is diagonal but for one row."""
+    powers, prices, shared = gram(adjoint(point.factors)), point.prices, len(saddle.coefficients)
+    responses = inverse(powers)
+
+    def spent(change: Array) -> Array:
+        return jnp.sum(jnp.real(jnp.conj(powers) * change), axis=(0, 2, 3))
+
+    def costs(change: Array) -> Array:
+        return saddle.costs(prices * change)[:, None, None]
+
+    # Each user's own price is eliminated first. Without such a limit it is fixed: 0 × δ = 0.
+    compliance, barrier = spent(responses), prices * point.slacks
+    own, own_barrier = jnp.zeros_like(compliance), jnp.ones_like(compliance)
+    if saddle.own is not None:
+        own, own_barrier = prices[shared:] * saddle.own, barrier[shared:]
+    total = prices[:shared, None] * saddle.coefficients  # one row, or none
+    diagonal = own_barrier + own * (own * compliance)
+    coupling = total * (own * compliance / diagonal)
+    corner = barrier[:shared] + jnp.sum(total * (total * compliance) * (own_barrier / diagonal), 1)
+
+    def solve(target: Array) -> Array:
+        if saddle.own is None:
+            return target / corner
+        first = (target[:shared] - jnp.sum(coupling * target[shared:], axis=1)) / corner
+        rest = target[shared:] / diagonal - jnp.sum(first[:, None] * coupling, axis=0)
+        return jnp.concatenate([first, rest])
+
+    return _Limits(
+        spread=lambda change: costs(change) * powers,
+        response=lambda change: costs(change) * responses,
+        gather=lambda change: prices * saddle.per_limit(spent(change)),
+        solve=solve,
+    )
+
+
+def _station_limits(
+    saddle: Saddle, point: Point, local: Expansion, sums: _Curvature, inverse: Map
+) -> _Limits:
+    """B is stored, with a row for each limit."""
+    assert sums.mixed is not None
+    priced_rows, shape = point.prices[:, None] * saddle.coefficients, point.factors.shape
+
+    def hermitians(rows: Array) -> Array:
+        return as_hermitian(rows.reshape(*rows.shape[:-1], *shape), point.factors)
+
+    mixed = matmul(priced_rows, sums.mixed.reshape(-1, priced_rows.shape[1]).T)
+    responses = jax.lax.map(lambda row: as_real(inverse(hermitians(row))).ravel(), mixed)
+    schur = matmul(mixed, responses.T) + newton.price_curvature(saddle, point, local, sums.priced)
+    return _Limits(
+        spread=lambda change: hermitians(matmul(change[None], mixed)[0]),
+        response=lambda change: hermitians(matmul(change[None], responses)[0]),
+        gather=lambda change: matmul(mixed, as_real(change).reshape(-1, 1))[:, 0],
+        solve=lambda target: solve_damped(schur, target[:, None])[:, 0],
+    )
+
+
+class _State(NamedTuple):
+    solution: Step  # with D Hermitian, as in `direction`
+    residual: Array  # of the first equation
+    direction: Step
+    error: Array  # the residual's squared size, in the preconditioner's metric
+    steps: Array
+
+
+def solve(
+    saddle: Saddle, point: Point, local: Expansion, balance: Array, force: Step, accuracy: Accuracy
+) -> Step:
+    """As `newton.solve`, which this calls if the matrix is small."""
+    if saddle.size.forms_newton_matrix:
+        return newton.solve(saddle, point, local, balance, force)
+    found, beams = local.factorisation, None if isinstance(saddle, Uplink) else local.beams
+    if isinstance(found, Recursion):
+        sums = _from_recursion(saddle, found, beams)
+    else:
+        sums = _from_rows(saddle, found, beams)
+    inverse = _own_block_inverse(saddle, point, local)
+    if isinstance(saddle, Uplink):
+        limits = _user_limits(saddle, point, inverse)
+    else:
+        limits = _station_limits(saddle, point, local, sums, inverse)
+
+    def curvature(change: Array) -> Array:
+        return hermitian(sums.product(change)) + newton.barrier_product(
+            balance, point.duals, change
+        )
+
+    def precondition(first: Array, second: Array | float = 0) -> Step:
+        free = inverse(first)
+        prices = limits.solve(limits.gather(free) - second)
+        return Step(free - limits.response(prices), prices)
+
+    def step(state: _State) -> _State:
+        direction = state.direction
+        image = curvature(direction.covariances) + limits.spread(direction.prices)
+        length = state.error / inner(direction.covariances, image)
+        residual = state.residual - length * image
+        descent = precondition(residual)
+        error = inner(residual, descent.covariances)
+        return _State(
+            solution=tree_add_scale(state.solution, length, direction),
+            residual=residual,
+            direction=tree_add_scale(descent, error / state.error, direction),
+            error=error,
+            steps=state.steps + 1,
+        )
+
+    # The error is a square, so the force is scaled to keep it from underflowing.
+    size = jnp.maximum(jnp.max(jnp.abs(force.covariances)), jnp.max(jnp.abs(force.prices)))
+    size = jnp.where(size > 0, size, 1)
+    target = as_hermitian(force.covariances / size, point.factors)
+    first = precondition(target, force.prices / size)
+    image = curvature(first.covariances)
+    residual = target - image - limits.spread(first.prices)
+    descent = precondition(residual)
+    error = inner(residual, descent.covariances)
+    goal = epsilon(error) ** (2 * accuracy.exponent) * inner(first.covariances, image)
+    end = jax.lax.while_loop(
+        lambda state: (state.error > goal) & (state.steps < accuracy.max_steps),
+        step,
+        varying_alike(_State(first, residual, descent, error, jnp.int32(0))),
+    )
+    if accuracy.is_required:
+        size = jnp.where(end.error <= goal, size, jnp.nan)
+    return Step(size * as_real(end.solution.covariances), size * end.solution.prices)

@@ -1,0 +1,5 @@
+"""Linear precoding in the downlink, where each user hears the others' signals as noise."""
+
+from .api import LinearPrecoding, linear_precoding, precoded_rates
+
+__all__ = ["LinearPrecoding", "linear_precoding", "precoded_rates"]

@@ -1,0 +1,1 @@
+"""Textbook precoders, and an ascent from them to a local maximum."""

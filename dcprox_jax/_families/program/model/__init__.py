@@ -1,0 +1,1 @@
+"""From declarations to the standard form or the conic form."""

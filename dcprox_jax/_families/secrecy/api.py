@@ -1,0 +1,214 @@
+"""The secrecy capacity of the Gaussian wiretap channel."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dcprox_jax._engine import engine
+from dcprox_jax._engine.results import Result, Status, grade, unless_broken
+from dcprox_jax._inputs.arguments import as_array, check_options
+from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.receivers import accept, size_of, white_channels
+from dcprox_jax._linalg import (
+    epsilon,
+    eye,
+    hermitian,
+    squared_norm,
+)
+from dcprox_jax._logdet.conic.blocks import unknowns
+from dcprox_jax._logdet.conic_instance import conic_workload
+from dcprox_jax._logdet.factored.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
+from dcprox_jax._logdet.interior.method import MAX_UNKNOWNS, InteriorPoint, is_affordable
+from dcprox_jax._logdet.problem import ConicShape
+from dcprox_jax._logdet.solve import NEWTON_COST
+from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._runtime.tracing import is_traced
+
+from .solver import (
+    under_one_limit,
+    under_several_limits,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SecrecyCapacity(Result):
+    """A secrecy rate, and how close to the capacity it is known to be.
+
+    Attributes:
+        rate: the rate that `covariance` achieves, however the solver stopped.
+        upper_bound: a bound on the capacity, proven up to rounding. It carries no derivative.
+        covariance: the transmit covariance.
+        status: a `Status` code.
+        optimality: an `Optimality` code, which is `PROVEN` only if the bound meets the rate.
+        unit: "bits" or "nats", per channel use.
+    """
+
+    rate: Array
+    upper_bound: Array
+    covariance: Array
+    status: Array
+    optimality: Array
+    unit: str = dataclasses.field(metadata={"static": True})
+
+
+def _has_several_limits(arguments: Arguments) -> bool:
+    return "g" in arguments or ("power" in arguments and "antenna_power" in arguments)
+
+
+def _switched_on(arguments: Arguments, channels: Array) -> tuple[Arguments, Array]:
+    """A limit of zero raised so slightly that the rate is still linear in it, and whether any was.
+
+    The slopes there are those at zero, where the limit's square root has none.
+    """
+    gain = squared_norm(jax.lax.stop_gradient(channels))
+    slight = epsilon(gain) ** 0.5 / jnp.where(gain > 0, gain, 1)
+    arrays, is_off = {}, jnp.bool_(False)
+    for (name, _), array in zip(arguments.arguments, arguments.arrays, strict=True):
+        arrays[name] = array
+        if name in ("cap", "power", "antenna_power"):
+            is_zero = jnp.all(array == 0)
+            arrays[name] += jnp.where(is_zero, slight, 0) * (eye(array) if name == "cap" else 1)
+            is_off |= is_zero
+    return jax.tree.unflatten(jax.tree.structure(arguments), arrays.values()), is_off
+
+
+def _secrecy(
+    arguments: Arguments, tol: Array, method: Any, unit: str, max_steps: int
+) -> SecrecyCapacity:
+    channels, scale = white_channels(arguments, "_bob", "_eve"), arguments["scale"]
+    arguments, is_off = _switched_on(arguments, channels)
+    channels = jnp.where(is_off, jax.lax.stop_gradient(channels), channels)
+    under = under_several_limits if _has_several_limits(arguments) else under_one_limit
+    found = under(arguments, channels, method=method, tol=tol, max_steps=max_steps)
+
+    def reported(a: Array) -> Array:
+        a = jnp.where(found.rate <= 0, 0, a)
+        return a - jnp.where(is_off, jax.lax.stop_gradient(a), 0)
+
+    rate, covariance = reported(found.rate), reported(hermitian(found.covariance))
+    bound = jax.lax.stop_gradient(jnp.where(is_off, 0, jnp.maximum(found.bound, rate)))
+    status = jnp.where(is_off, int(Status.CONVERGED), found.status)
+    status = jnp.where(status == int(Status.UNBOUNDED), status, unless_broken(status, rate))
+    size = jnp.maximum(rate, jnp.fmin(found.gain, 1))
+    optimality = grade(
+        bound - rate, size, tol, status == int(Status.CONVERGED), has_one_minimum=True
+    )
+    return SecrecyCapacity(scale * rate, scale * bound, covariance, status, optimality, unit)
+
+
+def _protected(interference: Any, h_bob: Any) -> tuple[Any, Any]:
+    """The channels as (..., receiver, rx, tx), and the limits as (..., receiver or 1)."""
+    if not isinstance(interference, tuple | list) or len(interference) != 2:
+        raise ValueError("interference must be a pair (g, limit)")
+    g, limit = interference[0], as_array("limit", interference[1])
+    if isinstance(g, tuple | list) and g and as_array("g", g[0]).ndim >= 2:
+        parts, xp = [as_array("g", part) for part in g], jnp if is_traced(g) else np
+        if len({part.shape[-1] for part in parts}) > 1:
+            raise ValueError("each channel in g must have a column for each transmit antenna")
+        rows = max(part.shape[-2] for part in parts)
+        padded = (
+            xp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, rows - a.shape[-2]), (0, 0)]) for a in parts
+        )
+        g = xp.stack(xp.broadcast_arrays(*padded), axis=-3)
+    elif (g := as_array("g", g)).ndim == 2:
+        return g[None], limit[..., None]
+    elif g.ndim == 3 and len(g) > 1 and as_array("h_bob", h_bob).shape[-3:-2] == g.shape[:1]:
+        raise ValueError(
+            f"g has shape {g.shape}, which could be a channel for each instance or for each "
+            "protected receiver: pass g[:, None] for the first, or list(g) for the second"
+        )
+    if limit.shape[-1:] not in ((), (1,), g.shape[-3:-2]):
+        raise ValueError(
+            f"limit must be a number, or have one for each protected receiver in g, whose shape "
+            f"is {g.shape}; got shape {limit.shape}"
+        )
+    return g, limit if limit.ndim else limit[None]
+
+
+def _several_limits_workload(arguments: Arguments) -> Workload:
+    (rows, n), limits = arguments["h_bob"].shape[-2:], 2
+    rows = min(max(rows, arguments["h_eve"].shape[-2]), n)
+    receivers, heard = arguments["g"].shape[-3:-1] if "g" in arguments else (0, 0)
+    if "antenna_power" in arguments:
+        limits += n
+    else:
+        n = min(n, (2 + receivers) * max(rows, heard))
+    count = unknowns(n, arguments._dtype.kind == "c") + limits + receivers
+    if not is_affordable(shape := ConicShape(count, 2 * rows**2, False, True)):
+        raise ValueError(
+            f"{n} transmit dimensions are too many for several limits at once: they make "
+            f"{count:,} unknowns, and the size limit is {MAX_UNKNOWNS:,}. One limit alone has none"
+        )
+    return conic_workload(n, shape)
+
+
+def secrecy_capacity(
+    h_bob: Any,
+    h_eve: Any,
+    power: Any = None,
+    *,
+    cap: Any = None,
+    antenna_power: Any = None,
+    interference: tuple[Any, Any] | None = None,
+    noise_bob: Any = None,
+    noise_eve: Any = None,
+    unit: str = "bits",
+    real: bool | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> SecrecyCapacity:
+    """The largest logdet(I + H_b Q H_bᴴ) − logdet(I + H_e Q H_eᴴ) over transmit covariances Q.
+
+    Args:
+        h_bob, h_eve: the channels to the receiver and the eavesdropper, (receive, transmit).
+        power: the limit tr Q ≤ power.
+        cap: the limit Q ⪯ cap. It stands alone, while any of the other three hold together.
+        antenna_power: the limits Qᵢᵢ ≤ antenna_power[i].
+        interference: a pair (g, limit), for tr(GQGᴴ) ≤ limit at each protected receiver. `g` is one
+            channel, a list of them, or of shape (..., receiver, receive, transmit). `limit` is a
+            number, or has one for each receiver.
+        noise_bob, noise_eve: the noise covariances, or the variance at each antenna.
+        unit, real, tol, max_steps, chunk_size, progress: as in `capacity_region`, which also says
+            how batches and bad input are met.
+
+    >>> import dcprox_jax as dc
+    >>> h_bob, h_eve = [[0.77, -0.30], [-0.32, -0.64]], [[0.54, -0.11], [-0.93, -1.71]]
+    >>> print(f"{dc.secrecy_capacity(h_bob, h_eve, power=10, unit='nats').rate:.4f}")
+    0.3589
+    """
+    receivers = {"_bob": (h_bob, noise_bob), "_eve": (h_eve, noise_eve)}
+    limits = {"power": power, "cap": cap, "antenna_power": antenna_power}
+    given = {name: value for name, value in limits.items() if value is not None}
+    if interference is not None:
+        given["g"], given["limit"] = _protected(interference, h_bob)
+    if not given or (cap is not None and len(given) > 1):
+        raise ValueError(
+            "give exactly one of power, cap, antenna_power; or any of power, antenna_power and "
+            "interference, which hold together"
+        )
+    arguments = accept(receivers, given, unit, real, together=True)
+    tol, max_steps = check_options(arguments._dtype, tol, max_steps)
+    n = size_of(arguments)
+    workload = Workload(n, n * n, NEWTON_COST if cap is None else 1)
+    # Under a cap the weights are equal, which only the restarts' Newton method handles.
+    stages: tuple[Any, ...] = (FIRST_ATTEMPT, WITH_RESCUES) if cap is None else (WITH_RESTARTS,)
+    if _has_several_limits(arguments):
+        workload, stages = _several_limits_workload(arguments), (InteriorPoint(),)
+    return engine.run(
+        _secrecy,
+        arguments,
+        tol,
+        workload,
+        stages=stages,
+        chunk_size=chunk_size,
+        progress=progress,
+        unit=unit,
+        max_steps=max_steps,
+    )

@@ -1,0 +1,1 @@
+"""What the paper's problems and users' programs share: their forms, methods and `solve`."""

@@ -1,0 +1,1 @@
+"""The default method for the standard form, which works on factors U of the variables UUᴴ."""

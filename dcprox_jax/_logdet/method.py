@@ -1,0 +1,234 @@
+"""The interface of a method: the `Task` that it is given, and what it reports.
+
+A `Form` is a problem in standard form, with its caps whitened to I. A `Point` holds the factors U
+of its variables Z = UUᴴ: an array of shape (sets, blocks, n, n) for each stack of equal sets.
+"""
+
+import abc
+import enum
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from dcprox_jax._linalg import select
+
+from .conic.geometry import Frame, Geometry
+from .problem import Problem
+from .standard import kkt
+from .standard.form import Form, expand
+from .standard.sets import Point
+
+# A stationary point is tested by descending again from this far away, relative to its size.
+PROBE_DISTANCE = 0.01
+_LEAST_IMPROVEMENT = 10  # tolerances by which a value must fall to count as another minimum
+
+
+class History(NamedTuple):
+    """The state after each step, of length `max_steps`. Steps not taken hold NaN."""
+
+    value: Array
+    residual: Array
+    lower_bound: Array
+
+
+class Candidate(NamedTuple):
+    """A feasible point, with its value and KKT residual."""
+
+    point: Any  # a `Point`, for a problem in standard form
+    value: Array  # without the form's offset
+    residual: Array
+    objective_scale: Array  # the change of value that counts as large
+
+    @classmethod
+    def unevaluated(cls, point: Point, like: Array) -> Self:
+        """A placeholder that any candidate beats. `like` is a scalar that gives the dtype."""
+        infinity = jnp.full_like(like, jnp.inf)
+        return cls(point, value=infinity, residual=infinity, objective_scale=infinity)
+
+    def or_better(self, other: Self, tol: Array) -> Self:
+        """The candidate with the lower value."""
+        # Values closer than the tolerance belong to one minimum, and the residual decides.
+        tied = jnp.abs(other.value - self.value) <= tol * (
+            other.objective_scale + jnp.abs(other.value)
+        )
+        tied &= jnp.isfinite(self.value)
+        better = jnp.where(tied, other.residual < self.residual, ~(other.value > self.value))
+        return select(better & jnp.isfinite(other.value), other, self)
+
+
+class Incumbent(NamedTuple):
+    """The best candidate of several starts so far.
+
+    A stationary point may be a saddle. A "probe" tests that by descending again from a small random
+    perturbation of the point, from where any negative curvature leads to a lower value. The point
+    counts as converged only once its probes have found nothing lower.
+    """
+
+    best: Candidate
+    tried: Array  # starts, not counting probes
+    probes_left: Array  # that `best` has yet to pass
+
+    def needs_probe(self, tol: Array) -> Array:
+        return (self.probes_left > 0) & ~(self.best.residual > tol)
+
+    def improvement_threshold(self, tol: Array) -> Array:
+        """Below this a value belongs to another minimum."""
+        return self.best.value - _LEAST_IMPROVEMENT * tol * jnp.nan_to_num(
+            self.best.objective_scale, posinf=0
+        )
+
+    def update(self, found: Candidate, tol: Array, probes: Array, is_cut_short: Array) -> Self:
+        """Take in the end of a descent. A new best point is to pass `probes` probes.
+
+        `is_cut_short` says that the steps ran out. Such a descent passes no probe, and does not
+        displace a point that has passed all of its own.
+        """
+        is_probe, is_solved = self.needs_probe(tol), self.best.residual <= tol
+        is_cut_short &= ~(found.residual <= tol)
+        is_lower = (found.value < self.improvement_threshold(tol)) & ~(
+            is_cut_short & (self.probes_left == 0)
+        )
+        kept = select(is_lower, found, self.best)
+        best = select(is_solved & (probes > 0), kept, self.best.or_better(found, tol))
+        is_new = jnp.where(is_solved, is_lower, ~is_probe | ~jnp.isnan(best.residual))
+        probes_left = jnp.where(is_new, probes, self.probes_left - (is_probe & ~is_cut_short))
+        return type(self)(best, self.tried + ~is_probe, probes_left.astype(jnp.int32))
+
+    def result(self, tol: Array) -> Candidate:
+        """The best candidate, with its residual raised above `tol` if it has probes left."""
+        least = jnp.where(self.probes_left > 0, 2 * tol, 0)
+        return self.best._replace(residual=jnp.maximum(self.best.residual, least))
+
+
+class Task(NamedTuple):
+    """One instance to solve. `form` is `problem` after whitening."""
+
+    problem: Problem
+    form: Form
+    tol: Array
+    max_steps: int
+
+    @property
+    def entries(self) -> int:
+        """The number of entries in the largest variable."""
+        return self.form.size**2
+
+    def perturb(self, point: Point, other: Point) -> Point:
+        """A probe's start, a short way towards `other`. The higher the gain, the shorter."""
+        gain = sum(jnp.sum(gains) for _, gains in expand(self.form, point).gains())
+        share = PROBE_DISTANCE / jnp.sqrt(1 + jnp.asarray(gain, self.tol.dtype) / self.form.size)
+        return self.form.apply(
+            "normalise", [u + share * v for u, v in zip(point, other, strict=True)]
+        )
+
+    def evaluate(self, point: Point) -> Candidate:
+        local = expand(self.form, point)
+        found = kkt.assess(local)
+        return Candidate(point, local.value, found.residual, found.objective_scale)
+
+
+class Progress(NamedTuple):
+    """The counts of steps over all starts, and the history if one is kept."""
+
+    steps: Array
+    inner_steps: Array
+    history: History | None
+
+    @classmethod
+    def begin(cls, length: int, like: Array, record: bool) -> Self:
+        blank = jnp.full(length, jnp.nan, like.dtype)
+        return cls(jnp.int32(0), jnp.int32(0), History(blank, blank, blank) if record else None)
+
+    def advance(self, inner_steps: Array | int = 0, entry: History | None = None) -> Self:
+        """Add one step. `entry` is needed only when a history is kept."""
+        counted = self._replace(steps=self.steps + 1, inner_steps=self.inner_steps + inner_steps)
+        return counted.rewrite(self.steps, entry)
+
+    def rewrite(self, since: Array, entry: History | None) -> Self:
+        """Put `entry` in the history for each step counted so far, from the index `since` on."""
+        if self.history is None or entry is None:
+            return self
+        index = jnp.arange(len(self.history.value))
+        is_rewritten = (since <= index) & (index < self.steps)
+        return self._replace(history=select(is_rewritten, entry, self.history))
+
+    def record(self, entry: History | None) -> Self:
+        """Give the entry for the step that was counted last."""
+        return self.rewrite(self.steps - 1, entry)
+
+    def entry(self, task: Task, point: Point) -> History | None:
+        """What the history should say of `point`. With no history, nothing is computed."""
+        if self.history is None:
+            return None
+        local = expand(task.form, point)
+        bound = task.problem._lower_bound(local) - local.rounding_error
+        offset = task.form.offset
+        return History(local.value + offset, kkt.assess(local).residual, bound + offset)
+
+
+class Method(abc.ABC):
+    """A way to minimise a `Form`. Instances are static arguments, so equal ones must hash alike."""
+
+    @abc.abstractmethod
+    def _minimise(
+        self, task: Task, init: Point | None, starts: Array, progress: Progress
+    ) -> tuple[Candidate, Progress]:
+        """The best point found from `init`, if any, and the problem's own starts: `starts` in all.
+
+        It is never differentiated. It must take no step if the start meets `task.tol`.
+        """
+
+
+class End(enum.IntEnum):
+    """How a search of a conic form ended. Of several starts, the highest is reported."""
+
+    NOT_YET = 0
+    VIOLATING = 1  # at a local minimum of the violation of limits that are not convex
+    STUCK = 2
+    ARRIVED = 3
+    UNBOUNDED = 4  # with a certificate that was checked
+    INFEASIBLE = 5  # likewise
+
+    @classmethod
+    def first_of(cls, **cases: Array) -> Array:
+        end = jnp.int32(cls.NOT_YET)
+        for name, holds in reversed(cases.items()):
+            end = jnp.where(holds, int(cls[name]), end)
+        return end
+
+
+class Arrival(NamedTuple):
+    """A point of a conic form, judged, with the barrier problem whose centre it is."""
+
+    frame: Frame
+    multipliers: Array
+    penalties: Array
+    weight: Array
+    value: Array  # without the form's offset
+    residual: Array
+    scale: Array  # the change of value that counts as large
+    end: Array
+
+    @classmethod
+    def unseen(cls, geometry: Geometry) -> Self:
+        one, zeros = jnp.ones_like(geometry.least_scale), jnp.zeros_like(geometry.form.ends[0])
+        never = one * jnp.inf
+        return cls(geometry.frame, zeros, zeros + 1, one, never, never, one, jnp.int32(End.STUCK))
+
+
+class ConicTask(NamedTuple):
+    geometry: Geometry
+    tol: Array
+    max_steps: int
+
+
+class ConicMethod(abc.ABC):
+    """A way to minimise a `Conic`. Instances are static arguments, as for `Method`."""
+
+    @abc.abstractmethod
+    def _minimise_conic(
+        self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
+    ) -> tuple[Arrival, Arrival, Progress]:
+        """The best point found, and the central point beside it, which supplies the multipliers,
+        the bound and the derivatives. With `starts` zero it must take no step."""

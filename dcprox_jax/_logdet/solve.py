@@ -1,0 +1,214 @@
+"""`solve` and `solve_batch`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dcprox_jax._engine import engine
+from dcprox_jax._engine.results import Status
+from dcprox_jax._inputs.arguments import anything, as_array, as_dtype, check_options, require_count
+from dcprox_jax._inputs.checked import Argument, Check, Checked
+from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._runtime.tracing import is_traced
+
+from .conic_instance import conic_shape, conic_workload, solve_conic
+from .factored.default import stages_for
+from .instance import solve_instance
+from .interior.method import InteriorPoint
+from .method import ConicMethod, Method
+from .problem import Problem
+from .solution import Solution
+
+# The time for each matrix entry, as a multiple of a fixed-point iteration's.
+NEWTON_COST, _DCPROX_COST = 8, 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request(Checked):
+    """A problem, with a point and a number that need no checking."""
+
+    problem: Problem
+    x: Any
+    number: Any
+
+    def _arguments(self) -> Sequence[Argument]:
+        matrices = [Argument("x", anything(2))] * len(jax.tree.leaves(self.x))
+        return [*self.problem._arguments(), *matrices, Argument("number", anything())]
+
+    def _joint_checks(self) -> list[Check]:
+        return self.problem._joint_checks()
+
+    @property
+    def _dtype(self) -> Any:
+        return self.problem._dtype
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"expected a problem such as PrivateBroadcast, got {type(problem).__name__}"
+        )
+
+
+def workload_of(problem: Problem, method: Method | None = None) -> Workload:
+    sizes = problem._sizes()
+    cost = problem._sweep_cost if problem._has_fixed_point else NEWTON_COST
+    return Workload(max(sizes), sum(n * n for n in sizes), cost if method is None else _DCPROX_COST)
+
+
+def as_variables(problem: Problem, name: str, x: Any) -> Any:
+    """`x` as arrays with the structure, sizes and dtype of this problem's `Solution.x`."""
+    x = x.x if isinstance(x, Solution) else x
+    layout, dtype = jax.tree.map(lambda place: place.size, problem._places()), problem._dtype
+    expected = jax.tree.leaves(layout)
+    if isinstance(layout, dict):
+        if not isinstance(x, Mapping) or set(x) != set(layout):
+            raise ValueError(f"{name} must be a dict with the keys {sorted(layout)}")
+        x = [x[key] for key in sorted(layout)]
+    given = [x] if isinstance(layout, int) else x
+    if not hasattr(given, "__len__") or len(given) != len(expected):
+        raise ValueError(f"{name} must be a sequence of {len(expected)} matrices")
+    arrays = [as_array(name, matrix) for matrix in given]
+    for array, n in zip(arrays, expected, strict=True):
+        if array.shape[-2:] != (n, n):
+            raise ValueError(f"{name} must have shape {(n, n)} for this problem, got {array.shape}")
+        if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):
+            raise ValueError(f"{name} is complex but the problem is real: give it complex data")
+    return jax.tree.unflatten(jax.tree.structure(layout), [as_dtype(a, dtype) for a in arrays])
+
+
+def _solve(request: Request, tol: Array, method: Method, max_steps: int, history: bool) -> Solution:
+    return solve_instance(
+        request.problem, method, tol, max_steps, request.x, request.number, history
+    )
+
+
+def _solve_conic(
+    request: Request, tol: Array, method: ConicMethod, max_steps: int, history: bool
+) -> Solution:
+    return solve_conic(request.problem, method, tol, max_steps, request.x, request.number, history)
+
+
+def _submit(
+    problem: Problem,
+    method: Method | None,
+    tol: Any,
+    max_steps: int | None,
+    init: Any,
+    starts: int | None,
+    history: bool,
+    **batching: Any,
+) -> Solution:
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be None or an instance such as DCProx(), got {method!r}")
+    tol, max_steps = check_options(problem._dtype, tol, max_steps)
+    count = 0 if starts is None else require_count("starts", starts)
+    restarts = count > 1 or is_traced(problem) or problem._expects_restarts()
+    stages: Sequence[Any] = stages_for(problem, restarts)
+    workload = workload_of(problem, method)
+    if (shape := conic_shape(problem, method)) is not None:
+        stages, workload = (InteriorPoint(),), conic_workload(workload.size, shape)
+    return engine.run(
+        _solve if shape is None else _solve_conic,
+        Request(problem, init, np.int32(count)),
+        tol,
+        workload,
+        stages=stages if method is None else (method,),
+        # A later stage repeats the earlier one, so it would have no steps left either.
+        verdicts=(*engine.VERDICTS, Status.MAX_STEPS),
+        max_steps=max_steps,
+        history=bool(history),
+        **batching,
+    )
+
+
+def solve(
+    problem: Problem,
+    method: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    history: bool = False,
+) -> Solution:
+    """Solve one instance. Composes with `jit`, `vmap`, `grad`, `jvp` and sharding.
+
+    Args:
+        problem: the instance.
+        method: None for the fastest method, or `DCProx()`.
+        tol: the KKT residual to reach. The default is 1e-8 in float64 and 1e-4 in float32.
+        max_steps: the limit on outer steps, over all starts. The default is 1000.
+        init: an earlier `Solution`, or its `x`, to start from. It need not be feasible.
+        starts: how many starting points to try. The default is one, or with no `init` eight for
+            a program that is not convex and for a common-message problem with β ≥ α.
+        history: whether to record the value, residual and bound after each step.
+
+    Raises:
+        ValueError: if an argument has a wrong value. Inside a JAX transformation the instance gets
+            `Status.INVALID_INPUT` and NaN results instead.
+
+    >>> import dcprox_jax as dc
+    >>> problem = dc.PrivateBroadcast.from_channels([[1, 0]], [[1, 1]], [[1, 0], [0, 1]], lam=2)
+    >>> dc.solve(problem).message
+    'converged'
+    """
+    require_problem(problem)
+    if problem.batch_shape:
+        raise ValueError(
+            f"solve takes one instance, but the arguments have batch shape {problem.batch_shape}: "
+            "use solve_batch, or jax.vmap"
+        )
+    if init is not None:
+        init = as_variables(problem, "init", init)
+        if any(matrix.ndim > 2 for matrix in jax.tree.leaves(init)):
+            raise ValueError("init holds a batch, but the problem is one instance")
+    return _submit(problem, method, tol, max_steps, init, starts, history)
+
+
+def solve_batch(
+    problem: Problem,
+    method: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    init: Any = None,
+    starts: int | None = None,
+    history: bool = False,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve every instance of a batch. Leading axes broadcast as in NumPy, weights included.
+
+    The work is done in chunks of one size, so a batch of another length compiles nothing new, and
+    working memory stays fixed. Chunks are split over all local devices. Under
+    `jax.distributed`, every process passes the same problem and receives the whole answer.
+    An invalid instance gets `Status.INVALID_INPUT` and NaN results, and affects no other.
+
+    Args:
+        problem, method, tol, max_steps, init, starts, history: as in `solve`.
+        chunk_size: instances that each device solves at once. The default follows their size.
+        progress: whether to show a bar. The default shows one for a long run in a terminal or
+            a notebook.
+
+    >>> import numpy as np, dcprox_jax as dc
+    >>> problem = dc.PrivateBroadcast([[1.0]], [[3.0]], [[4.0]], lam=np.array([1.0, 2.0, 3.0]))
+    >>> np.asarray(dc.solve_batch(problem).x[:, 0, 0]).round(4).tolist()
+    [4.0, 1.0, 0.0]
+    """
+    require_problem(problem)
+    init = None if init is None else as_variables(problem, "init", init)
+    init_shapes = [matrix.shape[:-2] for matrix in jax.tree.leaves(init)]
+    try:
+        np.broadcast_shapes(problem.batch_shape, *init_shapes)
+    except ValueError:
+        raise ValueError(
+            f"init has batch shape {init_shapes[0]}, but the problem has {problem.batch_shape}"
+        ) from None
+    batching = {"as_batch": True, "chunk_size": chunk_size, "progress": progress}
+    return _submit(problem, method, tol, max_steps, init, starts, history, **batching)

@@ -1,0 +1,1 @@
+"""The standard form: log-determinants over caps and budgets that hold no data."""

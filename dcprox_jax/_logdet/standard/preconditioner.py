@@ -1,0 +1,28 @@
+"""Coordinates for a step in which the Hessian is nearly diagonal."""
+
+from typing import NamedTuple, Self
+
+import jax
+
+from dcprox_jax._linalg import adjoint, matmul
+
+from .form import Expansion
+from .sets import Point
+
+
+class Preconditioner(NamedTuple):
+    left: Point
+    right: Point
+    diagonal: Point
+
+    @classmethod
+    def at(cls, local: Expansion) -> Self:
+        return cls(
+            *zip(*local.form.apply("axes", local.point, local.gradient_terms()), strict=True)
+        )
+
+    def rotate(self, step: Point) -> Point:
+        return jax.tree.map(lambda a, x, b: matmul(adjoint(a), x, b), self.left, step, self.right)
+
+    def unrotate(self, step: Point) -> Point:
+        return jax.tree.map(lambda a, x, b: matmul(a, x, adjoint(b)), self.left, step, self.right)

@@ -1,1 +1,0 @@
-"""Problems: objectives, whitening, closed-form steps, KKT residuals and bounds."""

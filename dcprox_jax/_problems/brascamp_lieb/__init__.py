@@ -1,1 +1,0 @@
-"""The generalised Brascamp–Lieb problem."""

@@ -1,1 +1,0 @@
-"""Log-determinant programs that users declare."""
