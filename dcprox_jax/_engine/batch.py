@@ -31,17 +31,17 @@ def run_traced(job: Job, batch: Batch) -> Any:
     memory.require_room_to_solve(entries, job.arguments._dtype, min(size, batch.total))
     static = job.calls[-1], jax.tree.structure(job.arguments), None
 
-    def solve_all(leaves: list[Array], tol: Array) -> Any:
+    def solve_all(leaves: list[Array], stopping: Any) -> Any:
         solve, traced = (
             functools.partial(CHUNK.nested, static),
-            batch._replace(leaves=leaves, tol=tol),
+            batch._replace(leaves=leaves, stopping=stopping),
         )
         return chunks.in_one_program(solve, traced, size, _MOST_ENTRIES_KEPT // entries)
 
-    return with_automatic_sharding(solve_all, list(map(jnp.asarray, batch.leaves)), batch.tol)
+    return with_automatic_sharding(solve_all, list(map(jnp.asarray, batch.leaves)), batch.stopping)
 
 
-def _plan(job: Job, usage: Usage, count: int, devices: int, is_first: bool) -> tuple[int, bool]:
+def _chunking(job: Job, usage: Usage, count: int, devices: int, is_first: bool) -> tuple[int, bool]:
     """How many instances each device takes at once, and whether to optimise their program."""
     full = job.chunk_size or platform.full_chunk(job.workload.entries)
     if not is_first:
@@ -72,7 +72,7 @@ def _compile(job: Job, call: Call, batch: Batch, count: int) -> _Stage:
     devices, structure = platform.local_devices(), jax.tree.structure(job.arguments)
     mesh = Mesh(np.array(devices), ("batch",)) if len(devices) > 1 else None
     usage = usages[call, structure, batch.signature]
-    at_once, optimise = _plan(job, usage, count, len(devices), call is job.calls[0])
+    at_once, optimise = _chunking(job, usage, count, len(devices), call is job.calls[0])
     memory.require_room_to_solve(job.workload.entries, job.arguments._dtype, job.chunk_size or 1)
     while True:
         key, rows = (at_once, optimise, platform.default_device()), at_once * len(devices)
@@ -96,15 +96,12 @@ def run_concrete(job: Job, batch: Batch) -> Any:
     share, on_device = math.ceil(batch.total / jax.process_count()), platform.gathers_on_device()
     mine = range(batch.total)[jax.process_index() * share :][:share]
     leaves = batch.leaves if on_device else list(map(np.asarray, batch.leaves))
-    batch = batch._replace(leaves=leaves, tol=np.asarray(batch.tol))
-    first = usages[job.calls[0], jax.tree.structure(job.arguments), batch.signature]
-    if first.is_futile and len(job.calls) > 1:
-        return run_concrete(job._replace(calls=job.calls[1:]), batch)
+    batch = batch._replace(leaves=leaves, stopping=jax.tree.map(np.asarray, batch.stopping))
     stage = _compile(job, job.calls[0], batch, share)
     memory.require_room_for_results(stage.one, batch.total)
     results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
 
-    verdicts = np.array(job.verdicts)
+    verdicts = np.array(job.plan.verdicts)
 
     def solve(stage: _Stage, rows: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
         places = np.arange(stage.rows)
@@ -130,7 +127,6 @@ def run_concrete(job: Job, batch: Batch) -> Any:
                 count(len(done) - (call is not job.calls[-1]) * len(still_open))
                 left.append(still_open)
             rows = np.concatenate(left)
-            first.is_futile |= 2 * len(rows) > max(len(mine), stage.rows)
     if jax.process_count() > 1:
         return multihost_utils.process_allgather(results, tiled=True)
     return results

@@ -11,10 +11,12 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from dcprox_jax._inputs.checked import Checked
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._runtime.chunks import Batch, Chunk
 from dcprox_jax._runtime.compile import Program, Usage, Workload
 from dcprox_jax._runtime.tracing import standard_settings
 
+from .plan import Plan
 from .results import Status
 
 
@@ -27,12 +29,17 @@ class Call(NamedTuple):
 
 
 class Job(NamedTuple):
+    """One call of `engine.run`."""
+
+    plan: Plan
     calls: Sequence[Call]  # one for each stage
     arguments: Checked
-    workload: Workload
-    verdicts: Sequence[Status]  # those that no later stage would change
     chunk_size: int | None
     progress: bool | None
+
+    @property
+    def workload(self) -> Workload:
+        return self.plan.workload
 
     @property
     def quiet(self) -> bool:
@@ -44,10 +51,9 @@ def _blank(leaf: Array) -> Any:
 
 
 @standard_settings
-def _instance(call: Call, arguments: Checked, tol: Array) -> Any:
+def _instance(call: Call, arguments: Checked, stopping: Stopping) -> Any:
     arguments, valid = arguments._sanitised()
-    tol = jnp.where(valid, tol, jnp.finfo(tol.dtype).max)
-    result = call.function(arguments, tol, call.stage, **dict(call.static))
+    result = call.function(arguments, stopping.only_if(valid), call.stage, **dict(call.static))
     result = jax.tree.map(lambda a: jnp.where(valid, a, _blank(a)), result)
     if not hasattr(result, "status"):
         return result
@@ -58,14 +64,14 @@ def _instance(call: Call, arguments: Checked, tol: Array) -> Any:
 def _chunk(static: tuple[Call, Any, Mesh | None], chunk: Chunk) -> Any:
     call, structure, mesh = static
 
-    def row(own: list[Any], shared: list[Any], tol: Array) -> Any:
+    def row(own: list[Any], shared: list[Any], stopping: Stopping, is_padding: Array) -> Any:
         leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
-        return _instance(call, jax.tree.unflatten(structure, leaves), tol)
+        return _instance(call, jax.tree.unflatten(structure, leaves), stopping.only_if(~is_padding))
 
-    rows = jax.vmap(row, (0, None, 0))
+    rows = jax.vmap(row, (0, None, None, 0))
     if mesh is not None:
         split, whole = PartitionSpec("batch"), PartitionSpec()
-        specs = split, whole, split
+        specs = split, whole, whole, split
         rows = jax.shard_map(rows, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return rows(*chunk)
 

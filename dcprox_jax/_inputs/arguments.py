@@ -15,8 +15,6 @@ from dcprox_jax._runtime.tracing import is_traced
 
 from .warnings import warn
 
-DEFAULT_MAX_STEPS = 1000
-
 
 class Kind(NamedTuple):
     """What an argument must be, and a harmless value to compute with when it is not.
@@ -182,18 +180,3 @@ def require_count(name: str, count: Any, least: int = 1) -> int:
         wanted = "a positive integer" if least == 1 else f"an integer, at least {least}"
         raise ValueError(f"{name} must be {wanted}, got {count!r}")
     return int(count)
-
-
-def default_tolerance(dtype: Any) -> float:
-    return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-4
-
-
-def check_options(
-    dtype: Any, tol: Any, max_steps: int | None, default_steps: int = DEFAULT_MAX_STEPS
-) -> tuple[Any, int]:
-    """`tol`, as an array of this precision, and `max_steps`, with their defaults filled in."""
-    tol = default_tolerance(dtype) if tol is None else tol
-    if np.ndim(tol) != 0 or not (is_traced(tol) or 0 <= float(tol) < np.inf):
-        raise ValueError(f"tol must be a finite number, at least 0, got {tol!r}")
-    max_steps = default_steps if max_steps is None else require_count("max_steps", max_steps)
-    return as_dtype(tol if is_traced(tol) else np.asarray(tol), jnp.finfo(dtype).dtype), max_steps

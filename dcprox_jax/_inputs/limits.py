@@ -7,11 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcprox_jax._linalg import (
-    diagonal_matrix,
-    epsilon,
-    squared_norm,
-)
+from dcprox_jax._linalg import diagonal_matrix, epsilon, squared_norm
 
 
 @jax.custom_jvp

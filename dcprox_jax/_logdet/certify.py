@@ -9,7 +9,7 @@ from jax import Array
 
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.results import Optimality, grade
-from dcprox_jax._inputs.arguments import DEFAULT_MAX_STEPS, check_options
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, eigh, epsilon, eye, gram, hermitian, matmul, whitener
 from dcprox_jax._runtime.tracing import is_traced
 
@@ -17,14 +17,14 @@ from .conic import kkt as conic_kkt
 from .conic.duality import multipliers_at
 from .conic.form import evaluate
 from .conic.geometry import presolve
-from .conic_instance import conic_workload
 from .factored.default import Default
 from .instance import caller_multipliers, optimality_of, solve_instance, whitened_point
 from .interior.method import centre_near
 from .method import End
+from .plans import conic_plan, standard_plan
 from .problem import Problem
 from .solution import Certificate
-from .solve import Request, as_variables, require_problem, solve, workload_of
+from .solve import Request, as_variables, require_problem, solve
 from .standard import kkt
 from .standard.form import expand
 
@@ -51,9 +51,9 @@ def _violation(matrix: Array, scale: Array) -> Array:
     return jnp.maximum(-jnp.min(eigh(relative)[0]), asymmetry)
 
 
-def _judge(request: Request, tol: Array, _: None) -> Certificate:
+def _judge(request: Request, stopping: Stopping, _: None) -> Certificate:
     """For a problem in standard form. `request.number` is a lower bound on its minimum."""
-    problem, x, lower_bound = request.problem, request.x, request.number
+    problem, x, lower_bound, tol = request.problem, request.x, request.number, stopping.tol
     form, roots = problem._whiten()
     violation = jnp.max(jnp.stack([_violation(*slack) for slack in problem._slacks(x)]))
     feasible = violation <= epsilon(violation) ** 0.5
@@ -63,7 +63,7 @@ def _judge(request: Request, tol: Array, _: None) -> Certificate:
     residual = jnp.where(jnp.isposinf(local.value) | jnp.isposinf(value), jnp.inf, residual)
     stationary = residual <= _LENIENCY * tol
     if problem._may_have_saddles:
-        nearby = solve_instance(problem, Default(True, False, True), tol, DEFAULT_MAX_STEPS, x)
+        nearby = solve_instance(problem, Default(rescues=False, probes=True), stopping, x)
         scale = kkt.objective_scale_of(local)
         stationary &= _is_confirmed(value, nearby.value, scale, tol)
         # Beside a loose cap, a small violation can be worth a great deal.
@@ -74,9 +74,9 @@ def _judge(request: Request, tol: Array, _: None) -> Certificate:
     return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
 
 
-def _judge_conic(request: Request, tol: Array, _: None) -> Certificate:
+def _judge_conic(request: Request, stopping: Stopping, _: None) -> Certificate:
     """Likewise in conic form, with the multipliers of an interior-point solve that starts at x."""
-    problem, x, lower_bound = request.problem, request.x, request.number
+    problem, x, lower_bound, tol = request.problem, request.x, request.number, stopping.tol
     embedding = problem._embedding()
     geometry, matrix = presolve(embedding.form), embedding.matrix(x)
     factor, violation = conic_kkt.factored(geometry, matrix)
@@ -84,7 +84,7 @@ def _judge_conic(request: Request, tol: Array, _: None) -> Certificate:
     violation = jnp.maximum(violation, conic_kkt.limit_violation(local))
     violation = jnp.where(geometry.is_contradictory, jnp.inf, violation)
     feasible = violation <= epsilon(violation) ** 0.5
-    nearby = centre_near(geometry, gram(factor), tol, jnp.bool_(True))
+    nearby = centre_near(geometry, gram(factor), tol, stopping.is_wanted)
     residual = jnp.maximum(
         conic_kkt.residual(geometry, local, factor, nearby.multipliers), violation
     )
@@ -120,8 +120,9 @@ def certify(problem: Problem, x: Any) -> Certificate:
     if not is_traced(x) and not all(np.isfinite(a).all() for a in jax.tree.leaves(x)):
         raise ValueError("x must be finite")
     problem, x = jax.lax.stop_gradient((problem, x))
-    tol, _ = check_options(problem._dtype, None, None)
     request = Request(problem, x, solve(problem).lower_bound)
     if (shape := problem._shape()) is not None and not shape.has_standard_form:
-        return engine.run(_judge_conic, request, tol, conic_workload(max(problem._sizes()), shape))
-    return engine.run(_judge, request, tol, workload_of(problem))
+        plan = conic_plan(_judge_conic, max(problem._sizes()), shape)
+    else:
+        plan = standard_plan(_judge, problem)
+    return engine.run(plan._replace(stages=(None,)), request, Stopping.read(problem._dtype))

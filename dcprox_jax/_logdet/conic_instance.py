@@ -1,4 +1,4 @@
-"""Choosing which programs are solved in conic form, and solving one valid instance so."""
+"""Solving one valid instance in conic form, and reporting what was established."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine.results import Status, grade, overruled, status_of
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import gram, select
-from dcprox_jax._runtime.compile import Workload
 from dcprox_jax._runtime.tracing import standard_settings
 
 from .conic.barrier import Elastic
@@ -17,46 +17,9 @@ from .conic.duality import dual_bound, multipliers_at
 from .conic.form import Conic, Local, evaluate
 from .conic.geometry import Geometry, presolve
 from .derivatives import conic_matrix, minimum, moving_as
-from .interior.method import MAX_DERIVATIVES, MAX_UNKNOWNS, is_affordable
 from .method import Arrival, ConicMethod, ConicTask, End, Progress
-from .problem import STARTS_IF_NOT_CONVEX, ConicShape, Embedding, Problem
+from .problem import STARTS_IF_NOT_CONVEX, Embedding, Problem
 from .solution import Solution
-
-# Beyond this size Newton's method on the factors is much the faster, where it applies.
-_MOST_UNKNOWNS_BY_CHOICE = 320
-_COST = 8  # in the units of `Workload.cost`
-_DENSE_ENTRIES_PER_ENTRY, _FEWEST_ENTRIES = 32, 16
-
-
-def conic_shape(problem: Problem, method: Any) -> ConicShape | None:
-    """The shape of a problem that is to be solved in conic form. Raises if it cannot be."""
-    shape = problem._shape()
-    if shape is None:
-        return None
-    if shape.has_standard_form:
-        is_small = shape.unknowns <= _MOST_UNKNOWNS_BY_CHOICE and is_affordable(shape)
-        return shape if is_small and method is None else None
-    if not is_affordable(shape):
-        raise ValueError(
-            f"this program is too large: it has {shape.unknowns:,} unknowns, counting limits and "
-            f"slacks, and {shape.term_entries:,} entries in its log-determinants. With a Limit, a "
-            "bare Variable, or a variable under two constraints, the size limit is "
-            f"{MAX_UNKNOWNS:,} unknowns, and {MAX_DERIVATIVES:,} for the product of the two. "
-            "There is none if each variable is under exactly one cap or budget"
-        )
-    if method is not None and not shape.has_linear_limits:
-        raise ValueError(
-            "DCProx handles only linear limits, and a Limit here holds a LogDet term: leave out "
-            "the method to use the default"
-        )
-    return shape
-
-
-def conic_workload(size: int, shape: ConicShape) -> Workload:
-    dense = shape.unknowns * (shape.unknowns + shape.term_entries) // _DENSE_ENTRIES_PER_ENTRY
-    return Workload(
-        max(size, shape.unknowns // 4), max(shape.unknowns, dense, _FEWEST_ENTRIES), _COST
-    )
 
 
 def _centred(form: Conic, geometry: Geometry, local: Local, found: Arrival) -> Centred:
@@ -88,7 +51,7 @@ def _verdict(
     is_regular = has_point & ~is_violating & ~is_unbounded
     converged = (answer.end == End.ARRIVED) & (answer.residual <= tol) & is_regular
     status = overruled(
-        status_of(converged, steps >= task.max_steps, has_point),
+        status_of(converged, steps >= task.stopping.step_limit, has_point),
         {
             Status.INFEASIBLE: is_infeasible,
             Status.UNBOUNDED: is_unbounded,
@@ -152,23 +115,24 @@ def _solution(
 def solve_conic(
     problem: Problem,
     method: ConicMethod,
-    tol: Array,
-    max_steps: int,
+    stopping: Stopping,
     init: Any = None,
     starts: Array | int = 1,
     history: bool = False,
 ) -> Solution:
     """For use while tracing. With `starts` zero, convexity decides how many there are."""
     embedding = problem._embedding()
-    form, tol = jax.lax.stop_gradient((embedding.form, tol))
+    form, stopping = jax.lax.stop_gradient((embedding.form, stopping))
     geometry, convex = presolve(form), form.is_convex_program
     if init is None:
         starts = jnp.where(starts > 0, starts, jnp.where(convex, 1, STARTS_IF_NOT_CONVEX))
     else:
         # A failed instance of an earlier batch has NaN for its solution.
         init = jax.lax.stop_gradient(jnp.nan_to_num(embedding.matrix(init)))
-    # The engine marks an instance that is to be skipped by the largest finite `tol`.
-    is_wanted = (tol < jnp.finfo(tol.dtype).max) & ~geometry.is_contradictory
+    is_wanted = stopping.is_wanted & ~geometry.is_contradictory
     starts = jnp.where(is_wanted, jnp.maximum(starts, 1), 0)
-    task, progress = ConicTask(geometry, tol, max_steps), Progress.begin(max_steps, tol, history)
+    task, progress = (
+        ConicTask(geometry, stopping),
+        Progress.begin(stopping.max_steps, stopping.tol, history),
+    )
     return _solution(embedding, task, *method._minimise_conic(task, init, starts, progress))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine.results import Optimality, Status, grade, status_of
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import Root, select
 from dcprox_jax._runtime.tracing import standard_settings
 
@@ -50,8 +51,7 @@ def with_derivatives(problem: Problem, x: Any) -> Any:
 def solve_instance(
     problem: Problem,
     method: Method,
-    tol: Array,
-    max_steps: int,
+    stopping: Stopping,
     init: Any = None,
     starts: Array | int = 1,
     history: bool = False,
@@ -59,17 +59,17 @@ def solve_instance(
     """For use while tracing. With `starts` zero, the problem says how many it needs."""
     live = problem
     live_form, live_roots = live._whiten()
-    problem, form, roots, init, tol = jax.lax.stop_gradient(
-        (live, live_form, live_roots, init, tol)
+    problem, form, roots, init, stopping = jax.lax.stop_gradient(
+        (live, live_form, live_roots, init, stopping)
     )
+    tol, max_steps = stopping.tol, stopping.max_steps
     if init is None:
         starts = jnp.where(starts > 0, starts, problem._default_starts())
     else:
         # A failed instance of an earlier batch has NaN for its solution.
         init = whitened_point(problem, form, roots, jax.tree.map(jnp.nan_to_num, init))
-    is_wanted = tol < jnp.finfo(tol.dtype).max
-    starts = jnp.where(is_wanted, jnp.maximum(starts, 1), 1)
-    task, progress = Task(problem, form, tol, max_steps), Progress.begin(max_steps, tol, history)
+    starts = jnp.maximum(starts, 1)
+    task, progress = Task(problem, form, stopping), Progress.begin(max_steps, tol, history)
     outcome, progress = method._minimise(task, init, starts, progress)
 
     local = expand(form, outcome.point)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import select
 
 from .conic.geometry import Frame, Geometry
@@ -106,8 +107,11 @@ class Task(NamedTuple):
 
     problem: Problem
     form: Form
-    tol: Array
-    max_steps: int
+    stopping: Stopping
+
+    @property
+    def tol(self) -> Array:
+        return self.stopping.tol
 
     @property
     def entries(self) -> int:
@@ -219,8 +223,11 @@ class Arrival(NamedTuple):
 
 class ConicTask(NamedTuple):
     geometry: Geometry
-    tol: Array
-    max_steps: int
+    stopping: Stopping
+
+    @property
+    def tol(self) -> Array:
+        return self.stopping.tol
 
 
 class ConicMethod(abc.ABC):

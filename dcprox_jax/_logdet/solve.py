@@ -7,25 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from dcprox_jax._engine import engine
+from dcprox_jax._engine.plan import VERDICTS
 from dcprox_jax._engine.results import Status
-from dcprox_jax._inputs.arguments import anything, as_array, as_dtype, check_options, require_count
+from dcprox_jax._inputs.arguments import anything, as_array, as_dtype, require_count
 from dcprox_jax._inputs.checked import Argument, Check, Checked
-from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._runtime.tracing import is_traced
 
-from .conic_instance import conic_shape, conic_workload, solve_conic
-from .factored.default import stages_for
+from .conic_instance import solve_conic
 from .instance import solve_instance
-from .interior.method import InteriorPoint
 from .method import ConicMethod, Method
+from .plans import conic_plan, conic_shape, standard_plan
 from .problem import Problem
 from .solution import Solution
-
-# The time for each matrix entry, as a multiple of a fixed-point iteration's.
-NEWTON_COST, _DCPROX_COST = 8, 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,12 +51,6 @@ def require_problem(problem: Any) -> None:
         )
 
 
-def workload_of(problem: Problem, method: Method | None = None) -> Workload:
-    sizes = problem._sizes()
-    cost = problem._sweep_cost if problem._has_fixed_point else NEWTON_COST
-    return Workload(max(sizes), sum(n * n for n in sizes), cost if method is None else _DCPROX_COST)
-
-
 def as_variables(problem: Problem, name: str, x: Any) -> Any:
     """`x` as arrays with the structure, sizes and dtype of this problem's `Solution.x`."""
     x = x.x if isinstance(x, Solution) else x
@@ -82,16 +72,14 @@ def as_variables(problem: Problem, name: str, x: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(layout), [as_dtype(a, dtype) for a in arrays])
 
 
-def _solve(request: Request, tol: Array, method: Method, max_steps: int, history: bool) -> Solution:
-    return solve_instance(
-        request.problem, method, tol, max_steps, request.x, request.number, history
-    )
+def _solve(request: Request, stopping: Stopping, method: Method, history: bool) -> Solution:
+    return solve_instance(request.problem, method, stopping, request.x, request.number, history)
 
 
 def _solve_conic(
-    request: Request, tol: Array, method: ConicMethod, max_steps: int, history: bool
+    request: Request, stopping: Stopping, method: ConicMethod, history: bool
 ) -> Solution:
-    return solve_conic(request.problem, method, tol, max_steps, request.x, request.number, history)
+    return solve_conic(request.problem, method, stopping, request.x, request.number, history)
 
 
 def _submit(
@@ -106,25 +94,17 @@ def _submit(
 ) -> Solution:
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be None or an instance such as DCProx(), got {method!r}")
-    tol, max_steps = check_options(problem._dtype, tol, max_steps)
+    stopping = Stopping.read(problem._dtype, tol, max_steps)
     count = 0 if starts is None else require_count("starts", starts)
-    restarts = count > 1 or is_traced(problem) or problem._expects_restarts()
-    stages: Sequence[Any] = stages_for(problem, restarts)
-    workload = workload_of(problem, method)
     if (shape := conic_shape(problem, method)) is not None:
-        stages, workload = (InteriorPoint(),), conic_workload(workload.size, shape)
-    return engine.run(
-        _solve if shape is None else _solve_conic,
-        Request(problem, init, np.int32(count)),
-        tol,
-        workload,
-        stages=stages if method is None else (method,),
-        # A later stage repeats the earlier one, so it would have no steps left either.
-        verdicts=(*engine.VERDICTS, Status.MAX_STEPS),
-        max_steps=max_steps,
-        history=bool(history),
-        **batching,
-    )
+        plan = conic_plan(_solve_conic, max(problem._sizes()), shape, method)
+    else:
+        restarts = count > 1 or is_traced(problem) or problem._expects_restarts()
+        plan = standard_plan(_solve, problem, method, restarts)
+    # A later stage repeats the earlier one, so it would have no steps left either.
+    plan = plan._replace(verdicts=(*VERDICTS, Status.MAX_STEPS))
+    request = Request(problem, init, np.int32(count))
+    return engine.run(plan, request, stopping, history=bool(history), **batching)
 
 
 def solve(

@@ -31,7 +31,8 @@ class Chunk(NamedTuple):
 
     own: list[Any]
     shared: list[Any]
-    tol: Any  # for each row
+    stopping: Any  # the same for all
+    is_padding: Any  # for each row
 
 
 class Batch(NamedTuple):
@@ -40,7 +41,7 @@ class Batch(NamedTuple):
     leaves: list[Any]
     leading: list[Shape]
     shape: Shape
-    tol: Any
+    stopping: Any
 
     @property
     def total(self) -> int:
@@ -50,10 +51,11 @@ class Batch(NamedTuple):
     def signature(self) -> Hashable:
         """What a program for its chunks depends on."""
         pairs = zip(self.leaves, self.leading, strict=True)
-        return tuple((a.shape[len(axes) :], a.dtype, bool(axes)) for a, axes in pairs)
+        shapes = ((a.shape[len(axes) :], a.dtype, bool(axes)) for a, axes in pairs)
+        return jax.tree.structure(self.stopping), *shapes
 
     def chunk(self, rows: Any, is_padding: Any) -> Chunk:
-        """The instances at `rows`. Padding gets the largest tolerance, and so takes no step."""
+        """The instances at `rows`. Those that only pad the chunk are to take no step."""
         xp: Any = np if isinstance(rows, np.ndarray) else jnp
         run = _as_slice(rows) if xp is np else rows
 
@@ -67,7 +69,8 @@ class Batch(NamedTuple):
         return Chunk(
             [gather(a, axes) if axes else None for a, axes in pairs],
             [None if axes else a for a, axes in pairs],
-            xp.where(is_padding, np.finfo(self.tol.dtype).max, self.tol),
+            self.stopping,
+            is_padding,
         )
 
     def outline(self, rows: int) -> Chunk:
@@ -76,7 +79,8 @@ class Batch(NamedTuple):
         return Chunk(
             [like((rows, *a.shape[len(axes) :]), a.dtype) if axes else None for a, axes in pairs],
             [None if axes else like(a.shape, a.dtype) for a, axes in pairs],
-            like((rows,), self.tol.dtype),
+            jax.tree.map(lambda a: like(a.shape, a.dtype), self.stopping),
+            like((rows,), bool),
         )
 
 
@@ -139,9 +143,10 @@ def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_ke
         return solve(whole)
 
     def in_turn(function: Callable[[Chunk], T], whole: Chunk) -> T:
-        parts = whole._replace(shared=[])
+        parts = whole._replace(shared=[], stopping=None)
         parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), parts)
-        pieces = jax.lax.map(lambda part: function(part._replace(shared=whole.shared)), parts)
+        common = {"shared": whole.shared, "stopping": whole.stopping}
+        pieces = jax.lax.map(lambda part: function(part._replace(**common)), parts)
         return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:]), pieces)
 
     @jax.custom_jvp

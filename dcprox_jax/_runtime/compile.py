@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +30,11 @@ class Workload(NamedTuple):
     cost: float = 1  # the time for each entry, where a private-message solve is 1
     typical_size: int | None = None  # if most kernels work on far smaller matrices than the largest
 
+    @classmethod
+    def of_matrices(cls, sizes: Sequence[int], cost: float = 1) -> "Workload":
+        """For square variables with these sides."""
+        return cls(max(sizes), sum(n * n for n in sizes), cost)
+
     @property
     def kernel_size(self) -> int:
         return self.typical_size or self.size
@@ -41,7 +46,6 @@ class Usage:
 
     work: float = 0
     calls: dict[int, int] = dataclasses.field(default_factory=dict)  # counts, by chunk size
-    is_futile: bool = False  # it once left most of a batch to a later stage, so it is now skipped
     compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def record(self, workload: Workload, instances: int, at_once: int) -> None:

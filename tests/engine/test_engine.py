@@ -13,14 +13,16 @@ import pytest
 
 from dcprox_jax import Status
 from dcprox_jax._engine import engine, programs
+from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result
 from dcprox_jax._inputs.arguments import POSITIVE
 from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._runtime import display, loop, platform
 from dcprox_jax._runtime.compile import Workload
 
 QUICK, THOROUGH = 8, 80  # steps; the first are enough up to about 100
-WORKLOAD = Workload(size=4, entries=32)
+WORKLOAD, STOPPING = Workload(size=4, entries=32), Stopping.read(float, 1e-14)
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +45,12 @@ attach.defjvp(lambda primals, tangents: (attach(*primals), tangents[0] / (2 * at
 def roots():
     """A new entry point, which notes each stage that is traced."""
 
-    def function(arguments, tol, stage):
+    def function(arguments, stopping, stage):
+        tol, limit = stopping.tol, jnp.minimum(stage, stopping.step_limit)
         run.traced.append(stage)
         square = jax.lax.stop_gradient(arguments["square"])
         root, _ = loop.run(
-            lambda s: (abs(s[0] ** 2 / square - 1) > tol) & (s[1] < stage),
+            lambda s: (abs(s[0] ** 2 / square - 1) > tol) & (s[1] < limit),
             lambda s: ((s[0] + square / s[0]) / 2, s[1] + 1),
             (jnp.ones_like(square), jnp.int32(0)),
             entries=16,
@@ -56,11 +59,10 @@ def roots():
         status = jnp.where(abs(root**2 / square - 1) <= tol, 0, int(Status.STALLED))
         return Root(attach(arguments["square"], root), jnp.int32(stage), status.astype(jnp.int32))
 
-    def run(square, workload=WORKLOAD, **options):
+    def run(square, workload=WORKLOAD, stages=(QUICK, THOROUGH), **options):
         square = square if isinstance(square, jax.Array) else np.asarray(square, float)
         arguments = Arguments({"square": square}, {"square": POSITIVE})
-        options = {"stages": (QUICK, THOROUGH), **options}
-        return engine.run(function, arguments, np.float64(1e-14), workload, **options)
+        return engine.run(Plan(function, workload, stages), arguments, STOPPING, **options)
 
     run.traced = []
     return run
@@ -96,9 +98,9 @@ def test_only_unfinished_rows_of_a_batch_go_to_the_later_stage(roots, stragglers
     assert (THOROUGH in roots.traced) == (stragglers > 0)
 
 
-def test_a_stage_that_left_most_of_a_batch_is_skipped_from_then_on(roots):
+def test_a_call_does_not_depend_on_how_earlier_ones_went(roots):
     assert roots(np.array([1e12] * 999 + [4])).stage[-1] == QUICK
-    assert roots(np.array([4.0])).stage[-1] == THOROUGH
+    assert roots(np.array([4.0])).stage[-1] == QUICK
 
 
 def test_inside_a_transformation_only_the_last_stage_is_traced(roots):
@@ -117,10 +119,10 @@ def test_a_wrong_value_raises_before_anything_compiles_and_after(roots, compilat
 
 def test_batches_of_any_length_share_one_trace(roots):
     chex.clear_trace_counter()
-    once = chex.assert_max_traces(lambda a, tol, _: Root(a["square"], tol, jnp.int32(0)), n=1)
+    once = chex.assert_max_traces(lambda a, s, _: Root(a["square"], s.tol, jnp.int32(0)), n=1)
     for count in (1, 7, 300, 2000):
         arguments = Arguments({"square": np.ones(count)}, {"square": POSITIVE})
-        assert engine.run(once, arguments, np.float64(0), WORKLOAD).root.shape == (count,)
+        assert engine.run(Plan(once, WORKLOAD), arguments, STOPPING).root.shape == (count,)
 
 
 @pytest.mark.parametrize("shape", [(), (5,), (1000,)])

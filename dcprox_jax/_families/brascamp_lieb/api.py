@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine import engine
+from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, Status
 from dcprox_jax._inputs.arguments import (
     MATRIX,
     REAL,
     at_least,
-    check_options,
     convert,
     require_shape,
 )
 from dcprox_jax._inputs.checked import Arguments
 from dcprox_jax._inputs.receivers import rate_scale
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, eye, gram, hermitian, matmul, select, squared_norm
 from dcprox_jax._runtime.compile import Workload
 
@@ -48,14 +49,14 @@ class BrascampLiebConstant(Result):
     steps: Array
 
 
-def _constant(arguments: Arguments, tol: Array, _: None, max_steps: int) -> BrascampLiebConstant:
+def _constant(arguments: Arguments, stopping: Stopping, _: None) -> BrascampLiebConstant:
     weights, exponent = arguments["weights"], arguments["exponent"]
     maps = [arguments[f"maps[{j}]"] for j in range(len(weights))]
     live, units, offset, full_rank = classical.standardised(maps, weights)
     n, start = len(units), jax.lax.stop_gradient(live)
     rows = jnp.array([len(b) for b in maps], weights.dtype)
     scales = jnp.abs(jnp.sum(weights * rows) - n) <= classical.rounding_error(units)
-    end = classical.maximise(start, jnp.where(scales & full_rank, max_steps, 0))
+    end = classical.maximise(start, jnp.where(scales & full_rank, stopping.step_limit, 0))
 
     # Newton's method ends quadratically at a maximiser, and only linearly on the way to infinity.
     quadratic = jnp.any(end.residuals[:2] < 0.1 * end.residuals[1:])
@@ -119,5 +120,5 @@ def brascamp_lieb_constant(
         require_shape(name, arrays[name], shape, "to match the columns of maps[0]")
     kinds = dict.fromkeys(named, MATRIX) | {"weights": at_least(0, ndim=1), "exponent": REAL}
     arguments = Arguments(arrays | {"exponent": rate_scale(dtype, "nats", real)}, kinds)
-    tol, max_steps = check_options(dtype, None, max_steps)
-    return engine.run(_constant, arguments, tol, Workload(n, n * n), max_steps=max_steps)
+    plan = Plan(_constant, Workload.of_matrices([n]))
+    return engine.run(plan, arguments, Stopping.read(dtype, None, max_steps))

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine import engine
+from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Optimality, Precoded, Status, grade, status_of
 from dcprox_jax._inputs import users
-from dcprox_jax._inputs.arguments import check_options
 from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint
 
 from .model.size import workload as size_workload
@@ -57,15 +58,17 @@ class Capacity(Precoded):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def status_of_optimum(found: Optimum, tol: Array, max_steps: int) -> Array:
+def status_of_optimum(found: Optimum, stopping: Stopping) -> Array:
+    tol, max_steps = stopping.tol, stopping.max_steps
     is_sound = (found.gap <= 2) & jnp.isfinite(found.rate)
     return status_of(found.gap <= tol, found.steps >= max_steps, is_sound | (found.gap <= tol))
 
 
 def _report(
-    found: Optimum, scale: Array, tol: Array, unit: str, max_steps: int, has_carriers: bool
+    found: Optimum, scale: Array, stopping: Stopping, unit: str, has_carriers: bool
 ) -> Capacity:
-    status, rate = status_of_optimum(found, tol, max_steps), scale * found.rate
+    status, rate = status_of_optimum(found, stopping), scale * found.rate
+    tol = stopping.tol
     bound = jnp.where(found.gap < 1, rate / jnp.where(found.gap < 1, 1 - found.gap, 1), jnp.inf)
     precoders = found.precoders if has_carriers else found.precoders[0]
     details = scale * found.rates, precoders, {k: scale * a for k, a in found.prices.items()}
@@ -82,38 +85,33 @@ def _report(
     )
 
 
-def _downlink(arguments: Arguments, tol: Array, _: None, max_steps: int, **form: Any) -> Capacity:
+def _downlink(arguments: Arguments, stopping: Stopping, _: None, **form: Any) -> Capacity:
     interference = None
     if "g" in arguments:
         interference = users.on_every_carrier(arguments, "g"), arguments["limit"]
     channels, weights = users.white_channels(arguments), users.optional(arguments, "weights")
     limits = users.power_limits(arguments)
-    found = capacity.downlink(channels, weights, limits, interference, tol, max_steps)
-    return _report(found, arguments["scale"], tol, max_steps=max_steps, **form)
+    found = capacity.downlink(channels, weights, limits, interference, stopping)
+    return _report(found, arguments["scale"], stopping, **form)
 
 
-def _uplink(arguments: Arguments, tol: Array, _: None, max_steps: int, **form: Any) -> Capacity:
+def _uplink(arguments: Arguments, stopping: Stopping, _: None, **form: Any) -> Capacity:
     channels, weights = users.white_channels(arguments), users.optional(arguments, "weights")
-    found = capacity.uplink(
-        adjoint(channels), weights, users.power_limits(arguments), tol, max_steps
-    )
+    found = capacity.uplink(adjoint(channels), weights, users.power_limits(arguments), stopping)
     precoders = found.precoders
     if "antennas" in arguments:
         exists = jnp.arange(precoders.shape[2]) < arguments["antennas"][:, None]
         precoders = jnp.where(exists[..., None], precoders, 0)
     found = found._replace(precoders=precoders, order=found.order[::-1])
-    return _report(found, arguments["scale"], tol, max_steps=max_steps, **form)
+    return _report(found, arguments["scale"], stopping, **form)
 
 
 def _run(
     link: str, arguments: Arguments, tol: Any, max_steps: int | None, **options: Any
 ) -> Capacity:
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
-    function, workload = (
-        _downlink if link == "downlink" else _uplink,
-        size_workload(arguments, link),
-    )
-    return engine.run(function, arguments, tol, workload, max_steps=max_steps, **options)
+    stopping = Stopping.read(arguments._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
+    plan = Plan(_downlink if link == "downlink" else _uplink, size_workload(arguments, link))
+    return engine.run(plan, arguments, stopping, **options)
 
 
 def downlink_bound(arrays: dict[str, Array]) -> Array:

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._engine import engine
+from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Optimality, Precoded, Result, status_of
 from dcprox_jax._families.multiuser import downlink_bound
 from dcprox_jax._families.multiuser import workload as size_workload
 from dcprox_jax._families.rates import receive
 from dcprox_jax._inputs import users
-from dcprox_jax._inputs.arguments import check_options, require_count
+from dcprox_jax._inputs.arguments import require_count
 from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint
 
 from .solver import precoders as search
@@ -51,10 +53,9 @@ class LinearPrecoding(Precoded):
 
 def _precode(
     arguments: Arguments,
-    tol: Array,
+    stopping: Stopping,
     _: None,
     starts: int,
-    max_steps: int,
     unit: str,
     has_carriers: bool,
 ) -> LinearPrecoding:
@@ -62,14 +63,14 @@ def _precode(
     limits, scale = users.power_limits(arguments), arguments["scale"]
     init = users.on_every_carrier(arguments, "init") if "init" in arguments else None
     _point, answer, is_stationary, steps = search.find(
-        channels, weights, limits, init, starts, tol, max_steps
+        channels, weights, limits, init, starts, stopping
     )
     downlink = {"h": channels, "scale": scale, **limits}
     return LinearPrecoding(
         scale * answer.rate,
         scale * answer.rates,
         answer.precoders if has_carriers else answer.precoders[0],
-        status_of(is_stationary, steps >= max_steps, jnp.isfinite(answer.rate)),
+        status_of(is_stationary, steps >= stopping.max_steps, jnp.isfinite(answer.rate)),
         jnp.where(is_stationary, np.int32(Optimality.LOCAL), np.int32(Optimality.UNKNOWN)),
         steps,
         unit,
@@ -125,16 +126,16 @@ def linear_precoding(
     numbers = {"power": power, "antenna_power": antenna_power, "weights": weights, "noise": noise}
     arguments, has_carriers = users.accept("downlink", axes, matrices, unit, real, **numbers)
     default_steps = (starts + 1) * _STEPS_FOR_EACH_START
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps, default_steps)
+    stopping = Stopping.read(arguments._dtype, tol, max_steps, default_steps)
     return engine.run(
-        _precode,
+        Plan(
+            _precode, size_workload(arguments, "downlink", cost=starts + 1, has_newton_matrix=False)
+        ),
         arguments,
-        tol,
-        size_workload(arguments, "downlink", cost=starts + 1, has_newton_matrix=False),
+        stopping,
         chunk_size=chunk_size,
         progress=progress,
         starts=starts,
-        max_steps=max_steps,
         unit=unit,
         has_carriers=has_carriers,
     )
@@ -147,7 +148,7 @@ class _Score(Result):
     status: Array
 
 
-def _score(arguments: Arguments, tol: Array, _: None) -> _Score:
+def _score(arguments: Arguments, stopping: Stopping, _: None) -> _Score:
     channels = users.white_channels(arguments)
     places = np.arange(channels.shape[1], dtype=np.int32)
     hears: Any = places != places[:, None]
@@ -191,8 +192,8 @@ def precoded_rates(
         raise ValueError("precoders must hold numbers, got None")
     matrices = {"h": h, "precoders": precoders}
     arguments, _ = users.accept("downlink", axes, matrices, unit, real, noise=noise, order=order)
-    tol, _ = check_options(arguments._dtype, None, None)
+    stopping = Stopping.read(arguments._dtype)
     workload = size_workload(arguments, "downlink", cost=0.03, has_newton_matrix=False)
     return engine.run(
-        _score, arguments, tol, workload, chunk_size=chunk_size, progress=progress
+        Plan(_score, workload), arguments, stopping, chunk_size=chunk_size, progress=progress
     ).rates

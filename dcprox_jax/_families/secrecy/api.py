@@ -9,29 +9,20 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._engine import engine
+from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, Status, grade, unless_broken
-from dcprox_jax._inputs.arguments import as_array, check_options
+from dcprox_jax._inputs.arguments import as_array
 from dcprox_jax._inputs.checked import Arguments
 from dcprox_jax._inputs.receivers import accept, size_of, white_channels
-from dcprox_jax._linalg import (
-    epsilon,
-    eye,
-    hermitian,
-    squared_norm,
-)
+from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._linalg import epsilon, eye, hermitian, squared_norm
 from dcprox_jax._logdet.conic.blocks import unknowns
-from dcprox_jax._logdet.conic_instance import conic_workload
-from dcprox_jax._logdet.factored.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
-from dcprox_jax._logdet.interior.method import MAX_UNKNOWNS, InteriorPoint, is_affordable
+from dcprox_jax._logdet.interior.method import MAX_UNKNOWNS, is_affordable
+from dcprox_jax._logdet.plans import conic_plan, factored_plan
 from dcprox_jax._logdet.problem import ConicShape
-from dcprox_jax._logdet.solve import NEWTON_COST
-from dcprox_jax._runtime.compile import Workload
 from dcprox_jax._runtime.tracing import is_traced
 
-from .solver import (
-    under_one_limit,
-    under_several_limits,
-)
+from .solver import under_one_limit, under_several_limits
 
 
 @jax.tree_util.register_dataclass
@@ -77,14 +68,12 @@ def _switched_on(arguments: Arguments, channels: Array) -> tuple[Arguments, Arra
     return jax.tree.unflatten(jax.tree.structure(arguments), arrays.values()), is_off
 
 
-def _secrecy(
-    arguments: Arguments, tol: Array, method: Any, unit: str, max_steps: int
-) -> SecrecyCapacity:
+def _secrecy(arguments: Arguments, stopping: Stopping, method: Any, unit: str) -> SecrecyCapacity:
     channels, scale = white_channels(arguments, "_bob", "_eve"), arguments["scale"]
     arguments, is_off = _switched_on(arguments, channels)
     channels = jnp.where(is_off, jax.lax.stop_gradient(channels), channels)
     under = under_several_limits if _has_several_limits(arguments) else under_one_limit
-    found = under(arguments, channels, method=method, tol=tol, max_steps=max_steps)
+    found = under(arguments, channels, method=method, stopping=stopping)
 
     def reported(a: Array) -> Array:
         a = jnp.where(found.rate <= 0, 0, a)
@@ -96,7 +85,7 @@ def _secrecy(
     status = jnp.where(status == int(Status.UNBOUNDED), status, unless_broken(status, rate))
     size = jnp.maximum(rate, jnp.fmin(found.gain, 1))
     optimality = grade(
-        bound - rate, size, tol, status == int(Status.CONVERGED), has_one_minimum=True
+        bound - rate, size, stopping.tol, status == int(Status.CONVERGED), has_one_minimum=True
     )
     return SecrecyCapacity(scale * rate, scale * bound, covariance, status, optimality, unit)
 
@@ -130,7 +119,11 @@ def _protected(interference: Any, h_bob: Any) -> tuple[Any, Any]:
     return g, limit if limit.ndim else limit[None]
 
 
-def _several_limits_workload(arguments: Arguments) -> Workload:
+def _plan(arguments: Arguments) -> Plan:
+    if not _has_several_limits(arguments):
+        # Under a cap the weights are equal, which the sweeps leave to Newton's method.
+        cost = 1 if "cap" in arguments else None
+        return factored_plan(_secrecy, [size_of(arguments)], sweep_cost=cost, restarts=bool(cost))
     (rows, n), limits = arguments["h_bob"].shape[-2:], 2
     rows = min(max(rows, arguments["h_eve"].shape[-2]), n)
     receivers, heard = arguments["g"].shape[-3:-1] if "g" in arguments else (0, 0)
@@ -144,7 +137,7 @@ def _several_limits_workload(arguments: Arguments) -> Workload:
             f"{n} transmit dimensions are too many for several limits at once: they make "
             f"{count:,} unknowns, and the size limit is {MAX_UNKNOWNS:,}. One limit alone has none"
         )
-    return conic_workload(n, shape)
+    return conic_plan(_secrecy, n, shape)
 
 
 def secrecy_capacity(
@@ -194,21 +187,7 @@ def secrecy_capacity(
             "interference, which hold together"
         )
     arguments = accept(receivers, given, unit, real, together=True)
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps)
-    n = size_of(arguments)
-    workload = Workload(n, n * n, NEWTON_COST if cap is None else 1)
-    # Under a cap the weights are equal, which only the restarts' Newton method handles.
-    stages: tuple[Any, ...] = (FIRST_ATTEMPT, WITH_RESCUES) if cap is None else (WITH_RESTARTS,)
-    if _has_several_limits(arguments):
-        workload, stages = _several_limits_workload(arguments), (InteriorPoint(),)
+    stopping = Stopping.read(arguments._dtype, tol, max_steps)
     return engine.run(
-        _secrecy,
-        arguments,
-        tol,
-        workload,
-        stages=stages,
-        chunk_size=chunk_size,
-        progress=progress,
-        unit=unit,
-        max_steps=max_steps,
+        _plan(arguments), arguments, stopping, chunk_size=chunk_size, progress=progress, unit=unit
     )

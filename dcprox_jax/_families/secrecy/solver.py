@@ -19,6 +19,7 @@ from dcprox_jax._families.program import (
 )
 from dcprox_jax._families.rates import heard_space, information
 from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
     congruence,
@@ -121,8 +122,9 @@ def under_one_limit(arguments: Arguments, channels: Array, **options: Any) -> _F
 
 
 def under_several_limits(
-    arguments: Arguments, channels: Array, tol: Array, **options: Any
+    arguments: Arguments, channels: Array, stopping: Stopping, **options: Any
 ) -> _Found:
+    tol = stopping.tol
     protected = arguments["g"] if "g" in arguments else channels[:0]
     basis = eye(channels, 1)
     if "antenna_power" not in arguments:
@@ -149,10 +151,10 @@ def under_several_limits(
         constraints.append(DiagonalBudget(["Z"], arguments["antenna_power"]))
         matrices = jnp.vstack([matrices, diagonal_matrix(eye(bob, 1))])
         limits = jnp.append(limits, arguments["antenna_power"])
-    finer = jnp.where(tol < 1, _TOLERANCE_SHARE * tol, tol)
+    finer = stopping.with_tol(_TOLERANCE_SHARE * tol)
     # Every stationary point is a global maximum, so one start is enough.
     solution = solve_conic(
-        _program(bob, eve, [*constraints, Variable("Z", n)]), tol=finer, **options
+        _program(bob, eve, [*constraints, Variable("Z", n)]), stopping=finer, **options
     )
     is_close = (solution.status == int(Status.STALLED)) & (solution.residual <= tol)
     status = jnp.where(is_close, int(Status.CONVERGED), solution.status)

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import select
 from dcprox_jax._runtime import loop
 from dcprox_jax._runtime.sharding import varying_alike
@@ -35,8 +36,7 @@ _LOOSEN_IF_DESCENDED, _TIGHTEN_IF_NOT = 1.5, 4  # factors for the inner toleranc
 
 
 class Settings(NamedTuple):
-    tol: Array
-    max_steps: int
+    stopping: Stopping
     accuracy: float  # the inner tolerance, as a share of the outer residual
     max_inner_steps: int
     entry: Callable[[Progress, Candidate], History | None]  # what the history says of an iterate
@@ -73,13 +73,13 @@ class _Descent(NamedTuple):
     threshold: Array  # a probe ends early unless its value falls below this; else infinite
 
     def run(self, start: Any, progress: Progress) -> tuple[Candidate, Progress]:
-        first, length = self.init(start, progress), self.settings.max_steps
+        first, length = self.init(start, progress), self.settings.stopping.max_steps
         end = loop.scan_while(lambda state: ~self.terminate(state), self.step, first, length)
         return end.candidate, end.progress
 
     def init(self, start: Any, progress: Progress) -> _State:
         u, v = self.model.begin(start)
-        local, one = self.model.linearise(start, v), jnp.ones_like(self.settings.tol)
+        local, one = self.model.linearise(start, v), jnp.ones_like(self.settings.stopping.tol)
         pair = Pair(Mirrored(u, u), Mirrored(v, v))  # each block sets the true mirror images
         return _State(
             point=start,
@@ -111,11 +111,11 @@ class _Descent(NamedTuple):
         settings, local = self.settings, state.local
         # Under a low limit on inner steps, one subproblem is spread over many DCA steps.
         stall_limit = _STALL_LIMIT * math.ceil(FULL_RUN / settings.max_inner_steps)
-        gives_up = (state.progress.steps >= settings.max_steps) | (
+        gives_up = (state.progress.steps >= settings.stopping.step_limit) | (
             state.stalled_steps >= stall_limit
         )
         passed_probe = (local.value > self.threshold) & (local.residual <= _PROBE_RESIDUAL)
-        is_unsolved = (local.residual > settings.tol) & (local.value > -jnp.inf)
+        is_unsolved = (local.residual > settings.stopping.tol) & (local.value > -jnp.inf)
         return ~(self.wanted & is_unsolved) | passed_probe | gives_up
 
     def _block(self, saddle: Saddle, old: _State) -> _State:
@@ -196,10 +196,13 @@ def dca(
     probes: Probes | None = None,
 ) -> tuple[Candidate, Progress]:
     """The best end of a descent from `start(0)`, …, `start(starts − 1)`."""
-    tol, zero = settings.tol, jnp.int32(0)
+    tol, zero = settings.stopping.tol, jnp.int32(0)
 
     def running(search: _Search) -> Array:
-        incumbent, in_budget = search.incumbent, search.progress.steps < settings.max_steps
+        incumbent, in_budget = (
+            search.incumbent,
+            search.progress.steps < settings.stopping.step_limit,
+        )
         has_work = (incumbent.tried < starts) | incumbent.needs_probe(tol)
         return has_work & (incumbent.best.value > -jnp.inf) & in_budget
 
@@ -213,7 +216,9 @@ def dca(
         descent = _Descent(model, settings, wanted=running(search), threshold=threshold)
         found, progress = descent.run(point, search.progress)
         count = zero if probes is None else probes.number
-        incumbent = incumbent.update(found, tol, count, progress.steps >= settings.max_steps)
+        incumbent = incumbent.update(
+            found, tol, count, progress.steps >= settings.stopping.step_limit
+        )
         best = select(jnp.isneginf(found.value), found, incumbent.best)  # the problem is unbounded
         return _Search(incumbent._replace(best=best), progress)
 

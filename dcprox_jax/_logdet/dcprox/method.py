@@ -86,8 +86,7 @@ class DCProx(Method, ConicMethod):
 
         model = split(task.form, start(starts), isinstance(self.inner, BregmanPDHG))
         settings = Settings(
-            tol=task.tol,
-            max_steps=task.max_steps,
+            stopping=task.stopping,
             accuracy=self.inner.accuracy,
             max_inner_steps=self.inner.max_steps,
             entry=lambda progress, candidate: progress.entry(task, candidate.point),
@@ -100,7 +99,7 @@ class DCProx(Method, ConicMethod):
     def _minimise_conic(
         self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
     ) -> tuple[Arrival, Arrival, Progress]:
-        geometry, tol, max_steps = task.geometry, task.tol, task.max_steps
+        geometry, tol = task.geometry, task.tol
 
         def start(index: Array) -> Array:
             return start_at(geometry, index, init)[0].factor
@@ -109,7 +108,7 @@ class DCProx(Method, ConicMethod):
             return History(found.value + geometry.form.offset, found.residual, -jnp.inf * tol)
 
         model = split_limits(geometry, isinstance(self.inner, BregmanPDHG))
-        settings = Settings(tol, max_steps, self.inner.accuracy, self.inner.max_steps, entry)
+        settings = Settings(task.stopping, self.inner.accuracy, self.inner.max_steps, entry)
         count = jnp.int32(~geometry.form.is_convex_program)
         probes = Probes(count, lambda factor, k: factor + PROBE_DISTANCE * start(k))
         found, progress = dca(model, settings, start, starts, progress, probes)

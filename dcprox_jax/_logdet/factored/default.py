@@ -60,7 +60,7 @@ class Default(Method):
                 task=task,
                 has_init=init is not None,
                 starts=starts,
-                rescues=self.rescues and _can_rescue(problem),
+                rescues=self.rescues and can_rescue(problem),
                 probes=problem._probes() if self.probes else None,
             )
             return search.run(best, progress)
@@ -71,30 +71,15 @@ class Default(Method):
         return best.or_better(found, task.tol), progress
 
 
-FIRST_ATTEMPT = Default(restarts=False, rescues=False)
-WITH_RESTARTS = Default(rescues=False)
-WITH_RESCUES = Default()
-
-
-def _can_rescue(problem: Problem) -> bool:
+def can_rescue(problem: Problem) -> bool:
     return not problem._has_fixed_point and is_affordable(problem)
-
-
-def stages_for(problem: Problem, restarts: bool) -> tuple[Default, ...]:
-    """Ever more thorough methods. `restarts` skips the one that makes a single attempt."""
-    second = Default(rescues=False, probes=problem._may_have_saddles)
-    if _can_rescue(problem):
-        return second if restarts else FIRST_ATTEMPT, Default(probes=problem._may_have_saddles)
-    if restarts:
-        return (second,)
-    return (FIRST_ATTEMPT, second) if problem._has_fixed_point else (FIRST_ATTEMPT,)
 
 
 def _step_limit(task: Task, progress: Progress) -> Array:
     """The total of steps at which a Newton run that begins now stops, to leave some to a rescue."""
-    if not _can_rescue(task.problem):
-        return jnp.int32(task.max_steps)
-    return jnp.minimum(progress.steps + _NEWTON_STEPS_BEFORE_RESCUE, task.max_steps)
+    if not can_rescue(task.problem):
+        return task.stopping.step_limit
+    return jnp.minimum(progress.steps + _NEWTON_STEPS_BEFORE_RESCUE, task.stopping.step_limit)
 
 
 class _State(NamedTuple):
@@ -140,7 +125,7 @@ class _MultiStart(NamedTuple):
         if self.probes is None:
             best = incumbent.best.or_better(found, task.tol)
             return _State(incumbent._replace(best=best, tried=incumbent.tried + 1), progress)
-        is_cut_short = progress.steps >= task.max_steps
+        is_cut_short = progress.steps >= task.stopping.step_limit
         return _State(incumbent.update(found, task.tol, self.probes, is_cut_short), progress)
 
     def terminate(self, state: _State) -> Array:
@@ -148,7 +133,7 @@ class _MultiStart(NamedTuple):
         has_work = jnp.where(tried == 0, unsolved | (self.starts > 1), tried < self.starts)
         has_work |= unsolved & self.rescues & (tried < self.starts + _RESCUES)
         has_work |= self._is_probe(state.incumbent)
-        return ~has_work | (state.progress.steps >= self.task.max_steps)
+        return ~has_work | (state.progress.steps >= self.task.stopping.step_limit)
 
     def _is_probe(self, incumbent: Incumbent) -> Any:
         return self.probes is not None and incumbent.needs_probe(self.task.tol)
@@ -184,7 +169,7 @@ class _MultiStart(NamedTuple):
         interior, progress = rescue(task, best.point, state.progress, is_interior, number == 0)
         start = select(is_last & is_no_probe, best.point, start)
         start = select(is_interior, interior.point, start)
-        limit = jnp.where(is_last, task.max_steps, _step_limit(task, progress))
+        limit = jnp.where(is_last, task.stopping.step_limit, _step_limit(task, progress))
         # A rescue ends close to the solution, so its eigenbasis is nearly the solution's.
         bases = alignment.eigenbases(task.form, start)
         aligned = task._replace(form=alignment.rotate_form(task.form, bases))

@@ -140,7 +140,7 @@ class _NewtonKrylov(NamedTuple):
         # At the mean rate so far, the goal is steps · needed / gained further steps away.
         gained, needed = jnp.log(state.first_error / error), jnp.log(error / self.goal)
         is_fast = (steps < _TRIAL_STEPS) | (needed * steps <= gained * patience)
-        in_budget = steps < jnp.minimum(self.task.max_steps, 2 * patience)
+        in_budget = steps < jnp.minimum(self.task.stopping.step_limit, 2 * patience)
         return ~((error > self.goal) & is_fast & in_budget) | state.failed
 
     def _newton_step(

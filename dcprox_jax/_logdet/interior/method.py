@@ -53,7 +53,7 @@ class InteriorPoint(ConicMethod):
     def _minimise_conic(
         self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
     ) -> tuple[Arrival, Arrival, Progress]:
-        geometry, tol, max_steps = task.geometry, task.tol, task.max_steps
+        geometry, tol, max_steps = task.geometry, task.tol, task.stopping.step_limit
 
         def attempt(old: _Search) -> _Search:
             start = start_at(geometry, old.tried, init)

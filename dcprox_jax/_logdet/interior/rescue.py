@@ -49,7 +49,9 @@ def rescue(
         standard, progress = Standard(task.form, near[0].dtype), state[1]
         geometry = presolve(standard.conic())
         start = start_at(geometry, None, standard.matrix(near), ~afresh)
-        until = jnp.where(wanted, jnp.minimum(progress.steps + _MAX_STEPS, task.max_steps), 0)
+        until = jnp.where(
+            wanted, jnp.minimum(progress.steps + _MAX_STEPS, task.stopping.step_limit), 0
+        )
         tol = _TOLERANCE_SHARE * task.tol
         found, progress = follow_central_path(
             geometry, *start, tol, progress, until, certifies=False

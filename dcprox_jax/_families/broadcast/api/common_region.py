@@ -18,18 +18,17 @@ from optax.tree_utils import tree_add_scale, tree_zeros_like
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.results import Result, Status, unless_broken
 from dcprox_jax._families.rates import information
-from dcprox_jax._inputs.arguments import as_array, check_options, require_count, require_shape
+from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
 from dcprox_jax._inputs.checked import Arguments
 from dcprox_jax._inputs.receivers import accept, size_of, white_channels
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, hermitian, select, semidefinite_root
-from dcprox_jax._logdet.factored.default import FIRST_ATTEMPT, WITH_RESCUES
 from dcprox_jax._logdet.instance import solve_instance, with_derivatives
 from dcprox_jax._logdet.method import Method
-from dcprox_jax._logdet.solve import NEWTON_COST
-from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._logdet.plans import factored_plan
 from dcprox_jax._runtime.tracing import standard_settings
 
-from ..model.common import FEWEST_ROWS_FOR_SWEEPS, CommonBroadcast
+from ..model.common import CommonBroadcast, uses_sweeps
 from ..solver.boundary import superposed_rates, swap_if
 
 _MAX_TRIALS = 40
@@ -154,12 +153,10 @@ def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
     return jnp.where(bracket.trials < 2, bracket.trials.astype(share.dtype), share)
 
 
-def _balance(
-    direction: _Direction, method: Method, tol: Array, max_steps: int
-) -> tuple[_Trial, Array]:
+def _balance(direction: _Direction, method: Method, stopping: Stopping) -> tuple[_Trial, Array]:
     """Search for the share, until an achievable point meets the ceiling."""
     capacity = jnp.max(jax.vmap(information, (0, None))(direction.channels, direction.cap))
-    weight = direction.common + direction.private[1]
+    tol, weight = stopping.tol, direction.common + direction.private[1]
     allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
 
     def is_closed(state: _Bracket) -> Array:
@@ -170,9 +167,8 @@ def _balance(
 
     def step(old: _Bracket) -> _Bracket:
         share = _next_share(direction, old)
-        # In a batch, finished points ride along. They must not hold up the solver.
-        wanted = jnp.where(running(old), tol, jnp.finfo(tol.dtype).max)
-        solution = solve_instance(direction.problem(share), method, wanted, max_steps)
+        # Under `vmap`, finished points still execute this step, but must not hold up the solver.
+        solution = solve_instance(direction.problem(share), method, stopping.only_if(running(old)))
         new = direction.judge(share, jnp.stack(solution.x))
         low = select((new.imbalance < 0) | (old.trials == 0), new, old.low)
         high = select((new.imbalance >= 0) | (old.trials == 0), new, old.high)
@@ -232,11 +228,10 @@ def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
 
 def _common_region(
     arguments: Arguments,
-    tol: Array,
+    stopping: Stopping,
     method: Method,
     shape: tuple[int, ...],
     unit: str,
-    max_steps: int,
 ) -> CommonRegion:
     channels, cap = white_channels(arguments, "1", "2"), hermitian(arguments["cap"])
 
@@ -248,10 +243,10 @@ def _common_region(
         favoured = jnp.where(has_private, favoured, 1)
         common = jnp.where(has_common & has_private, weights[0] / favoured, 0)
         # The problem divides by the smaller weight.
-        other = jnp.maximum(other / favoured, epsilon(tol) ** 0.5)
+        other = jnp.maximum(other / favoured, epsilon(other) ** 0.5)
         ordered = swap_if(favour_first, channels)
         direction = _Direction(ordered, cap, common, jnp.stack([other, jnp.ones_like(other)]))
-        found, status = _balance(jax.lax.stop_gradient(direction), method, tol, max_steps)
+        found, status = _balance(jax.lax.stop_gradient(direction), method, stopping)
         share, (x, y), _ = _with_derivatives(direction, found)
         layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
         rates = direction.judge(share, layers).rates
@@ -333,18 +328,17 @@ def common_capacity_region(
         raise ValueError(f"weights must not be empty, got shape {weights.shape}")
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
     arguments = accept(receivers, {"cap": cap}, unit, real, weights=weights.ravel())
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps, _STEPS_PER_TRIAL)
+    stopping = Stopping.read(arguments._dtype, tol, max_steps, _STEPS_PER_TRIAL)
     n = size_of(arguments)
+    # The search tries a share of 0, where α = 0 and a first attempt by sweeps must fail.
+    cost = CommonBroadcast._sweep_cost if uses_sweeps(n) else None
+    plan = factored_plan(_common_region, [n, n], sweep_cost=cost, restarts=cost is not None)
     return engine.run(
-        _common_region,
+        plan.repeated(at_once=weights.size // 3, in_turn=_USUAL_TRIALS),
         arguments,
-        tol,
-        Workload(n, weights.size // 3 * 2 * n * n, _USUAL_TRIALS * NEWTON_COST),
-        # The search tries a share of 0, where α = 0 and a first attempt by sweeps must fail.
-        stages=(FIRST_ATTEMPT, WITH_RESCUES) if n < FEWEST_ROWS_FOR_SWEEPS else (WITH_RESCUES,),
+        stopping,
         chunk_size=chunk_size,
         progress=progress,
         shape=weights.shape[:-1],
         unit=unit,
-        max_steps=max_steps,
     )

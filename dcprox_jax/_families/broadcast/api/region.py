@@ -12,15 +12,16 @@ from jax import Array
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.results import Result
 from dcprox_jax._inputs import users
-from dcprox_jax._inputs.arguments import as_array, check_options, require_count, require_shape
+from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
 from dcprox_jax._inputs.checked import Arguments
 from dcprox_jax._inputs.receivers import accept, white_channels
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import inner, matmul, squared_norm
 from dcprox_jax._logdet.method import Method
 from dcprox_jax._runtime.tracing import is_traced
 
 from ..solver import spacing
-from ..solver.boundary import BoundaryPoint, boundary_point, stages_for, workload
+from ..solver.boundary import BoundaryPoint, boundary_point, plan_for
 
 _MAX_PASSES = 3
 
@@ -105,14 +106,14 @@ def _accept(
 
 
 def _region(
-    arguments: Arguments, tol: Array, method: Method | None, points: int, unit: str, max_steps: int
+    arguments: Arguments, stopping: Stopping, method: Method | None, points: int, unit: str
 ) -> Region:
     channels = white_channels(arguments, "1", "2")
     State = tuple[spacing.Layout, BoundaryPoint]
 
     def trace(layout: spacing.Layout) -> State:
         point = functools.partial(
-            boundary_point, channels, arguments, method=method, tol=tol, max_steps=max_steps
+            boundary_point, channels, arguments, method=method, stopping=stopping
         )
         found = jax.vmap(point)(layout.favours_first, layout.ratios)
         layout = layout.widened(found.rates)
@@ -197,24 +198,21 @@ def capacity_region(
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
     arguments = _accept(receivers, cap, power, antenna_power, unit, real)
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps)
+    stopping = Stopping.read(arguments._dtype, tol, max_steps)
     points = require_count("points", points, 4)
     return engine.run(
-        _region,
+        plan_for(_region, arguments, True).repeated(at_once=points, in_turn=_MAX_PASSES),
         arguments,
-        tol,
-        workload(arguments, points, _MAX_PASSES),
-        stages=stages_for(arguments, has_equal_weights=True),
+        stopping,
         chunk_size=chunk_size,
         progress=progress,
         points=points,
         unit=unit,
-        max_steps=max_steps,
     )
 
 
 def _weighted(
-    arguments: Arguments, tol: Array, method: Method | None, unit: str, max_steps: int
+    arguments: Arguments, stopping: Stopping, method: Method | None, unit: str
 ) -> WeightedSumRate:
     weights = arguments["weights"]
     favour_first = weights[0] > weights[1]
@@ -226,8 +224,7 @@ def _weighted(
         favour_first,
         ratio,
         method=method,
-        tol=tol,
-        max_steps=max_steps,
+        stopping=stopping,
     )
     rates, encoded_last = arguments["scale"] * found.rates, 1 + favour_first.astype(jnp.int32)
     return WeightedSumRate(
@@ -265,16 +262,13 @@ def weighted_sum_rate(
     arguments = _accept(receivers, cap, power, antenna_power, unit, real, weights=weights)
     weights = arguments["weights"]
     require_shape("weights", weights, (2,), "(one for each receiver)")
-    tol, max_steps = check_options(arguments._dtype, tol, max_steps)
+    stopping = Stopping.read(arguments._dtype, tol, max_steps)
     has_equal_weights = is_traced(weights) or bool(np.any(np.diff(np.asarray(weights)) == 0))
     return engine.run(
-        _weighted,
+        plan_for(_weighted, arguments, has_equal_weights),
         arguments,
-        tol,
-        workload(arguments, 1, 1),
-        stages=stages_for(arguments, has_equal_weights),
+        stopping,
         chunk_size=chunk_size,
         progress=progress,
         unit=unit,
-        max_steps=max_steps,
     )

@@ -23,8 +23,13 @@ from ..solver.modes import Modes, modes_of
 from .receivers import LAMBDA, Broadcast, channels_of, term_gradients
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
-FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's method on the factors is faster
+_FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's method on the factors is faster
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
+
+
+def uses_sweeps(size: float) -> bool:
+    """Whether a problem whose whitened variables have this side tries its sweeps first."""
+    return bool(size >= _FEWEST_ROWS_FOR_SWEEPS)
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -124,7 +129,7 @@ class CommonBroadcast(Broadcast):
     @property
     def _has_fixed_point(self) -> bool:  # type: ignore[override]
         receive_antennas = sum(np.inf if h is None else h.shape[-2] for h in (self.h1, self.h2))
-        return bool(min(self.cap.shape[-1], receive_antennas) >= FEWEST_ROWS_FOR_SWEEPS)
+        return uses_sweeps(min(self.cap.shape[-1], receive_antennas))
 
     def _fixed_point(self, form: Form) -> FixedPoint:
         return common_sweeps(form, self.alpha, self.beta, self.lam)

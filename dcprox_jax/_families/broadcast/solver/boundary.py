@@ -5,12 +5,14 @@ the other's signal as noise, while dirty-paper coding shields the other. Pairs i
 the order (other, favoured), except in `BoundaryPoint`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import unless_broken
 from dcprox_jax._families import multiuser
 from dcprox_jax._families.multiuser import status_of_optimum
@@ -20,6 +22,7 @@ from dcprox_jax._families.rates import heard_space, information
 from dcprox_jax._inputs import users
 from dcprox_jax._inputs.checked import Arguments
 from dcprox_jax._inputs.receivers import size_of
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
     epsilon,
@@ -32,11 +35,9 @@ from dcprox_jax._linalg import (
     semidefinite_root,
     squared_norm,
 )
-from dcprox_jax._logdet.factored.default import FIRST_ATTEMPT, WITH_RESCUES, WITH_RESTARTS
 from dcprox_jax._logdet.instance import solve_instance
 from dcprox_jax._logdet.method import Method
-from dcprox_jax._logdet.solve import NEWTON_COST
-from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._logdet.plans import factored_plan
 
 from ..model.private import PrivateBroadcast
 
@@ -102,37 +103,26 @@ def _large_under_power(
 
 
 def _as_many_users(
-    channels: Array, limits: dict[str, Array], ratio: Array, tol: Array, max_steps: int
+    channels: Array, limits: dict[str, Array], ratio: Array, stopping: Stopping
 ) -> BoundaryPoint:
+    tol = stopping.tol
     weights = jnp.stack([jnp.ones_like(ratio), ratio])
     gap = jnp.minimum(jnp.maximum(_GAP_PER_TOL * tol, _ROUNDING_ERRORS * epsilon(tol)), tol)
-    found = multiuser.downlink(channels[None, ::-1], weights, limits, None, gap, max_steps)
+    found = multiuser.downlink(channels[None, ::-1], weights, limits, None, stopping.with_tol(gap))
     covariances = hermitian(gram(found.precoders[0, ::-1]))
-    return BoundaryPoint(found.rates[::-1], covariances, status_of_optimum(found, tol, max_steps))
+    return BoundaryPoint(found.rates[::-1], covariances, status_of_optimum(found, stopping))
 
 
-def stages_for(arguments: Arguments, has_equal_weights: bool) -> tuple[Method | None, ...]:
-    """None stands for the many-user solver, which needs no second attempt.
-
-    Under a cap, equal weights are left to Newton's method, which only the restarts include.
-    """
+def plan_for(function: Callable[..., Any], arguments: Arguments, has_equal_weights: bool) -> Plan:
+    """For one point. Its stage is a method, or None for the many-user solver."""
+    sizes = [size_of(arguments)]
     if "cap" in arguments:
-        return (WITH_RESTARTS,) if has_equal_weights else (FIRST_ATTEMPT, WITH_RESTARTS)
-    is_small = _streams(arguments) <= _MOST_STREAMS_FOR_INTERIOR_POINT
-    return (None,) if is_small or "antenna_power" in arguments else (FIRST_ATTEMPT, WITH_RESCUES)
-
-
-def _streams(arguments: Arguments) -> int:
-    return max(min(arguments[name].shape[-2:]) for name in ("h1", "h2"))
-
-
-def workload(arguments: Arguments, points: int, passes: int) -> Workload:
-    if stages_for(arguments, False) == (None,):
-        one = size_workload_of(1, 2, _streams(arguments), arguments["h1"].shape[-1])
-    else:
-        n = size_of(arguments)
-        one = Workload(n, n * n, 1 if "cap" in arguments else NEWTON_COST)
-    return one._replace(entries=points * one.entries, cost=passes * one.cost)
+        # The sweeps leave equal weights to Newton's method, which only the restarts include.
+        return factored_plan(function, sizes, sweep_cost=1, restarts=has_equal_weights)
+    streams = max(min(arguments[name].shape[-2:]) for name in ("h1", "h2"))
+    if streams > _MOST_STREAMS_FOR_INTERIOR_POINT and "antenna_power" not in arguments:
+        return factored_plan(function, sizes)
+    return Plan(function, size_workload_of(1, 2, streams, arguments["h1"].shape[-1]))
 
 
 def boundary_point(

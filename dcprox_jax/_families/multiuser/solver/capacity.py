@@ -12,6 +12,7 @@ from jax import Array
 from dcprox_jax._families.envelope import Answer
 from dcprox_jax._families.rates import narrowed, served
 from dcprox_jax._inputs.limits import amplitude, budget, quotient, unspent, zero_where
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
     all_rows,
@@ -57,9 +58,9 @@ def _in_order(channels: Array, weights: Array | None) -> tuple[Array, Array, Arr
     return channels[:, order], weights[order], order, places
 
 
-def _solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Answer, Array, Array]:
+def _solve(saddle: Saddle, stopping: Stopping) -> tuple[Answer, Array, Array]:
     """The answer as a function of the data, the gap, and the steps taken."""
-    best, scale, steps = interior_point.solve(*jax.lax.stop_gradient((saddle, tol)), max_steps)
+    best, scale, steps = interior_point.solve(*jax.lax.stop_gradient((saddle, stopping)))
     answer = attach_derivatives(saddle.in_units_of(scale), best.point, best.answer)
     return answer._replace(rate=scale * answer.rate, prices=scale * answer.prices), best.gap, steps
 
@@ -94,31 +95,32 @@ def downlink(
     weights: Array | None,
     limits: Mapping[str, Array],
     interference: tuple[Array, Array] | None,
-    tol: Array,
-    max_steps: int,
+    stopping: Stopping,
 ) -> Optimum:
     """`limits` may hold a total power and the antennas' powers. No `weights` means all ones."""
-    found = _downlink(channels, weights, limits, interference, tol, max_steps)
+    found = _downlink(channels, weights, limits, interference, stopping)
     if weights is None:
         return found
 
-    def alone(channels: Array, precoders: Array, limits: Any, interference: Any, tol: Array) -> Any:
+    def alone(
+        channels: Array, precoders: Array, limits: Any, interference: Any, stopping: Stopping
+    ) -> Any:
         # The newcomer is encoded last, so it suffers no interference. It causes none either: every
         # direction that a served user hears is covered by a limit that is used up.
-        left = unspent(limits, squared_norm(precoders, (0, 1, 3)), tol)
+        left = unspent(limits, squared_norm(precoders, (0, 1, 3)), stopping.tol)
         if interference is not None:
             protected, limit = interference
             received = matmul(protected, in_a_row(precoders)[:, None])
             spent = squared_norm(received, (0, 2, 3))
-            interference = protected, unspent({"limit": limit}, spent, tol)["limit"]
+            interference = protected, unspent({"limit": limit}, spent, stopping.tol)["limit"]
 
         def capacity(own: Array) -> Array:
-            best = _downlink(own[:, None], None, left, interference, tol, max_steps)
-            return jnp.where(best.is_unbounded, jnp.finfo(tol.dtype).max ** 0.5, best.rate)
+            best = _downlink(own[:, None], None, left, interference, stopping)
+            return jnp.where(best.is_unbounded, jnp.finfo(stopping.tol.dtype).max ** 0.5, best.rate)
 
         return jax.vmap(capacity, 1)(channels)
 
-    data = found.precoders, dict(limits), interference, tol
+    data = found.precoders, dict(limits), interference, stopping
     return found._replace(rate=found.rate + _zero_weight_term(alone, weights, channels, *data))
 
 
@@ -127,8 +129,7 @@ def _downlink(
     weights: Array | None,
     limits: Mapping[str, Array],
     interference: tuple[Array, Array] | None,
-    tol: Array,
-    max_steps: int,
+    stopping: Stopping,
 ) -> Optimum:
     has_equal_weights, (_, users, _, antennas) = weights is None, channels.shape
     channels, weights, order, places = _in_order(narrowed(served(channels, weights))[0], weights)
@@ -149,7 +150,7 @@ def _downlink(
         coefficients = jnp.concatenate([own, strictness])
         saddle = Downlink(channels, weights, coefficients, has_equal_weights, rows, unused)
 
-    (rate, rates, precoders, prices), gap, steps = _solve(saddle, tol, max_steps)
+    (rate, rates, precoders, prices), gap, steps = _solve(saddle, stopping)
     named, is_silent = power.split(prices), power.is_silent(channels)
     if interference is not None:
         price = quotient(prices[-len(limit) :], jnp.where(limit > 0, limit, 1))
@@ -163,31 +164,33 @@ def _downlink(
 
 
 def uplink(
-    channels: Array, weights: Array | None, limits: Mapping[str, Array], tol: Array, max_steps: int
+    channels: Array, weights: Array | None, limits: Mapping[str, Array], stopping: Stopping
 ) -> Optimum:
     """`limits` may hold a total power and the users' powers. No `weights` means all ones."""
-    found = _uplink(channels, weights, limits, tol, max_steps)
+    found = _uplink(channels, weights, limits, stopping)
     if weights is None:
         return found
 
-    def alone(channels: Array, precoders: Array, signals: Array, limits: Any, tol: Array) -> Array:
+    def alone(
+        channels: Array, precoders: Array, signals: Array, limits: Any, stopping: Stopping
+    ) -> Array:
         # The newcomer is decoded first, so it disturbs nobody, and the others are noise to it.
         whitener = whiten_successively(adjoint(all_rows(signals))).whitener
-        left = unspent(limits, squared_norm(precoders, (0, 2, 3)), tol)
+        left = unspent(limits, squared_norm(precoders, (0, 2, 3)), stopping.tol)
         caps = jnp.broadcast_to(functools.reduce(jnp.minimum, left.values()), channels.shape[1])
 
         def capacity(own: Array, cap: Array) -> Array:
             white = matmul(own, adjoint(whitener))[:, None]
-            return _uplink(white, None, {"power": cap}, tol, max_steps).rate
+            return _uplink(white, None, {"power": cap}, stopping).rate
 
         return jax.vmap(capacity, (1, 0))(channels, caps)
 
-    data = found.precoders, matmul(adjoint(found.precoders), channels), dict(limits), tol
+    data = found.precoders, matmul(adjoint(found.precoders), channels), dict(limits), stopping
     return found._replace(rate=found.rate + _zero_weight_term(alone, weights, channels, *data))
 
 
 def _uplink(
-    channels: Array, weights: Array | None, limits: Mapping[str, Array], tol: Array, max_steps: int
+    channels: Array, weights: Array | None, limits: Mapping[str, Array], stopping: Stopping
 ) -> Optimum:
     has_equal_weights = weights is None
     channels, bases = narrowed(served(channels, weights))
@@ -199,7 +202,7 @@ def _uplink(
     total = shares["power"][None] if "power" in shares else weights[None][:0]
     saddle = Uplink(channels, weights, total, has_equal_weights, shares.get("user_power"))
 
-    (rate, rates, factors, prices), gap, steps = _solve(saddle, tol, max_steps)
+    (rate, rates, factors, prices), gap, steps = _solve(saddle, stopping)
     if saddle.own is not None:
         prices = jnp.concatenate([prices[: len(total)], prices[len(total) :][places]])
     factors = jnp.where(is_heard, factors[:, places], 0) * amplitude(power.caps)[:, None, None]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._families.envelope import Answer, Step
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
     as_hermitian,
@@ -162,14 +163,14 @@ def _advance(saddle: Saddle, emphasis: _Emphasis, state: _State) -> tuple[Point,
     return moved, length
 
 
-def _solve_by_modes(saddle: Uplink, tol: Array, max_steps: int) -> tuple[Outcome, Array, Array]:
+def _solve_by_modes(saddle: Uplink, stopping: Stopping) -> tuple[Outcome, Array, Array]:
     """One user, whose singular vectors turn its channel into scalar ones, as carriers are.
 
     The gap is proven again for the channel itself.
     """
     vectors, values = singular_pairs(saddle.channels)
     modes = dataclasses.replace(saddle, channels=values.reshape(-1, 1, 1, 1))
-    best, scale, steps = solve(modes, tol, max_steps)
+    best, scale, steps = solve(modes, stopping)
     point = best.point._replace(
         factors=vectors * best.point.factors.reshape(values.shape)[..., None, :],
         duals=diagonal_matrix(best.point.duals.reshape(values.shape)).astype(vectors.dtype),
@@ -179,7 +180,7 @@ def _solve_by_modes(saddle: Uplink, tol: Array, max_steps: int) -> tuple[Outcome
     return found._replace(gap=jnp.where(scale == 0, 0, found.gap)), scale, steps
 
 
-def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, Array]:
+def solve(saddle: Saddle, stopping: Stopping) -> tuple[Outcome, Array, Array]:
     """The best iterate for the weights divided by a scale; that scale; and the steps taken.
 
     The scale is 0 if no user with a weight hears anything.
@@ -189,14 +190,15 @@ def solve(saddle: Saddle, tol: Array, max_steps: int) -> tuple[Outcome, Array, A
         and saddle.size.users == 1
         and not saddle.size.forms_newton_matrix
     ):
-        return _solve_by_modes(saddle, tol, max_steps)
+        return _solve_by_modes(saddle, stopping)
+    tol = stopping.tol
     saddle, scale, point, local, emphasis = _start(saddle)
 
     def running(state: _State) -> Array:
         is_open = state.best.gap > _OVERSHOOT * tol
         patience = jnp.where(state.best.gap <= tol, 1, _PATIENCE)
         is_gaining = (state.idle_steps < patience) & jnp.isfinite(state.gap)
-        return is_open & is_gaining & (state.steps < max_steps)
+        return is_open & is_gaining & (state.steps < stopping.step_limit)
 
     def step(state: _State) -> _State:
         point, length = _advance(saddle, emphasis, state)

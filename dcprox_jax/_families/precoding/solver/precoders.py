@@ -8,6 +8,7 @@ from jax import Array
 
 from dcprox_jax._families.rates import narrowed, served
 from dcprox_jax._inputs.limits import amplitude, budget, zero_where
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, matmul, row_basis
 
 from ..derivatives import attach_derivatives
@@ -30,22 +31,21 @@ def find(
     limits: Mapping[str, Array],
     init: Array | None,
     starts: int,
-    tol: Array,
-    max_steps: int,
+    stopping: Stopping,
 ) -> search.LocalMaximum:
     """`limits` may hold a total power and the antennas' powers. No `weights` means all ones."""
     channels, _ = narrowed(served(channels, weights))
-    weights = jnp.ones(channels.shape[1], tol.dtype) if weights is None else weights
+    weights = jnp.ones(channels.shape[1], stopping.tol.dtype) if weights is None else weights
     scale = jax.lax.stop_gradient(jnp.where(jnp.any(weights > 0), jnp.max(weights), 1))
     power = budget(limits, channels.shape[-1], channels)
     amplitudes = jnp.sqrt(power.scales)
     problem = LinearDownlink(channels * amplitudes, weights * (1 / scale), power.coefficients)
 
-    fixed, tol = jax.lax.stop_gradient((problem, tol))
+    fixed, stopping = jax.lax.stop_gradient((problem, stopping))
     if init is not None:
         init = jnp.where(power.caps[:, None] > 0, init / amplitudes[:, None], 0)
         init = _with_every_stream(adjoint(jax.lax.stop_gradient(init)), fixed)
-    found = search.solve(fixed, init, starts, tol, max_steps)
+    found = search.solve(fixed, init, starts, stopping)
     rate, rates, precoders, prices = attach_derivatives(problem, found.point, found.answer)
     is_silent = power.is_silent(problem.channels)
     answer = found.answer._replace(

@@ -14,6 +14,7 @@ from jax import Array
 
 from dcprox_jax._families.envelope import Answer
 from dcprox_jax._families.rates import Reception
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, congruence, largest_eigenvalue, matmul, select, squared_norm
 from dcprox_jax._runtime.sharding import varying_alike
 
@@ -85,14 +86,17 @@ def _better(rival: _Leader, leader: _Leader, prices: Array) -> Array:
 
 
 def solve(
-    problem: LinearDownlink, init: Array | None, count: int, tol: Array, max_steps: int
+    problem: LinearDownlink, init: Array | None, count: int, stopping: Stopping
 ) -> LocalMaximum:
     """From `count` starts, of which the first are the beams `init`, if given."""
     carriers, users, _, _ = problem.channels.shape
+    tol, max_steps = stopping.tol, stopping.max_steps
     limits, given = len(problem.coefficients), starts.choose(problem, init, count)
 
     def running(state: _State) -> Array:
-        has_budget = (state.best.steps < max_steps) & (state.climbs < count + _MOST_FINAL_CLIMBS)
+        has_budget = (state.best.steps < stopping.step_limit) & (
+            state.climbs < count + _MOST_FINAL_CLIMBS
+        )
         return ~state.best.is_stationary & has_budget
 
     def climb(old: _State) -> _State:
@@ -125,7 +129,7 @@ def solve(
     nobody, none = jax.tree.map(lambda a: jnp.zeros_like(a[0]), given), jnp.int32(0)
     precoders = jnp.zeros_like(problem.channels.mT)
     silence = Answer(filled(0), filled(0, users), precoders, filled(0, limits))
-    is_idle = jnp.all(problem.channels == 0) | (tol == jnp.finfo(tol.dtype).max)
+    is_idle = jnp.all(problem.channels == 0)
     first = _State(
         LocalMaximum(Point(nobody.combiners, filled(1 / limits, limits)), silence, is_idle, none),
         _Leader(nobody, filled(-np.inf, carriers), filled(0, carriers, limits)),

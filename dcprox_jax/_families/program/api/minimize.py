@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._engine.results import Optimality, Status, overruled, status_of
-from dcprox_jax._inputs.arguments import check_options, require_count
+from dcprox_jax._inputs.arguments import require_count
+from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import select
 from dcprox_jax._logdet.dcprox.dca import Settings, dca
 from dcprox_jax._logdet.dcprox.general import Functions, General
@@ -35,26 +36,26 @@ def _refuse(*_: Any) -> Any:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("functions", "inner", "max_steps", "history"))
+@functools.partial(jax.jit, static_argnames=("functions", "inner", "history"))
 @standard_settings
 def _minimize(
     init: Any,
     args: tuple[Any, ...],
-    tol: Array,
+    stopping: Stopping,
     starts: Array,
     *,
     functions: Functions,
     inner: EuclideanPDHG,
-    max_steps: int,
     history: bool,
 ) -> Solution:
+    tol, max_steps = stopping.tol, stopping.max_steps
     problem, unknown = General(functions, args, init), jnp.full_like(tol, -jnp.inf)
     valid = jnp.all(jnp.stack([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(init)]))
 
     def entry(_: Progress, outcome: Candidate) -> History:
         return History(outcome.value, outcome.residual, unknown)
 
-    settings = Settings(tol, max_steps, inner.accuracy, inner.max_steps, entry)
+    settings = Settings(stopping, inner.accuracy, inner.max_steps, entry)
     progress = Progress.begin(max_steps, tol, history)
     best, progress = dca(
         problem.model(), settings, problem.start, starts, progress, problem.probes()
@@ -168,18 +169,17 @@ def minimize(
     dtypes = [jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(init)]
     if len(set(dtypes)) != 1:
         raise ValueError("init must hold at least one array, and all of one precision")
-    tol, max_steps = check_options(dtypes[0], tol, max_steps)
+    stopping = Stopping.read(dtypes[0], tol, max_steps)
     count = np.int32(STARTS_IF_NOT_CONVEX if starts is None else require_count("starts", starts))
     functions = Functions(g, h, prox, project)
-    _check_shapes(functions, init, args, tol)
+    _check_shapes(functions, init, args, stopping.tol)
     solution = _minimize(
         init,
         args,
-        tol,
+        stopping,
         count,
         functions=functions,
         inner=inner,
-        max_steps=max_steps,
         history=bool(history),
     )
     if not is_traced(solution) and int(solution.status) == Status.INVALID_INPUT:

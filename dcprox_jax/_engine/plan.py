@@ -1,0 +1,35 @@
+"""How an entry point is run."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from dcprox_jax._runtime.compile import Workload
+
+from .results import Status
+
+VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
+
+
+class Plan(NamedTuple):
+    """An entry point, and what the engine needs to know of it.
+
+    Attributes:
+        function: `function(arguments, stopping, stage, **static)` solves one valid instance, and
+            returns a dataclass, usually with a `status`.
+        workload: the size and cost of one instance.
+        stages: ever larger programs, each of which repeats the last and then tries more. A later
+            one is compiled only when an instance needs it. Inside a JAX transformation nothing can
+            wait for an answer, so only the last is used.
+        verdicts: the statuses that no later stage would change.
+    """
+
+    function: Callable[..., Any]
+    workload: Workload
+    stages: Sequence[Hashable] = (None,)
+    verdicts: Sequence[Status] = VERDICTS
+
+    def repeated(self, *, at_once: int, in_turn: int) -> "Plan":
+        """For an instance that solves this many problems side by side, and this many times."""
+        one = self.workload
+        both = one._replace(entries=at_once * one.entries, cost=in_turn * one.cost)
+        return self._replace(workload=both)
