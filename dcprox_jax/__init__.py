@@ -5,22 +5,26 @@ import types as _types
 
 from . import program, synthetic
 from ._engine.results import Optimality, Status
-from ._families.brascamp_lieb import BrascampLieb, brascamp_lieb_constant
+from ._families.brascamp_lieb import BrascampLieb, BrascampLiebConstant, brascamp_lieb_constant
 from ._families.broadcast import (
     CommonBroadcast,
+    CommonRegion,
     PrivateBroadcast,
     Region,
+    WeightedSumRate,
     capacity_region,
     common_capacity_region,
     weighted_sum_rate,
 )
-from ._families.multiuser import downlink_capacity, uplink_capacity
-from ._families.precoding import linear_precoding, precoded_rates
-from ._families.secrecy import secrecy_capacity
+from ._families.multiuser import Capacity, downlink_capacity, uplink_capacity
+from ._families.precoding import LinearPrecoding, linear_precoding, precoded_rates
+from ._families.secrecy import SecrecyCapacity, secrecy_capacity
+from ._inputs.units import from_db, from_dbm
 from ._inputs.warnings import InputWarning
 from ._logdet.certify import certify
 from ._logdet.dcprox.method import BregmanPDHG, DCProx, EuclideanPDHG
-from ._logdet.solution import Solution
+from ._logdet.method import History
+from ._logdet.solution import Certificate, Solution
 from ._logdet.solve import solve, solve_batch
 from ._runtime.cache import enable_compilation_cache
 
@@ -28,22 +32,32 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BrascampLieb",
+    "BrascampLiebConstant",
     "BregmanPDHG",
+    "Capacity",
+    "Certificate",
     "CommonBroadcast",
+    "CommonRegion",
     "DCProx",
     "EuclideanPDHG",
+    "History",
     "InputWarning",
+    "LinearPrecoding",
     "Optimality",
     "PrivateBroadcast",
     "Region",
+    "SecrecyCapacity",
     "Solution",
     "Status",
+    "WeightedSumRate",
     "brascamp_lieb_constant",
     "capacity_region",
     "certify",
     "common_capacity_region",
     "downlink_capacity",
     "enable_compilation_cache",
+    "from_db",
+    "from_dbm",
     "linear_precoding",
     "precoded_rates",
     "program",

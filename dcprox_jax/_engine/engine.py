@@ -5,10 +5,12 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from dcprox_jax._inputs.arguments import require_count
 from dcprox_jax._inputs.checked import Checked
 from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._inputs.warnings import warn
 from dcprox_jax._runtime import chunks, compile, memory
 from dcprox_jax._runtime.chunks import Batch
 from dcprox_jax._runtime.compile import Usage, compiling
@@ -70,6 +72,7 @@ def run(
     stopping: Stopping,
     *,
     as_batch: bool = False,
+    warns: bool = True,
     chunk_size: int | None = None,
     progress: bool | None = None,
     **static: Hashable,
@@ -77,7 +80,7 @@ def run(
     """Apply an entry point to each instance of `arguments`. `static` is passed on to it.
 
     A wrong value in one concrete instance raises, unless `as_batch`. Elsewhere it gives NaN results
-    and `Status.INVALID_INPUT`.
+    and `Status.INVALID_INPUT`. If that is so of a whole concrete batch, it `warns`.
     """
     chunk_size = None if chunk_size is None else require_count("chunk_size", chunk_size)
     calls = [Call(plan.function, stage, tuple(static.items())) for stage in plan.stages]
@@ -98,4 +101,6 @@ def run(
         return shaped(run_traced(job, batch))
     with without_mesh():
         flat = run_concrete(job, batch)
+    if warns and np.all(np.asarray(flat.status)[: batch.total] == Status.INVALID_INPUT):
+        warn(f"no instance is valid; in the first, {arguments._complaint()}")
     return jax.device_put(shaped(flat))

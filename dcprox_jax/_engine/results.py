@@ -1,8 +1,9 @@
 """What a solve returns."""
 
 import enum
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._linalg import adjoint, epsilon
+from dcprox_jax._runtime.tracing import is_traced
 
 
 class Status(enum.IntEnum):
@@ -71,9 +73,9 @@ class Optimality(enum.IntEnum):
 
 _OPTIMALITY_MESSAGES = {
     Optimality.UNKNOWN: "not shown to be optimal",
-    Optimality.LOCAL: "a stationary point, not known to be the global minimum",
-    Optimality.KKT: "a KKT point where one minimum is expected; no bound proves it",
-    Optimality.PROVEN: "a global minimum, proven by lower_bound",
+    Optimality.LOCAL: "a stationary point, not known to be the global optimum",
+    Optimality.KKT: "a KKT point where one optimum is expected; no bound proves it",
+    Optimality.PROVEN: "a global optimum, proven by its bound",
 }
 
 
@@ -129,9 +131,22 @@ def _describe(name: str, field: Any) -> str:
 
 
 class Report:
-    """A dataclass that prints one short line for each field."""
+    """A dataclass that prints one short line for each field, and is indexed by its batch axes."""
 
     __dataclass_fields__: Any
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def __getitem__(self, index: Any) -> Self:
+        """The instances that `index` selects, as in `result[3]` or `result[~result.converged]`."""
+        shape, total = self._batch_shape, math.prod(self._batch_shape)
+        if not shape:
+            raise TypeError(f"this {type(self).__name__} is one instance, so it has no batch axes")
+        # Indexing the instances' numbers keeps an index such as `...` off the fields' own axes.
+        rows = (jnp if is_traced(index) else np).arange(total).reshape(shape)[index]
+        return jax.tree.map(lambda a: a.reshape(total, *a.shape[len(shape) :])[rows], self)
 
     def __repr__(self) -> str:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__ if name[0] != "_"}
@@ -143,6 +158,10 @@ class Result(Report):
     """A report with a status."""
 
     status: Array
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
 
     @property
     def converged(self) -> Array:

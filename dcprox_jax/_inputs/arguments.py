@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -106,7 +107,21 @@ def _warn_once_about_precision() -> None:
     )
 
 
+def _from_torch(value: Any) -> Any:
+    """PyTorch tensors, also inside lists, as NumPy arrays. Anything else is left as it is."""
+    if "torch" not in sys.modules:
+        return value
+    if isinstance(value, list | tuple):
+        return list(map(_from_torch, value))
+    if not isinstance(value, sys.modules["torch"].Tensor):
+        return value
+    if value.element_size() < 4 and value.is_floating_point():  # NumPy has no bfloat16
+        value = value.float()
+    return value.numpy(force=True)  # detached, on the host, and with any conjugation carried out
+
+
 def as_array(name: str, value: Any) -> Any:
+    value = _from_torch(value)
     if isinstance(value, jax.Array):
         return value
     try:
@@ -142,7 +157,9 @@ def convert(
     weights = weights or {}
     arrays = {name: as_array(name, value) for name, value in {**matrices, **weights}.items()}
     given = matrices or weights
-    deciding = [bits for name in given for bits in _precisions(given[name], arrays[name])]
+    deciding = [
+        bits for name in given for bits in _precisions(_from_torch(given[name]), arrays[name])
+    ]
     wide = max(deciding, default=64) >= 64
     if wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         wide = False

@@ -18,7 +18,7 @@ Names = tuple[str, ...]
 
 ROLES = ("carrier", "user", "rx", "tx")
 PARTS = "reim"  # the real and the imaginary part
-STATION = "base station"  # an axis of length one; with a space in it, no caller can type this name
+STATION = "base station"  # with a space in it, no caller can type this name
 
 # Sionna names the two ends by the direction of the link. DeepMIMO's array is (user, user's antenna,
 # station's antenna, carrier) in both directions, so in the uplink its second axis transmits.
@@ -132,14 +132,17 @@ def expanded(names: Names, ndim: int) -> Names:
 
 
 def standard_shape(shape: Sequence[int], names: Names, roles: Names = ROLES) -> tuple[int, ...]:
-    """(batch..., *roles), where a role that is not named has length one."""
+    """(batch..., *roles). A role that is not named has length one, and tx counts all stations."""
     batch = [n for n, word in zip(shape, names, strict=True) if word not in (*roles, STATION)]
-    return *batch, *(shape[names.index(role)] if role in names else 1 for role in roles)
+    lengths = dict(zip(names, shape, strict=True))
+    lengths["tx"] = lengths.get("tx", 1) * lengths.get(STATION, 1)
+    return *batch, *(lengths.get(role, 1) for role in roles)
 
 
 def in_standard_order(array: Any, names: Names, roles: Names = ROLES) -> Any:
-    """The array in its `standard_shape`. `STATION` must have length one, and is dropped."""
-    last = [names.index(word) for word in (*roles, STATION) if word in names]
+    """The array in its `standard_shape`, with the stations' antennas one after another."""
+    words = [word for role in roles for word in ((STATION, role) if role == "tx" else (role,))]
+    last = [names.index(word) for word in words if word in names]
     batch = [i for i in range(array.ndim) if i not in last]
     return array.transpose(*batch, *last).reshape(standard_shape(array.shape, names, roles))
 

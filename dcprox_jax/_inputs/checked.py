@@ -7,6 +7,7 @@ JAX inside a batch or a transformation, where they mark the instance instead.
 import abc
 import dataclasses
 import functools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,6 +17,9 @@ import numpy as np
 from jax import Array
 
 from .arguments import Kind
+
+_POWERS = "noise|power|limit|sinr"  # in the names of arguments that people often hold in dB
+_DECIBELS = "; if it is in dB or dBm, convert it with from_db or from_dbm"
 
 
 class Argument(NamedTuple):
@@ -107,14 +111,26 @@ class Checked(abc.ABC):
             kind = argument.kind
             yield Check(f"{{}} must be {kind.requirement}", argument.names, kind.holds(leaf))
 
-    def _raise_if_invalid(self) -> None:
-        """For one concrete instance."""
-        host = jax.tree.map(np.asarray, self)
+    def _complaint(self) -> str | None:
+        """What is wrong with the first instance, if anything. The arrays must be concrete."""
+        pairs = zip(jax.tree.leaves(self), self._leading_shapes(), strict=True)
+        leaves = [np.asarray(np.asarray(leaf)[(0,) * len(axes)]) for leaf, axes in pairs]
+        host = jax.tree.unflatten(jax.tree.structure(self), leaves)
+        # A limit or a variance below zero was probably given in decibels.
+        negative = [a.name for a, leaf in host._pairs() if a.ndim < 2 and (leaf.real < 0).any()]
         with np.errstate(all="ignore"):
             for checks in (host._own_checks, host._joint_checks):
-                for complaint, names, holds in checks():
-                    if not holds.all():
-                        raise ValueError(complaint.format(names[np.argmin(holds)]))
+                for check in checks():
+                    if not check.holds.all():
+                        name = check.names[np.argmin(check.holds)]
+                        is_level = name in negative and re.search(_POWERS, name)
+                        return check.complaint.format(name) + (_DECIBELS if is_level else "")
+        return None
+
+    def _raise_if_invalid(self) -> None:
+        """For one concrete instance."""
+        if (complaint := self._complaint()) is not None:
+            raise ValueError(complaint)
 
     def _sanitised(self) -> tuple[Self, Array]:
         """This instance if it is valid, else a harmless one, so that no NaN reaches a gradient."""
@@ -135,7 +151,7 @@ class Arguments(Checked):
 
     arrays: tuple[Array, ...]
     arguments: tuple[Argument, ...]
-    _static = ("arguments",)
+    _static: ClassVar[tuple[str, ...]] = ("arguments",)
 
     def __init__(self, arrays: Mapping[str, Any], kinds: Mapping[str, Kind]) -> None:
         arguments = tuple(Argument(name, kinds[name]) for name in arrays)
@@ -153,3 +169,6 @@ class Arguments(Checked):
 
     def __getitem__(self, name: str) -> Array:
         return {argument.name: a for argument, a in self._pairs()}[name]
+
+    def get(self, name: str) -> Array | None:
+        return {argument.name: a for argument, a in self._pairs()}.get(name)

@@ -1,13 +1,15 @@
 """Scaling every limit to 1, whatever its units, and even if it is zero."""
 
-from collections.abc import Mapping
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dcprox_jax._linalg import diagonal_matrix, epsilon, squared_norm
+from dcprox_jax._linalg import epsilon, squared_norm
 
 
 @jax.custom_jvp
@@ -35,14 +37,59 @@ def zero_where(is_zero: Array, a: Array) -> Array:
     return jnp.where(is_zero, a - jax.lax.stop_gradient(a), a)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PowerLimits:
+    """Limits on the powers of some sources: the transmit antennas, or the users of an uplink.
+
+    Each is one number for all the sources together, or a vector with one for each. The exception is
+    "station_power", whose entries each cover the next few sources, as `stations` counts them.
+    """
+
+    by_name: dict[str, Array]
+    stations: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    def replaced(self, by_name: dict[str, Array]) -> "PowerLimits":
+        return PowerLimits(by_name, self.stations)
+
+    def covers(self, name: str, sources: int) -> np.ndarray:
+        """Booleans (limit, source): which sources each number of this limit covers."""
+        if name == "station_power":
+            return np.eye(len(self.stations), dtype=bool).repeat(self.stations, axis=1)
+        return (
+            np.eye(sources, dtype=bool) if self.by_name[name].ndim else np.ones((1, sources), bool)
+        )
+
+    def at_sources(self, name: str, sources: int) -> Array:
+        """The number that covers each source."""
+        if name == "station_power":
+            return self.by_name[name][np.arange(len(self.stations)).repeat(self.stations)]
+        return jnp.broadcast_to(self.by_name[name], sources)
+
+    def used(self, name: str, powers: Array) -> Array:
+        """What these powers of the sources add up to, in the shape of the limit."""
+        if name == "station_power":
+            return jnp.sum(jnp.where(self.covers(name, len(powers)), powers, 0), axis=1)
+        return powers if self.by_name[name].ndim else jnp.sum(powers)
+
+    def unspent(self, powers: Array, tol: Array) -> "PowerLimits":
+        """What these powers of the sources leave of each limit.
+
+        An interior-point method stops just short of a binding limit, so a share below √tol is zero.
+        """
+        left = {name: limit - self.used(name, powers) for name, limit in self.by_name.items()}
+        least = {name: jnp.sqrt(tol) * limit for name, limit in self.by_name.items()}
+        return self.replaced({name: jnp.where(a > least[name], a, 0) for name, a in left.items()})
+
+
 class Budget(NamedTuple):
-    """Limits on the powers of some sources: the base station's antennas, or the users.
+    """Power limits in the units in which each is 1, and each source's most power is 1 too.
 
     A limit of zero is raised until it adds a rounding error to a received amplitude. The rate is
     linear in the power there, so that problem has the slopes of the true one.
     """
 
-    limits: dict[str, Array]  # so raised
+    limits: PowerLimits  # so raised
     shares: dict[str, Array]  # the part of each limit that a source at its full power takes
     scales: Array  # the most power that each source can have, with the limits raised
     caps: Array  # and as they were given
@@ -50,9 +97,9 @@ class Budget(NamedTuple):
 
     @property
     def coefficients(self) -> Array:
-        """The shares, with a row for each limit in the order of their names."""
+        """(limit, source): the shares, with the limits in the order of their names."""
         rows = [
-            diagonal_matrix(share) if self.limits[name].ndim else share[None]
+            jnp.where(self.limits.covers(name, len(share)), share, 0)
             for name, share in sorted(self.shares.items())
         ]
         return jnp.concatenate(rows) if rows else self.scales[None][:0]
@@ -64,32 +111,22 @@ class Budget(NamedTuple):
     def split(self, prices: Array) -> dict[str, Array]:
         """The derivatives of the rate in the limits, from the prices of the scaled ones."""
         named, start = {}, 0
-        for name, limit in sorted(self.limits.items()):
+        for name, limit in sorted(self.limits.by_name.items()):
             named[name] = quotient(prices[start : start + limit.size].reshape(limit.shape), limit)
             start += limit.size
         return named
 
 
-def budget(limits: Mapping[str, Array], sources: int, channels: Array) -> Budget:
-    """Each limit is a number for all the sources together, or a vector with one for each."""
-    if not limits:
+def budget(limits: PowerLimits, sources: int, channels: Array) -> Budget:
+    if not limits.by_name:
         ones = jnp.ones(sources, channels.real.dtype)
-        return Budget({}, {}, ones, ones, 0 * ones[0])
-    given = [jnp.broadcast_to(limit, sources) for _, limit in sorted(limits.items())]
+        return Budget(limits, {}, ones, ones, 0 * ones[0])
+    given = [limits.at_sources(name, sources) for name in sorted(limits.by_name)]
     fixed, gain = jax.lax.stop_gradient((jnp.stack(given), squared_norm(channels)))
     least = jnp.min(jnp.where(fixed > 0, fixed, jnp.inf))
     floor = epsilon(gain) ** 2 * jnp.minimum(least, 1 / jnp.where(gain > 0, gain, 1))
-    raised = {name: a + jnp.where(a > 0, 0, floor) for name, a in sorted(limits.items())}
-    caps = given[0] if len(given) == 1 else jnp.minimum(*given)
+    raised = limits.replaced({k: a + jnp.where(a > 0, 0, floor) for k, a in limits.by_name.items()})
+    caps = functools.reduce(jnp.minimum, given)
     scales = caps + jnp.where(caps > 0, 0, floor)
-    shares = {name: quotient(scales, a) for name, a in raised.items()}
+    shares = {name: quotient(scales, raised.at_sources(name, sources)) for name in raised.by_name}
     return Budget(raised, shares, scales, caps, floor * gain)
-
-
-def unspent(limits: Mapping[str, Array], powers: Array, tol: Array) -> dict[str, Array]:
-    """What these powers of the sources leave of each limit.
-
-    An interior-point method stops just short of a binding limit, so a share below √tol is zero.
-    """
-    left = {name: a - (powers if a.ndim else jnp.sum(powers)) for name, a in limits.items()}
-    return {name: jnp.where(a > jnp.sqrt(tol) * limits[name], a, 0) for name, a in left.items()}

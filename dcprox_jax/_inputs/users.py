@@ -1,41 +1,17 @@
-"""The arguments of the many-user functions: converting them, and reading one instance's."""
+"""A `Link` from one array, or a list, that holds the channels of any number of users."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-from dcprox_jax._linalg import namespace
 
 from . import axes as axis_names
-from .arguments import POSITIVE, REAL, Kind, anything, as_array, at_least, convert, finite, positive
+from .arguments import POSITIVE, as_array, convert, positive
 from .axes import PARTS, ROLES, STATION, Axes, Names
-from .checked import Arguments
-from .receivers import rate_scale
+from .link import Link, one_for_each
+from .stations import antenna_counts, serving_table, station_axis
 from .warnings import warn
-
-
-def _in_turn(order: Any) -> Any:
-    return namespace(order).broadcast_to(np.arange(order.shape[-1], dtype=order.dtype), order.shape)
-
-
-def _is_permutation(order: Any) -> Any:
-    return (order[..., None, :] == _in_turn(order)[..., None]).any(axis=-1).all(axis=-1)
-
-
-_LIMITS = "power", "antenna_power", "user_power"
-KINDS = {
-    **dict.fromkeys(("h", "g", "precoders", "init"), finite(4)),
-    **dict.fromkeys(("antenna_power", "user_power", "limit", "weights"), at_least(0, 1)),
-    "order": Kind(1, "a permutation of the users' indices, from 0", _is_permutation, _in_turn),
-    "power": at_least(0),
-    "antennas": anything(1),
-    "scale": REAL,
-}
-
 
 _DEFAULT_AXES = Axes(("...", "user", "rx", "tx"), 'the default axes "... user rx tx"')
 _ADD_STREAMS = (
@@ -69,12 +45,14 @@ def _with_sionna_parts_joined(name: str, value: Any) -> Any:
     return real.astype(dtype) + 1j * imaginary.astype(dtype)
 
 
-def _names_of_channels(label: str, array: Any, axes: Axes, link: str, is_one_user: bool) -> Names:
+def _names_of_channels(
+    label: str, array: Any, axes: Axes, direction: str, is_one_user: bool
+) -> Names:
     """A name for each axis of an array of all users, or of one entry in a list of users."""
     names = axis_names.without(axes.names, "user") if is_one_user else axes.names
     names = axis_names.expanded(names, array.ndim)
     misfit = f"{label} has shape {array.shape}, which does not fit {axes.quoted}"
-    station = "tx" if link == "downlink" else "rx"
+    station = "tx" if direction == "downlink" else "rx"
     for role in ("user", station)[is_one_user:]:
         if role not in names:
             raise ValueError(f"{misfit}: no axis is named {role}")
@@ -84,9 +62,9 @@ def _names_of_channels(label: str, array: Any, axes: Axes, link: str, is_one_use
             remedy = "A list holds one entry for each user, with no user axis"
         raise ValueError(f"{misfit}: it has {array.ndim} axes, not {len(names)}. {remedy}")
     for at, (word, length) in enumerate(zip(names, array.shape, strict=True)):
-        if word == STATION and length != 1:
+        if word == STATION and length != 1 and direction == "uplink":
             raise ValueError(f"{misfit}: it holds {length} base stations, so pick one")
-        if word in ROLES and length == 0:
+        if word in (*ROLES, STATION) and length == 0:
             raise ValueError(f"{misfit}: its {word} axis is empty")
         is_saved_pair = axes.simulator == "sionna" and at == 0 and word == "batch"
         if (word == PARTS or is_saved_pair) and length == 2 and not jnp.iscomplexobj(array):
@@ -97,12 +75,12 @@ def _names_of_channels(label: str, array: Any, axes: Axes, link: str, is_one_use
     return names
 
 
-def _channel_entries(name: str, value: Any, axes: Axes, link: str) -> Entries:
+def _channel_entries(name: str, value: Any, axes: Axes, direction: str) -> Entries:
     if axes.simulator == "sionna":
         value = _with_sionna_parts_joined(name, value)
     is_list = isinstance(value, list | tuple)
     entries = {
-        label: (entry, _names_of_channels(label, as_array(label, entry), axes, link, is_list))
+        label: (entry, _names_of_channels(label, as_array(label, entry), axes, direction, is_list))
         for label, entry in _labelled(name, value).items()
     }
     if is_list and "user" in axes.names[1:] and axes.names[0] not in ("...", "rx", "tx"):
@@ -146,101 +124,97 @@ def _precoder_entries(name: str, value: Any, sizes: Sequence[int], has_carriers:
     return entries
 
 
-def one_for_each(name: str, array: Any, count: int, what: str) -> Any:
-    """The last axis always counts users or antennas. Its length never decides its meaning."""
-    if array.shape[-1:] not in ((), (1,), (count,)):
-        raise ValueError(
-            f"{name} must be a number or have one entry for each of the {count} {what} on its last "
-            f"axis, got shape {array.shape}. For a number in each instance, pass {name}[..., None]"
-        )
-    return namespace(array).broadcast_to(array, (*array.shape[:-1], count))
+def _with_station_axis(entries: Entries, word: str | None) -> Entries:
+    def marked(label: str, array: Any, names: Names) -> Names:
+        if word in names and as_array(label, array).shape[names.index(word)] == 0:
+            raise ValueError(f"the {word} axis of {label} is empty")
+        return tuple(STATION if name == word else name for name in names)
+
+    return {
+        label: (array, marked(label, array, names)) for label, (array, names) in entries.items()
+    }
 
 
-def accept(
-    link: str,
-    axes: str | None,
-    matrices: Mapping[str, Any],
-    unit: str,
-    real: bool | None,
-    **numbers: Any,
-) -> tuple[Arguments, bool]:
-    """The arguments that are not None, and whether the caller named a carrier axis.
-
-    `matrices` are "h", then any of "g", "precoders" and "init". "scale" is added, from
-    `rate_scale`, and "antennas" if the users of an uplink have unequal numbers of them.
-    """
-    parsed = _DEFAULT_AXES if axes is None else axis_names.parse(axes, link)
-    for message in axis_names.misspellings(parsed):
-        warn(message)
-    has_carriers = "carrier" in parsed.names
-    entries = {"h": _channel_entries("h", matrices["h"], parsed, link)}
-    shapes = [
-        axis_names.standard_shape(as_array(label, entry).shape, names)
-        for label, (entry, names) in entries["h"].items()
-    ]
-    count, transmit = sum(shape[-3] for shape in shapes), [shape[-1] for shape in shapes]
-    for message in axis_names.grid_of_positions(parsed, count, '[h] with axes="{}"'):
-        warn(message)
-    for name, value in matrices.items():
-        if name == "g" and value is not None:
-            entries[name] = _channel_entries(name, value, parsed, link)
-        elif name != "h" and value is not None:
-            sizes = *shapes[0][:-4], count, transmit[0]
-            entries[name] = _precoder_entries(name, value, sizes, has_carriers)
-    numbers = {name: value for name, value in numbers.items() if value is not None}
-    flat = {label: entry for each in entries.values() for label, (entry, _) in each.items()}
-    converted = convert(flat, numbers)
-    arrays = {}
-    for name, each in entries.items():
-        users = [
-            axis_names.in_standard_order(converted[k], names) for k, (_, names) in each.items()
-        ]
-        # Users may differ in their own antennas, or in their streams.
-        has_own_rows = link == "downlink" and name in ("h", "g")
-        arrays[name] = axis_names.stack_users(name, users, -2 if has_own_rows else -1)
-
-    carriers, count, _, antennas = arrays["h"].shape[-4:]
+def _require_matching_shapes(arrays: Mapping[str, Any]) -> None:
+    carriers, users, _, antennas = arrays["h"].shape[-4:]
     if "g" in arrays and arrays["g"].shape[-4::3] not in ((carriers, antennas), (1, antennas)):
         raise ValueError(
             f"g must have the carriers and transmit antennas of h, {carriers} and {antennas}, got "
             f"{arrays['g'].shape[-4]} and {arrays['g'].shape[-1]}"
         )
     for name in arrays.keys() & {"precoders", "init"}:
-        if arrays[name].shape[-4:-1] not in ((carriers, count, antennas), (1, count, antennas)):
+        if arrays[name].shape[-4:-1] not in ((carriers, users, antennas), (1, users, antennas)):
             raise ValueError(
                 f"{name} must have the carriers, users and transmit antennas of h, "
-                f"{(carriers, count, antennas)}, got {arrays[name].shape[-4:-1]}"
+                f"{(carriers, users, antennas)}, got {arrays[name].shape[-4:-1]}"
             )
-    counted = dict.fromkeys(("weights", "user_power", "order"), (count, "users"))
-    counted["antenna_power"] = antennas, "transmit antennas"
-    if "g" in arrays:
-        counted["limit"] = arrays["g"].shape[-3], "protected receivers"
-    if link == "downlink":
-        counted["noise"] = count, "users"
+
+
+def _stacked(name: str, entries: Entries, converted: Mapping[str, Any], direction: str) -> Any:
+    """One array in standard order. Users may differ in their own antennas, or in their streams."""
+    users = [axis_names.in_standard_order(converted[k], names) for k, (_, names) in entries.items()]
+    has_own_rows = direction == "downlink" and name in ("h", "g")
+    return axis_names.stack_users(name, users, -2 if has_own_rows else -1)
+
+
+def read_users(
+    direction: str,
+    axes: str | None,
+    matrices: Mapping[str, Any],
+    unit: str,
+    real: bool | None,
+    stations: Any = None,
+    **numbers: Any,
+) -> Link:
+    """`direction` is "downlink" or "uplink". Arguments that are None are left out.
+
+    `matrices` are "h", then any of "g", "precoders" and "init". "antennas" is added if the users of
+    an uplink have unequal numbers of them.
+    """
+    parsed = _DEFAULT_AXES if axes is None else axis_names.parse(axes, direction)
+    word, has_carriers = station_axis(stations, parsed), "carrier" in parsed.names
+    for message in axis_names.misspellings(
+        parsed._replace(names=axis_names.without(parsed.names, word or ""))
+    ):
+        warn(message)
+    entries = {
+        name: _with_station_axis(_channel_entries(name, value, parsed, direction), word)
+        for name, value in matrices.items()
+        if name == "h" or (name == "g" and value is not None)
+    }
+    given = [
+        (as_array(label, entry).shape, names) for label, (entry, names) in entries["h"].items()
+    ]
+    shapes = [axis_names.standard_shape(*pair) for pair in given]
+    users, transmit = sum(shape[-3] for shape in shapes), [shape[-1] for shape in shapes]
+    for message in axis_names.grid_of_positions(parsed, users, '[h] with axes="{}"'):
+        warn(message)
+    for name in matrices.keys() - {"h", "g"}:
+        if matrices[name] is not None:
+            sizes = *shapes[0][:-4], users, transmit[0]
+            entries[name] = _precoder_entries(name, matrices[name], sizes, has_carriers)
+
+    numbers = {name: value for name, value in numbers.items() if value is not None}
+    on_axis = next((n for n, name in zip(*given[0], strict=True) if name == STATION), None)
+    counts = antenna_counts(stations, on_axis, transmit[0]) if direction == "downlink" else ()
+    if not counts and (needy := numbers.keys() & {"station_power", "serving"}):
+        raise ValueError(
+            f"{min(needy)} needs stations: the name of the axis of h that holds them, or a list of "
+            "their numbers of antennas"
+        )
+    if "serving" in numbers:
+        numbers["serving"] = serving_table(numbers["serving"], users, len(counts))
+    flat = {label: entry for each in entries.values() for label, (entry, _) in each.items()}
+    converted = convert(flat, numbers)
+    arrays = {name: _stacked(name, each, converted, direction) for name, each in entries.items()}
+    _require_matching_shapes(arrays)
+
+    # The uplink has one receiver, and so one noise variance.
+    per_user = {"weights", "order", "sinr", "rates", *["noise"] * (direction == "downlink")}
     for name in numbers:
-        arrays[name] = converted[name]
-        if name in counted:
-            arrays[name] = one_for_each(name, arrays[name], *counted[name])
-    arrays["scale"] = rate_scale(arrays["h"].dtype, unit, real)
-    if link == "uplink" and len(set(transmit)) > 1:
-        arrays["antennas"] = np.array(transmit, arrays["scale"].dtype)
-    kinds = KINDS | {"noise": positive(1) if "noise" in counted else POSITIVE}
-    return Arguments(arrays, kinds), has_carriers
-
-
-def white_channels(arguments: Arguments) -> Array:
-    if "noise" not in arguments:
-        return arguments["h"]
-    return arguments["h"] * jax.lax.rsqrt(arguments["noise"])[..., None, None]
-
-
-def power_limits(arguments: Arguments) -> dict[str, Array]:
-    return {name: arguments[name] for name in _LIMITS if name in arguments}
-
-
-def optional(arguments: Arguments, name: str) -> Array | None:
-    return arguments[name] if name in arguments else None  # noqa: SIM401
-
-
-def on_every_carrier(arguments: Arguments, name: str) -> Array:
-    return jnp.broadcast_to(arguments[name], (len(arguments["h"]), *arguments[name].shape[1:]))
+        array = converted[name]
+        arrays[name] = one_for_each(name, array, users, "users") if name in per_user else array
+    if direction == "uplink" and len(set(transmit)) > 1:
+        arrays["antennas"] = np.array(transmit, np.finfo(arrays["h"].dtype).dtype)
+    kinds = {"noise": positive(1) if "noise" in per_user else POSITIVE}
+    return Link.read(arrays, kinds, unit, real, has_carriers=has_carriers, stations=counts)

@@ -68,6 +68,10 @@ class Certificate(Report):
     multipliers: Any
 
     @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    @property
     def gap(self) -> Array:
         """The most by which `value` can exceed the global minimum."""
         return jnp.subtract(self.value, self.lower_bound)

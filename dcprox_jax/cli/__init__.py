@@ -55,6 +55,8 @@ def _input_warnings_shown_once() -> Iterator[None]:
             print(f"dcprox: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings(action="always", category=InputWarning):
+        # The command says these two things itself, in terms of its flags.
+        warnings.filterwarnings("ignore", "no instance is valid|the SNR of the", InputWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield
 

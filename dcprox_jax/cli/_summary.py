@@ -83,8 +83,8 @@ def _of_optimality(optimality: Any, proof: str) -> Rows:
     for code, count in zip(codes[::-1], counts[::-1], strict=True):
         share = f"{count:,}: " if optimality.ndim else ""
         text = f"globally optimal, proven by {proof}"
-        if code != Optimality.PROVEN:  # the library's wording is for a minimum, and a rate is not
-            text = Optimality(code).message.replace("minimum", "optimum")
+        if code != Optimality.PROVEN:
+            text = Optimality(code).message
         yield "optimality", share + text
 
 

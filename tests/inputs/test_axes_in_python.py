@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dcprox_jax as dc
-from dcprox_jax._inputs.users import accept
+from dcprox_jax._inputs.users import read_users
 
 pytestmark = pytest.mark.filterwarnings("error::dcprox_jax.InputWarning")
 
@@ -19,7 +19,7 @@ CFR = H[0].transpose(1, 2, 3, 0)[:, :, None, :, None]  # user, rx, station, tx, 
 
 
 def read(h, axes, link="downlink", name="h", **matrices):
-    return accept(link, axes, {"h": h, **matrices}, "bits", None)[0][name]
+    return read_users(link, axes, {"h": h, **matrices}, "bits", None)[name]
 
 
 def test_deepmimo_has_the_users_antennas_second_in_both_directions():

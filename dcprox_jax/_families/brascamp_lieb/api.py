@@ -10,16 +10,10 @@ from jax import Array
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, Status
-from dcprox_jax._inputs.arguments import (
-    MATRIX,
-    REAL,
-    at_least,
-    convert,
-    require_shape,
-)
+from dcprox_jax._inputs.arguments import MATRIX, REAL, at_least, convert, require_shape
 from dcprox_jax._inputs.checked import Arguments
-from dcprox_jax._inputs.receivers import rate_scale
 from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._inputs.units import rate_scale
 from dcprox_jax._linalg import epsilon, eye, gram, hermitian, matmul, select, squared_norm
 from dcprox_jax._runtime.compile import Workload
 

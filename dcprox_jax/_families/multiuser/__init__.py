@@ -5,7 +5,7 @@ and columns the base station's, in both directions. Rates are in nats.
 """
 
 from .api import Capacity, downlink_bound, downlink_capacity, status_of_optimum, uplink_capacity
-from .model.size import workload, workload_of
+from .model.size import workload
 from .solver.capacity import downlink
 
 __all__ = [
@@ -16,5 +16,4 @@ __all__ = [
     "status_of_optimum",
     "uplink_capacity",
     "workload",
-    "workload_of",
 ]

@@ -12,12 +12,12 @@ from jax import Array
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Optimality, Precoded, Status, grade, status_of
-from dcprox_jax._inputs import users
-from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._inputs.users import read_users
 from dcprox_jax._linalg import adjoint
 
-from .model.size import workload as size_workload
+from .model.size import workload
 from .solver import capacity
 from .solver.capacity import Optimum
 
@@ -64,13 +64,12 @@ def status_of_optimum(found: Optimum, stopping: Stopping) -> Array:
     return status_of(found.gap <= tol, found.steps >= max_steps, is_sound | (found.gap <= tol))
 
 
-def _report(
-    found: Optimum, scale: Array, stopping: Stopping, unit: str, has_carriers: bool
-) -> Capacity:
+def _report(found: Optimum, link: Link, stopping: Stopping, unit: str) -> Capacity:
+    scale = link.scale
     status, rate = status_of_optimum(found, stopping), scale * found.rate
     tol = stopping.tol
     bound = jnp.where(found.gap < 1, rate / jnp.where(found.gap < 1, 1 - found.gap, 1), jnp.inf)
-    precoders = found.precoders if has_carriers else found.precoders[0]
+    precoders = found.precoders if link.has_carriers else found.precoders[0]
     details = scale * found.rates, precoders, {k: scale * a for k, a in found.prices.items()}
     optimality = grade(found.gap, jnp.ones_like(tol), tol, jnp.bool_(False), True)
     if found.is_unbounded is not False:
@@ -85,41 +84,30 @@ def _report(
     )
 
 
-def _downlink(arguments: Arguments, stopping: Stopping, _: None, **form: Any) -> Capacity:
-    interference = None
-    if "g" in arguments:
-        interference = users.on_every_carrier(arguments, "g"), arguments["limit"]
-    channels, weights = users.white_channels(arguments), users.optional(arguments, "weights")
-    limits = users.power_limits(arguments)
-    found = capacity.downlink(channels, weights, limits, interference, stopping)
-    return _report(found, arguments["scale"], stopping, **form)
+def _downlink(link: Link, stopping: Stopping, _: None, unit: str) -> Capacity:
+    found = capacity.downlink(link.channels, link.weights, link.limits, link.interference, stopping)
+    return _report(found, link, stopping, unit)
 
 
-def _uplink(arguments: Arguments, stopping: Stopping, _: None, **form: Any) -> Capacity:
-    channels, weights = users.white_channels(arguments), users.optional(arguments, "weights")
-    found = capacity.uplink(adjoint(channels), weights, users.power_limits(arguments), stopping)
+def _uplink(link: Link, stopping: Stopping, _: None, unit: str) -> Capacity:
+    found = capacity.uplink(adjoint(link.channels), link.weights, link.limits, stopping)
     precoders = found.precoders
-    if "antennas" in arguments:
-        exists = jnp.arange(precoders.shape[2]) < arguments["antennas"][:, None]
+    if "antennas" in link:
+        exists = jnp.arange(precoders.shape[2]) < link["antennas"][:, None]
         precoders = jnp.where(exists[..., None], precoders, 0)
     found = found._replace(precoders=precoders, order=found.order[::-1])
-    return _report(found, arguments["scale"], stopping, **form)
+    return _report(found, link, stopping, unit)
 
 
-def _run(
-    link: str, arguments: Arguments, tol: Any, max_steps: int | None, **options: Any
-) -> Capacity:
-    stopping = Stopping.read(arguments._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
-    plan = Plan(_downlink if link == "downlink" else _uplink, size_workload(arguments, link))
-    return engine.run(plan, arguments, stopping, **options)
+def _run(direction: str, link: Link, tol: Any, max_steps: int | None, **options: Any) -> Capacity:
+    plan = Plan(_downlink if direction == "downlink" else _uplink, workload(link, direction))
+    stopping = Stopping.read(link._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
+    return engine.run(plan, link, stopping, **options)
 
 
-def downlink_bound(arrays: dict[str, Array]) -> Array:
-    """The bound on the capacity, for arrays as `users.accept` leaves them."""
-    arguments = Arguments(arrays, users.KINDS)
-    return _run(
-        "downlink", arguments, None, None, as_batch=True, unit="", has_carriers=True
-    ).upper_bound
+def downlink_bound(link: Link) -> Array:
+    """The proven bound on the capacity. It is NaN for an invalid instance."""
+    return _run("downlink", link, None, None, as_batch=True, warns=False, unit="").upper_bound
 
 
 def downlink_capacity(
@@ -181,11 +169,9 @@ def downlink_capacity(
             raise ValueError("interference must be a pair (g, limit)")
         g, limit = interference
     numbers = {"power": power, "antenna_power": antenna_power, "weights": weights, "noise": noise}
-    arguments, has_carriers = users.accept(
-        "downlink", axes, {"h": h, "g": g}, unit, real, limit=limit, **numbers
-    )
+    link = read_users("downlink", axes, {"h": h, "g": g}, unit, real, limit=limit, **numbers)
     options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
-    return _run("downlink", arguments, tol, max_steps, has_carriers=has_carriers, **options)
+    return _run("downlink", link, tol, max_steps, **options)
 
 
 def uplink_capacity(
@@ -222,6 +208,6 @@ def uplink_capacity(
     if power is None and user_power is None:
         raise ValueError("give at least one of user_power and power")
     numbers = {"power": power, "user_power": user_power, "weights": weights, "noise": noise}
-    arguments, has_carriers = users.accept("uplink", axes, {"h": h}, unit, real, **numbers)
+    link = read_users("uplink", axes, {"h": h}, unit, real, **numbers)
     options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
-    return _run("uplink", arguments, tol, max_steps, has_carriers=has_carriers, **options)
+    return _run("uplink", link, tol, max_steps, **options)

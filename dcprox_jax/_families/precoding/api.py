@@ -12,13 +12,13 @@ from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Optimality, Precoded, Result, status_of
 from dcprox_jax._families.multiuser import downlink_bound
-from dcprox_jax._families.multiuser import workload as size_workload
 from dcprox_jax._families.rates import receive
-from dcprox_jax._inputs import users
 from dcprox_jax._inputs.arguments import require_count
-from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._inputs.users import read_users
 from dcprox_jax._linalg import adjoint
+from dcprox_jax._runtime.compile import Workload
 
 from .solver import precoders as search
 
@@ -43,7 +43,7 @@ class LinearPrecoding(Precoded):
     optimality: Array
     steps: Array
     unit: str = dataclasses.field(metadata={"static": True})
-    _downlink: dict[str, Array]
+    _downlink: Link
 
     @property
     def upper_bound(self) -> Array:
@@ -51,30 +51,38 @@ class LinearPrecoding(Precoded):
         return downlink_bound(self._downlink)
 
 
+def _workload(link: Link, cost: float) -> Workload:
+    carriers, users, rx, tx = link.shape
+    streams = min(rx, tx)
+    rows = users * streams
+    entries = max(carriers * rows * (rows + tx) // 8, 1)
+    return Workload(max(rows, tx), entries, 4 * streams * cost, typical_size=streams)
+
+
 def _precode(
-    arguments: Arguments,
+    link: Link,
     stopping: Stopping,
     _: None,
     starts: int,
     unit: str,
-    has_carriers: bool,
 ) -> LinearPrecoding:
-    channels, weights = users.white_channels(arguments), users.optional(arguments, "weights")
-    limits, scale = users.power_limits(arguments), arguments["scale"]
-    init = users.on_every_carrier(arguments, "init") if "init" in arguments else None
+    channels, weights = link.channels, link.weights
+    limits, scale = link.limits, link.scale
+    init = link.on_every_carrier("init") if "init" in link else None
     _point, answer, is_stationary, steps = search.find(
         channels, weights, limits, init, starts, stopping
     )
-    downlink = {"h": channels, "scale": scale, **limits}
+    arrays = {"h": channels, "scale": scale, **limits.by_name}
+    arrays |= {} if weights is None else {"weights": weights}
     return LinearPrecoding(
         scale * answer.rate,
         scale * answer.rates,
-        answer.precoders if has_carriers else answer.precoders[0],
+        answer.precoders if link.has_carriers else answer.precoders[0],
         status_of(is_stationary, steps >= stopping.max_steps, jnp.isfinite(answer.rate)),
         jnp.where(is_stationary, np.int32(Optimality.LOCAL), np.int32(Optimality.UNKNOWN)),
         steps,
         unit,
-        downlink if weights is None else downlink | {"weights": weights},
+        Link(arrays, {}, stations=link.stations),
     )
 
 
@@ -124,20 +132,17 @@ def linear_precoding(
     starts = require_count("starts", starts)
     matrices = {"h": h, "init": init.precoders if isinstance(init, Precoded) else init}
     numbers = {"power": power, "antenna_power": antenna_power, "weights": weights, "noise": noise}
-    arguments, has_carriers = users.accept("downlink", axes, matrices, unit, real, **numbers)
+    link = read_users("downlink", axes, matrices, unit, real, **numbers)
     default_steps = (starts + 1) * _STEPS_FOR_EACH_START
-    stopping = Stopping.read(arguments._dtype, tol, max_steps, default_steps)
+    stopping = Stopping.read(link._dtype, tol, max_steps, default_steps)
     return engine.run(
-        Plan(
-            _precode, size_workload(arguments, "downlink", cost=starts + 1, has_newton_matrix=False)
-        ),
-        arguments,
+        Plan(_precode, _workload(link, cost=starts + 1)),
+        link,
         stopping,
         chunk_size=chunk_size,
         progress=progress,
         starts=starts,
         unit=unit,
-        has_carriers=has_carriers,
     )
 
 
@@ -148,15 +153,15 @@ class _Score(Result):
     status: Array
 
 
-def _score(arguments: Arguments, stopping: Stopping, _: None) -> _Score:
-    channels = users.white_channels(arguments)
+def _score(link: Link, stopping: Stopping, _: None) -> _Score:
+    channels = link.channels
     places = np.arange(channels.shape[1], dtype=np.int32)
     hears: Any = places != places[:, None]
-    if "order" in arguments:
-        turns = jnp.sum(jnp.where(arguments["order"] == places[:, None], places, 0), axis=1)
+    if "order" in link:
+        turns = jnp.sum(jnp.where(link["order"] == places[:, None], places, 0), axis=1)
         hears = turns > turns[:, None]
-    beams = adjoint(users.on_every_carrier(arguments, "precoders"))
-    return _Score(arguments["scale"] * receive(channels, beams, hears).rates, jnp.int32(0))
+    beams = adjoint(link.on_every_carrier("precoders"))
+    return _Score(link.scale * receive(channels, beams, hears).rates, jnp.int32(0))
 
 
 def precoded_rates(
@@ -191,9 +196,9 @@ def precoded_rates(
     if precoders is None:
         raise ValueError("precoders must hold numbers, got None")
     matrices = {"h": h, "precoders": precoders}
-    arguments, _ = users.accept("downlink", axes, matrices, unit, real, noise=noise, order=order)
-    stopping = Stopping.read(arguments._dtype)
-    workload = size_workload(arguments, "downlink", cost=0.03, has_newton_matrix=False)
+    link = read_users("downlink", axes, matrices, unit, real, noise=noise, order=order)
+    stopping = Stopping.read(link._dtype)
+    workload = _workload(link, cost=0.03)
     return engine.run(
-        Plan(_score, workload), arguments, stopping, chunk_size=chunk_size, progress=progress
+        Plan(_score, workload), link, stopping, chunk_size=chunk_size, progress=progress
     ).rates

@@ -5,22 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, Status, grade, unless_broken
-from dcprox_jax._inputs.arguments import as_array
-from dcprox_jax._inputs.checked import Arguments
-from dcprox_jax._inputs.receivers import accept, size_of, white_channels
+from dcprox_jax._inputs.link import Link
+from dcprox_jax._inputs.receivers import (
+    read_protected,
+    read_receivers,
+    size_of,
+)
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, eye, hermitian, squared_norm
 from dcprox_jax._logdet.conic.blocks import unknowns
 from dcprox_jax._logdet.interior.method import MAX_UNKNOWNS, is_affordable
 from dcprox_jax._logdet.plans import conic_plan, factored_plan
 from dcprox_jax._logdet.problem import ConicShape
-from dcprox_jax._runtime.tracing import is_traced
 
 from .solver import under_one_limit, under_several_limits
 
@@ -47,11 +48,11 @@ class SecrecyCapacity(Result):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def _has_several_limits(arguments: Arguments) -> bool:
-    return "g" in arguments or ("power" in arguments and "antenna_power" in arguments)
+def _has_several_limits(link: Link) -> bool:
+    return "g" in link or ("power" in link and "antenna_power" in link)
 
 
-def _switched_on(arguments: Arguments, channels: Array) -> tuple[Arguments, Array]:
+def _switched_on(link: Link, channels: Array) -> tuple[Link, Array]:
     """A limit of zero raised so slightly that the rate is still linear in it, and whether any was.
 
     The slopes there are those at zero, where the limit's square root has none.
@@ -59,21 +60,21 @@ def _switched_on(arguments: Arguments, channels: Array) -> tuple[Arguments, Arra
     gain = squared_norm(jax.lax.stop_gradient(channels))
     slight = epsilon(gain) ** 0.5 / jnp.where(gain > 0, gain, 1)
     arrays, is_off = {}, jnp.bool_(False)
-    for (name, _), array in zip(arguments.arguments, arguments.arrays, strict=True):
+    for (name, _), array in zip(link.arguments, link.arrays, strict=True):
         arrays[name] = array
         if name in ("cap", "power", "antenna_power"):
             is_zero = jnp.all(array == 0)
             arrays[name] += jnp.where(is_zero, slight, 0) * (eye(array) if name == "cap" else 1)
             is_off |= is_zero
-    return jax.tree.unflatten(jax.tree.structure(arguments), arrays.values()), is_off
+    return jax.tree.unflatten(jax.tree.structure(link), arrays.values()), is_off
 
 
-def _secrecy(arguments: Arguments, stopping: Stopping, method: Any, unit: str) -> SecrecyCapacity:
-    channels, scale = white_channels(arguments, "_bob", "_eve"), arguments["scale"]
-    arguments, is_off = _switched_on(arguments, channels)
+def _secrecy(link: Link, stopping: Stopping, method: Any, unit: str) -> SecrecyCapacity:
+    channels, scale = link.channels[0], link.scale
+    link, is_off = _switched_on(link, channels)
     channels = jnp.where(is_off, jax.lax.stop_gradient(channels), channels)
-    under = under_several_limits if _has_several_limits(arguments) else under_one_limit
-    found = under(arguments, channels, method=method, stopping=stopping)
+    under = under_several_limits if _has_several_limits(link) else under_one_limit
+    found = under(link, channels, method=method, stopping=stopping)
 
     def reported(a: Array) -> Array:
         a = jnp.where(found.rate <= 0, 0, a)
@@ -90,48 +91,19 @@ def _secrecy(arguments: Arguments, stopping: Stopping, method: Any, unit: str) -
     return SecrecyCapacity(scale * rate, scale * bound, covariance, status, optimality, unit)
 
 
-def _protected(interference: Any, h_bob: Any) -> tuple[Any, Any]:
-    """The channels as (..., receiver, rx, tx), and the limits as (..., receiver or 1)."""
-    if not isinstance(interference, tuple | list) or len(interference) != 2:
-        raise ValueError("interference must be a pair (g, limit)")
-    g, limit = interference[0], as_array("limit", interference[1])
-    if isinstance(g, tuple | list) and g and as_array("g", g[0]).ndim >= 2:
-        parts, xp = [as_array("g", part) for part in g], jnp if is_traced(g) else np
-        if len({part.shape[-1] for part in parts}) > 1:
-            raise ValueError("each channel in g must have a column for each transmit antenna")
-        rows = max(part.shape[-2] for part in parts)
-        padded = (
-            xp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, rows - a.shape[-2]), (0, 0)]) for a in parts
-        )
-        g = xp.stack(xp.broadcast_arrays(*padded), axis=-3)
-    elif (g := as_array("g", g)).ndim == 2:
-        return g[None], limit[..., None]
-    elif g.ndim == 3 and len(g) > 1 and as_array("h_bob", h_bob).shape[-3:-2] == g.shape[:1]:
-        raise ValueError(
-            f"g has shape {g.shape}, which could be a channel for each instance or for each "
-            "protected receiver: pass g[:, None] for the first, or list(g) for the second"
-        )
-    if limit.shape[-1:] not in ((), (1,), g.shape[-3:-2]):
-        raise ValueError(
-            f"limit must be a number, or have one for each protected receiver in g, whose shape "
-            f"is {g.shape}; got shape {limit.shape}"
-        )
-    return g, limit if limit.ndim else limit[None]
-
-
-def _plan(arguments: Arguments) -> Plan:
-    if not _has_several_limits(arguments):
+def _plan(link: Link) -> Plan:
+    if not _has_several_limits(link):
         # Under a cap the weights are equal, which the sweeps leave to Newton's method.
-        cost = 1 if "cap" in arguments else None
-        return factored_plan(_secrecy, [size_of(arguments)], sweep_cost=cost, restarts=bool(cost))
-    (rows, n), limits = arguments["h_bob"].shape[-2:], 2
-    rows = min(max(rows, arguments["h_eve"].shape[-2]), n)
-    receivers, heard = arguments["g"].shape[-3:-1] if "g" in arguments else (0, 0)
-    if "antenna_power" in arguments:
+        cost = 1 if "cap" in link else None
+        return factored_plan(_secrecy, [size_of(link)], sweep_cost=cost, restarts=bool(cost))
+    (rows, n), limits = link["h_bob"].shape[-2:], 2
+    rows = min(max(rows, link["h_eve"].shape[-2]), n)
+    receivers, heard = link["g"].shape[-3:-1] if "g" in link else (0, 0)
+    if "antenna_power" in link:
         limits += n
     else:
         n = min(n, (2 + receivers) * max(rows, heard))
-    count = unknowns(n, arguments._dtype.kind == "c") + limits + receivers
+    count = unknowns(n, link._dtype.kind == "c") + limits + receivers
     if not is_affordable(shape := ConicShape(count, 2 * rows**2, False, True)):
         raise ValueError(
             f"{n} transmit dimensions are too many for several limits at once: they make "
@@ -180,14 +152,14 @@ def secrecy_capacity(
     limits = {"power": power, "cap": cap, "antenna_power": antenna_power}
     given = {name: value for name, value in limits.items() if value is not None}
     if interference is not None:
-        given["g"], given["limit"] = _protected(interference, h_bob)
+        given |= read_protected(interference, h_bob)
     if not given or (cap is not None and len(given) > 1):
         raise ValueError(
             "give exactly one of power, cap, antenna_power; or any of power, antenna_power and "
             "interference, which hold together"
         )
-    arguments = accept(receivers, given, unit, real, together=True)
-    stopping = Stopping.read(arguments._dtype, tol, max_steps)
+    link = read_receivers(receivers, unit, real, **given)
+    stopping = Stopping.read(link._dtype, tol, max_steps)
     return engine.run(
-        _plan(arguments), arguments, stopping, chunk_size=chunk_size, progress=progress, unit=unit
+        _plan(link), link, stopping, chunk_size=chunk_size, progress=progress, unit=unit
     )

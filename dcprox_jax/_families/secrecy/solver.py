@@ -18,7 +18,7 @@ from dcprox_jax._families.program import (
     Variable,
 )
 from dcprox_jax._families.rates import heard_space, information
-from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
@@ -91,23 +91,23 @@ def _with_slope_of(solution: Solution, achieved: Array) -> Array:
     return jax.lax.stop_gradient(achieved + solution.value) - solution.value
 
 
-def _transmit_root(arguments: Arguments, channels: Array) -> Array:
+def _transmit_root(link: Link, channels: Array) -> Array:
     """R such that the limit on Q = RZRᴴ is a unit limit on Z."""
-    if "cap" in arguments:
-        return semidefinite_root(hermitian(arguments["cap"])).forward
-    if "power" in arguments:
-        return safe_sqrt(arguments["power"]) * heard_space(channels)
-    return jnp.diag(safe_sqrt(arguments["antenna_power"])).astype(channels.dtype)
+    if "cap" in link:
+        return semidefinite_root(hermitian(link["cap"])).forward
+    if "power" in link:
+        return safe_sqrt(link["power"]) * heard_space(channels)
+    return jnp.diag(safe_sqrt(link["antenna_power"])).astype(channels.dtype)
 
 
-def under_one_limit(arguments: Arguments, channels: Array, **options: Any) -> _Found:
-    root = _transmit_root(arguments, channels)
+def under_one_limit(link: Link, channels: Array, **options: Any) -> _Found:
+    root = _transmit_root(link, channels)
     bob, eve, hopeless = _zero_if_eve_dominates(*(matmul(h, root) for h in channels))
-    if "cap" in arguments:
+    if "cap" in link:
         solution = solve_instance(PrivateBroadcast.from_channels(bob, eve, eye(root), 1), **options)
         z, rate, bound = solution.x, -solution.value, -solution.lower_bound
     else:
-        n, per_antenna = root.shape[1], "antenna_power" in arguments
+        n, per_antenna = root.shape[1], "antenna_power" in link
         budget = DiagonalBudget(["Z"], [1] * n) if per_antenna else TraceBudget({"Z": n}, 1)
         start = _scaled_projector(*jax.lax.stop_gradient((bob, eve)), per_antenna)
         solution = solve_instance(_program(bob, eve, [budget]), init={"Z": start}, **options)
@@ -121,13 +121,11 @@ def under_one_limit(arguments: Arguments, channels: Array, **options: Any) -> _F
     return _Found(rate, bound, congruence(root, z), solution.status, squared_norm(bob))
 
 
-def under_several_limits(
-    arguments: Arguments, channels: Array, stopping: Stopping, **options: Any
-) -> _Found:
+def under_several_limits(link: Link, channels: Array, stopping: Stopping, **options: Any) -> _Found:
     tol = stopping.tol
-    protected = arguments["g"] if "g" in arguments else channels[:0]
+    protected = link["g"][0] if "g" in link else channels[:0]
     basis = eye(channels, 1)
-    if "antenna_power" not in arguments:
+    if "antenna_power" not in link:
         rows = max(channels.shape[1], protected.shape[1])
         padded = (
             jnp.pad(a, ((0, 0), (0, rows - a.shape[1]), (0, 0))) for a in (channels, protected)
@@ -135,22 +133,20 @@ def under_several_limits(
         basis = heard_space(jnp.concatenate(list(padded)))
     n, matrices = basis.shape[1], gram(adjoint(matmul(protected, basis)))
     bob, eve, hopeless = _zero_if_eve_dominates(*matmul(channels, basis))
-    limits = (
-        jnp.broadcast_to(arguments["limit"], len(matrices)) if "g" in arguments else trace(matrices)
-    )
+    limits = jnp.broadcast_to(link["limit"], len(matrices)) if "g" in link else trace(matrices)
     constraints: list[Any] = [
         Limit(Linear("Z", a), at_most=b) for a, b in zip(matrices, limits, strict=True)
     ]
-    if "power" in arguments:
-        constraints.append(TraceBudget({"Z": n}, arguments["power"]))
+    if "power" in link:
+        constraints.append(TraceBudget({"Z": n}, link["power"]))
         matrices, limits = (
             jnp.vstack([matrices, eye(bob, 1)[None]]),
-            jnp.append(limits, arguments["power"]),
+            jnp.append(limits, link["power"]),
         )
-    if "antenna_power" in arguments:
-        constraints.append(DiagonalBudget(["Z"], arguments["antenna_power"]))
+    if "antenna_power" in link:
+        constraints.append(DiagonalBudget(["Z"], link["antenna_power"]))
         matrices = jnp.vstack([matrices, diagonal_matrix(eye(bob, 1))])
-        limits = jnp.append(limits, arguments["antenna_power"])
+        limits = jnp.append(limits, link["antenna_power"])
     finer = stopping.with_tol(_TOLERANCE_SHARE * tol)
     # Every stationary point is a global maximum, so one start is enough.
     solution = solve_conic(

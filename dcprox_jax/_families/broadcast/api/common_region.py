@@ -19,8 +19,11 @@ from dcprox_jax._engine import engine
 from dcprox_jax._engine.results import Result, Status, unless_broken
 from dcprox_jax._families.rates import information
 from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
-from dcprox_jax._inputs.checked import Arguments
-from dcprox_jax._inputs.receivers import accept, size_of, white_channels
+from dcprox_jax._inputs.link import Link
+from dcprox_jax._inputs.receivers import (
+    read_receivers,
+    size_of,
+)
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, hermitian, select, semidefinite_root
 from dcprox_jax._logdet.instance import solve_instance, with_derivatives
@@ -227,13 +230,13 @@ def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
 
 
 def _common_region(
-    arguments: Arguments,
+    link: Link,
     stopping: Stopping,
     method: Method,
     shape: tuple[int, ...],
     unit: str,
 ) -> CommonRegion:
-    channels, cap = white_channels(arguments, "1", "2"), hermitian(arguments["cap"])
+    channels, cap = link.channels[0], hermitian(link["cap"])
 
     def point(weights: Array) -> tuple[Array, ...]:
         favour_first = weights[1] > weights[2]
@@ -254,7 +257,7 @@ def _common_region(
 
         def in_callers_order(common_rate: Array, rates: Array) -> Array:
             common_rate = jnp.where(has_common, common_rate, 0)
-            return arguments["scale"] * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
+            return link.scale * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
 
         achieved = in_callers_order(jnp.min(rates[:2]), rates)
         held = _held(direction, share, layers)
@@ -269,7 +272,7 @@ def _common_region(
             unless_broken(status, rates),
         )
 
-    *fields, status = jax.vmap(point)(arguments["weights"].reshape(-1, 3))
+    *fields, status = jax.vmap(point)(link["weights"].reshape(-1, 3))
     rate, rates, covariances, encoded_last, weights, share = (
         field.reshape((*shape, *field.shape[1:])) for field in fields
     )
@@ -327,15 +330,17 @@ def common_capacity_region(
     if weights.size == 0:
         raise ValueError(f"weights must not be empty, got shape {weights.shape}")
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    arguments = accept(receivers, {"cap": cap}, unit, real, weights=weights.ravel())
-    stopping = Stopping.read(arguments._dtype, tol, max_steps, _STEPS_PER_TRIAL)
-    n = size_of(arguments)
+    if cap is None:
+        raise ValueError("give a cap")
+    link = read_receivers(receivers, unit, real, cap=cap, weights=weights.ravel())
+    stopping = Stopping.read(link._dtype, tol, max_steps, _STEPS_PER_TRIAL)
+    n = size_of(link)
     # The search tries a share of 0, where α = 0 and a first attempt by sweeps must fail.
     cost = CommonBroadcast._sweep_cost if uses_sweeps(n) else None
     plan = factored_plan(_common_region, [n, n], sweep_cost=cost, restarts=cost is not None)
     return engine.run(
         plan.repeated(at_once=weights.size // 3, in_turn=_USUAL_TRIALS),
-        arguments,
+        link,
         stopping,
         chunk_size=chunk_size,
         progress=progress,

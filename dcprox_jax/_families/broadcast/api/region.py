@@ -11,10 +11,9 @@ from jax import Array
 
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.results import Result
-from dcprox_jax._inputs import users
-from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
-from dcprox_jax._inputs.checked import Arguments
-from dcprox_jax._inputs.receivers import accept, white_channels
+from dcprox_jax._inputs.arguments import require_count, require_shape
+from dcprox_jax._inputs.link import Link
+from dcprox_jax._inputs.receivers import read_receivers
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import inner, matmul, squared_norm
 from dcprox_jax._logdet.method import Method
@@ -72,10 +71,10 @@ class WeightedSumRate(Result):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def _gain(h: Array, arguments: Arguments) -> Array:
-    if "cap" in arguments:
-        return inner(h, matmul(h, arguments["cap"]))
-    totals = [jnp.sum(limit) for limit in users.power_limits(arguments).values()]
+def _gain(h: Array, link: Link) -> Array:
+    if "cap" in link:
+        return inner(h, matmul(h, link["cap"]))
+    totals = [jnp.sum(limit) for limit in link.limits.by_name.values()]
     return jnp.min(jnp.stack(totals)) * squared_norm(h)
 
 
@@ -87,34 +86,23 @@ def _accept(
     unit: str,
     real: bool | None,
     **numbers: Any,
-) -> Arguments:
+) -> Link:
     if (cap is None) == (power is None and antenna_power is None):
         raise ValueError(
             "give exactly one of cap, power and antenna_power, or the last two together"
         )
-    if antenna_power is not None:
-        antenna_power = as_array("antenna_power", antenna_power)
-        antennas = as_array("h1", receivers["1"][0]).shape[-1:]
-        if antenna_power.shape == (1, 1):  # as `scipy.io.loadmat` gives a number
-            antenna_power = antenna_power[0]
-        if antennas:
-            antenna_power = users.one_for_each(
-                "antenna_power", antenna_power, antennas[0], "transmit antennas"
-            )
     limits = {"cap": cap, "power": power, "antenna_power": antenna_power}
-    return accept(receivers, limits, unit, real, together=True, **numbers)
+    return read_receivers(receivers, unit, real, **limits, **numbers)
 
 
 def _region(
-    arguments: Arguments, stopping: Stopping, method: Method | None, points: int, unit: str
+    link: Link, stopping: Stopping, method: Method | None, points: int, unit: str
 ) -> Region:
-    channels = white_channels(arguments, "1", "2")
+    channels = link.channels[0]
     State = tuple[spacing.Layout, BoundaryPoint]
 
     def trace(layout: spacing.Layout) -> State:
-        point = functools.partial(
-            boundary_point, channels, arguments, method=method, stopping=stopping
-        )
+        point = functools.partial(boundary_point, channels, link, method=method, stopping=stopping)
         found = jax.vmap(point)(layout.favours_first, layout.ratios)
         layout = layout.widened(found.rates)
         rates, covariances = map(layout.time_shared, (found.rates, found.covariances))
@@ -130,7 +118,7 @@ def _region(
         done = (index >= 2) & spacing.is_even(layout, found.rates)
         return jax.lax.cond(done, lambda: state, lambda: trace(plan)), None
 
-    guess = spacing.first_guess(points, jnp.stack([_gain(h, arguments) for h in channels]))
+    guess = spacing.first_guess(points, jnp.stack([_gain(h, link) for h in channels]))
     n = channels.shape[-1]
     nothing = BoundaryPoint(
         jnp.zeros((points, 2), guess.tilts.dtype),
@@ -143,7 +131,7 @@ def _region(
     encoded_last = jnp.where(layout.inside_face, 0, 1 + layout.favours_first.astype(jnp.int32))
     weights = jnp.stack([first, 1 - first], axis=1)
     return Region(
-        arguments["scale"] * found.rates,
+        link.scale * found.rates,
         found.covariances,
         encoded_last,
         weights,
@@ -197,12 +185,12 @@ def capacity_region(
     1.000 2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    arguments = _accept(receivers, cap, power, antenna_power, unit, real)
-    stopping = Stopping.read(arguments._dtype, tol, max_steps)
+    link = _accept(receivers, cap, power, antenna_power, unit, real)
+    stopping = Stopping.read(link._dtype, tol, max_steps)
     points = require_count("points", points, 4)
     return engine.run(
-        plan_for(_region, arguments, True).repeated(at_once=points, in_turn=_MAX_PASSES),
-        arguments,
+        plan_for(_region, link, True).repeated(at_once=points, in_turn=_MAX_PASSES),
+        link,
         stopping,
         chunk_size=chunk_size,
         progress=progress,
@@ -211,22 +199,20 @@ def capacity_region(
     )
 
 
-def _weighted(
-    arguments: Arguments, stopping: Stopping, method: Method | None, unit: str
-) -> WeightedSumRate:
-    weights = arguments["weights"]
+def _weighted(link: Link, stopping: Stopping, method: Method | None, unit: str) -> WeightedSumRate:
+    weights = link["weights"]
     favour_first = weights[0] > weights[1]
     smaller, larger = jnp.where(favour_first, weights[::-1], weights)
     ratio = jnp.where(larger > 0, smaller / jnp.where(larger > 0, larger, 1), 1)
     found = boundary_point(
-        white_channels(arguments, "1", "2"),
-        arguments,
+        link.channels[0],
+        link,
         favour_first,
         ratio,
         method=method,
         stopping=stopping,
     )
-    rates, encoded_last = arguments["scale"] * found.rates, 1 + favour_first.astype(jnp.int32)
+    rates, encoded_last = link.scale * found.rates, 1 + favour_first.astype(jnp.int32)
     return WeightedSumRate(
         jnp.sum(weights * rates), rates, found.covariances, encoded_last, found.status, unit
     )
@@ -259,14 +245,14 @@ def weighted_sum_rate(
     2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    arguments = _accept(receivers, cap, power, antenna_power, unit, real, weights=weights)
-    weights = arguments["weights"]
+    link = _accept(receivers, cap, power, antenna_power, unit, real, weights=weights)
+    weights = link["weights"]
     require_shape("weights", weights, (2,), "(one for each receiver)")
-    stopping = Stopping.read(arguments._dtype, tol, max_steps)
+    stopping = Stopping.read(link._dtype, tol, max_steps)
     has_equal_weights = is_traced(weights) or bool(np.any(np.diff(np.asarray(weights)) == 0))
     return engine.run(
-        plan_for(_weighted, arguments, has_equal_weights),
-        arguments,
+        plan_for(_weighted, link, has_equal_weights),
+        link,
         stopping,
         chunk_size=chunk_size,
         progress=progress,

@@ -15,12 +15,11 @@ from jax import Array
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import unless_broken
 from dcprox_jax._families import multiuser
-from dcprox_jax._families.multiuser import status_of_optimum
-from dcprox_jax._families.multiuser import workload_of as size_workload_of
+from dcprox_jax._families.multiuser import status_of_optimum, workload
 from dcprox_jax._families.program import LogDet, LogDetProgram, TraceBudget
 from dcprox_jax._families.rates import heard_space, information
-from dcprox_jax._inputs import users
-from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.limits import PowerLimits
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.receivers import size_of
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
@@ -103,7 +102,7 @@ def _large_under_power(
 
 
 def _as_many_users(
-    channels: Array, limits: dict[str, Array], ratio: Array, stopping: Stopping
+    channels: Array, limits: PowerLimits, ratio: Array, stopping: Stopping
 ) -> BoundaryPoint:
     tol = stopping.tol
     weights = jnp.stack([jnp.ones_like(ratio), ratio])
@@ -113,36 +112,36 @@ def _as_many_users(
     return BoundaryPoint(found.rates[::-1], covariances, status_of_optimum(found, stopping))
 
 
-def plan_for(function: Callable[..., Any], arguments: Arguments, has_equal_weights: bool) -> Plan:
+def plan_for(function: Callable[..., Any], link: Link, has_equal_weights: bool) -> Plan:
     """For one point. Its stage is a method, or None for the many-user solver."""
-    sizes = [size_of(arguments)]
-    if "cap" in arguments:
+    sizes = [size_of(link)]
+    if "cap" in link:
         # The sweeps leave equal weights to Newton's method, which only the restarts include.
         return factored_plan(function, sizes, sweep_cost=1, restarts=has_equal_weights)
-    streams = max(min(arguments[name].shape[-2:]) for name in ("h1", "h2"))
-    if streams > _MOST_STREAMS_FOR_INTERIOR_POINT and "antenna_power" not in arguments:
+    streams = link.shape[2]
+    if streams > _MOST_STREAMS_FOR_INTERIOR_POINT and "antenna_power" not in link:
         return factored_plan(function, sizes)
-    return Plan(function, size_workload_of(1, 2, streams, arguments["h1"].shape[-1]))
+    return Plan(function, workload(link, "downlink"))
 
 
 def boundary_point(
     channels: Array,
-    arguments: Arguments,
+    link: Link,
     favour_first: Array,
     ratio: Array,
     method: Method | None,
     **options: Any,
 ) -> BoundaryPoint:
     """`ratio`, from 0 to 1, is the smaller weight over the larger. `options` go to the solver."""
-    channels, limits = swap_if(favour_first, channels), users.power_limits(arguments)
-    if limits:
+    channels, limits = swap_if(favour_first, channels), link.limits
+    if limits.by_name:
         # A favoured receiver that hears nothing leaves all the power to the other.
         ratio = jnp.where(jnp.any(channels[1] != 0), ratio, 1)
     if method is None:
         rates, pair, status = _as_many_users(channels, limits, ratio, **options)
     else:
-        solve = _large_under_power if limits else _under_cap
-        limit = limits["power"] if limits else hermitian(arguments["cap"])
+        solve = _large_under_power if limits.by_name else _under_cap
+        limit = link["power"] if limits.by_name else hermitian(link["cap"])
         pair, status = solve(channels, limit, ratio, method=method, **options)
         rates = superposed_rates(channels, pair[0], pair[0] + pair[1])
     return BoundaryPoint(

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dcprox_jax._inputs.checked import Arguments
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._runtime.compile import Workload
 
 # Newton's matrix is formed up to these numbers of unknowns on a carrier, for few and many users.
@@ -62,30 +62,23 @@ _NUMBERS_PER_ENTRY = 60  # the memory guard allows this many for each entry of a
 _LARGE_COST = 100  # for each entry, in the units of `Workload.cost`
 
 
-def workload_of(
-    carriers: int,
-    users: int,
-    streams: int,
-    station: int,
-    has_newton_matrix: bool = True,
-    has_equal_weights: bool = False,
-    has_station_limits: bool = False,
-) -> Workload:
-    size = Size(carriers, users, streams, station)
-    if has_newton_matrix and not size.is_small:
+def workload_of(size: Size, has_equal_weights: bool, has_station_limits: bool) -> Workload:
+    rows, unknowns, streams = size.rows, size.unknowns, size.streams
+    if not size.is_small:
         entries = size.numbers_held(has_equal_weights, has_station_limits) // _NUMBERS_PER_ENTRY
-        side = max(station, 0 if size.uses_recursion else size.rows)
-        side = max(side, size.unknowns) if size.forms_newton_matrix else side
+        side = max(size.antennas, 0 if size.uses_recursion else rows)
+        side = max(side, unknowns) if size.forms_newton_matrix else side
         return Workload(side, entries, cost=_LARGE_COST, typical_size=streams)
-    rows, unknowns = size.rows, size.unknowns * has_newton_matrix
     # Newton's matrix is real, and is held for only a few carriers at a time.
-    entries = max(carriers * rows * (rows + station) // 8, unknowns**2 // 64, 1)
-    return Workload(max(rows, station, unknowns), entries, cost=4 * streams, typical_size=streams)
+    entries = max(size.carriers * rows * (rows + size.antennas) // 8, unknowns**2 // 64, 1)
+    side = max(rows, size.antennas, unknowns)
+    return Workload(side, entries, cost=4 * streams, typical_size=streams)
 
 
-def workload(arguments: Arguments, link: str, cost: float = 1, **options: bool) -> Workload:
-    carriers, users, *sides = arguments["h"].shape[-4:]
-    options["has_equal_weights"] = "weights" not in arguments
-    options["has_station_limits"] = "antenna_power" in arguments or "g" in arguments
-    one = workload_of(carriers, users, min(sides), sides[link == "downlink"], **options)
-    return one._replace(cost=cost * one.cost)
+def workload(link: Link, direction: str) -> Workload:
+    carriers, users, rx, tx = link.shape
+    return workload_of(
+        Size(carriers, users, min(rx, tx), tx if direction == "downlink" else rx),
+        has_equal_weights="weights" not in link,
+        has_station_limits=any(name in link for name in ("antenna_power", "station_power", "g")),
+    )

@@ -1,7 +1,7 @@
 """From channels, weights and limits to a saddle point, and from its solution back."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 
 from dcprox_jax._families.envelope import Answer
 from dcprox_jax._families.rates import narrowed, served
-from dcprox_jax._inputs.limits import amplitude, budget, quotient, unspent, zero_where
+from dcprox_jax._inputs.limits import PowerLimits, amplitude, budget, quotient, zero_where
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
@@ -93,7 +93,7 @@ def _zero_weight_term(
 def downlink(
     channels: Array,
     weights: Array | None,
-    limits: Mapping[str, Array],
+    limits: PowerLimits,
     interference: tuple[Array, Array] | None,
     stopping: Stopping,
 ) -> Optimum:
@@ -107,12 +107,15 @@ def downlink(
     ) -> Any:
         # The newcomer is encoded last, so it suffers no interference. It causes none either: every
         # direction that a served user hears is covered by a limit that is used up.
-        left = unspent(limits, squared_norm(precoders, (0, 1, 3)), stopping.tol)
+        left = limits.unspent(squared_norm(precoders, (0, 1, 3)), stopping.tol)
         if interference is not None:
             protected, limit = interference
             received = matmul(protected, in_a_row(precoders)[:, None])
             spent = squared_norm(received, (0, 2, 3))
-            interference = protected, unspent({"limit": limit}, spent, stopping.tol)["limit"]
+            interference = (
+                protected,
+                PowerLimits({"limit": limit}).unspent(spent, stopping.tol).by_name["limit"],
+            )
 
         def capacity(own: Array) -> Array:
             best = _downlink(own[:, None], None, left, interference, stopping)
@@ -120,20 +123,20 @@ def downlink(
 
         return jax.vmap(capacity, 1)(channels)
 
-    data = found.precoders, dict(limits), interference, stopping
+    data = found.precoders, limits, interference, stopping
     return found._replace(rate=found.rate + _zero_weight_term(alone, weights, channels, *data))
 
 
 def _downlink(
     channels: Array,
     weights: Array | None,
-    limits: Mapping[str, Array],
+    limits: PowerLimits,
     interference: tuple[Array, Array] | None,
     stopping: Stopping,
 ) -> Optimum:
     has_equal_weights, (_, users, _, antennas) = weights is None, channels.shape
     channels, weights, order, places = _in_order(narrowed(served(channels, weights))[0], weights)
-    is_dual = interference is None and all(limit.ndim == 0 for limit in limits.values())
+    is_dual = interference is None and all(limit.ndim == 0 for limit in limits.by_name.values())
     power = budget(limits, antennas, channels)
     channels, is_unbounded = channels * jnp.sqrt(power.scales), jnp.bool_(False)
     if is_dual:
@@ -144,7 +147,7 @@ def _downlink(
     else:
         protected, limit = interference
         channels, strictness, rows, unused, is_unbounded = protect(
-            channels, protected * jnp.sqrt(power.scales), limit, has_budget=bool(limits)
+            channels, protected * jnp.sqrt(power.scales), limit, has_budget=bool(limits.by_name)
         )
         own = jnp.pad(power.coefficients, ((0, 0), (0, rows.shape[1] - antennas)))
         coefficients = jnp.concatenate([own, strictness])
@@ -164,7 +167,7 @@ def _downlink(
 
 
 def uplink(
-    channels: Array, weights: Array | None, limits: Mapping[str, Array], stopping: Stopping
+    channels: Array, weights: Array | None, limits: PowerLimits, stopping: Stopping
 ) -> Optimum:
     """`limits` may hold a total power and the users' powers. No `weights` means all ones."""
     found = _uplink(channels, weights, limits, stopping)
@@ -176,21 +179,23 @@ def uplink(
     ) -> Array:
         # The newcomer is decoded first, so it disturbs nobody, and the others are noise to it.
         whitener = whiten_successively(adjoint(all_rows(signals))).whitener
-        left = unspent(limits, squared_norm(precoders, (0, 2, 3)), stopping.tol)
-        caps = jnp.broadcast_to(functools.reduce(jnp.minimum, left.values()), channels.shape[1])
+        left = limits.unspent(squared_norm(precoders, (0, 2, 3)), stopping.tol)
+        caps = jnp.broadcast_to(
+            functools.reduce(jnp.minimum, left.by_name.values()), channels.shape[1]
+        )
 
         def capacity(own: Array, cap: Array) -> Array:
             white = matmul(own, adjoint(whitener))[:, None]
-            return _uplink(white, None, {"power": cap}, stopping).rate
+            return _uplink(white, None, PowerLimits({"power": cap}), stopping).rate
 
         return jax.vmap(capacity, (1, 0))(channels, caps)
 
-    data = found.precoders, matmul(adjoint(found.precoders), channels), dict(limits), stopping
+    data = found.precoders, matmul(adjoint(found.precoders), channels), limits, stopping
     return found._replace(rate=found.rate + _zero_weight_term(alone, weights, channels, *data))
 
 
 def _uplink(
-    channels: Array, weights: Array | None, limits: Mapping[str, Array], stopping: Stopping
+    channels: Array, weights: Array | None, limits: PowerLimits, stopping: Stopping
 ) -> Optimum:
     has_equal_weights = weights is None
     channels, bases = narrowed(served(channels, weights))

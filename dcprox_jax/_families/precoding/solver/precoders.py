@@ -1,13 +1,11 @@
 """From channels, weights and limits to the problem of linear precoding, and back."""
 
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._families.rates import narrowed, served
-from dcprox_jax._inputs.limits import amplitude, budget, zero_where
+from dcprox_jax._inputs.limits import PowerLimits, amplitude, budget, zero_where
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, matmul, row_basis
 
@@ -28,7 +26,7 @@ def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
 def find(
     channels: Array,
     weights: Array | None,
-    limits: Mapping[str, Array],
+    limits: PowerLimits,
     init: Array | None,
     starts: int,
     stopping: Stopping,
