@@ -12,7 +12,7 @@ DEV := $(VENV)/.dev
 help:
 	@echo "make run        solve 10,000 channels of two kinds; show the first and the warm time"
 	@echo "make test       run the tests, and the examples in docstrings and docs"
-	@echo "make lint       check style, formatting and types"
+	@echo "make lint       check style, formatting, types and the layers"
 	@echo "make bench      measure speed and memory against the targets and the peers"
 	@echo "make paper      reproduce the paper's tables, which takes much longer"
 	@echo "make notebooks  execute the notebooks at small sizes"
@@ -30,6 +30,7 @@ lint: $(DEV)
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
+	$(VENV)/bin/lint-imports --no-cache --no-logo
 
 bench: $(DEV)
 	$(PY) -m benchmarks $(ARGS)
