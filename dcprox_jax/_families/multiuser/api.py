@@ -115,6 +115,8 @@ def downlink_capacity(
     *,
     power: Any = None,
     antenna_power: Any = None,
+    stations: Any = None,
+    station_power: Any = None,
     interference: tuple[Any, Any] | None = None,
     weights: Any = None,
     noise: Any = None,
@@ -136,6 +138,10 @@ def downlink_capacity(
             numbers of antennas may then differ.
         power: the limit on the total power.
         antenna_power: the limit at each transmit antenna, of shape (..., tx), or a number for all.
+        stations: the name of the axis of `h` that holds stations, as in axes="... user bs rx tx",
+            stations="bs"; or a list of antenna counts, which divides the tx axis. They transmit
+            jointly. With axes="sionna", the transmitters are the stations.
+        station_power: the limit at each station, of shape (..., station), or a number for all.
         interference: a pair (g, limit). `g` is laid out like `h`, with protected receivers in place
             of users, and `limit` caps the power that each of them receives.
         weights: wₖ ≥ 0, of shape (..., user). The default is all ones.
@@ -160,16 +166,21 @@ def downlink_capacity(
     >>> print(f"{best.rate:.6f} {best.upper_bound:.6f}")
     2.000000 2.000000
     """
-    if power is None and antenna_power is None and interference is None:
-        raise ValueError("give at least one of power, antenna_power and interference")
+    limits = {"power": power, "antenna_power": antenna_power, "station_power": station_power}
+    if interference is None and all(limit is None for limit in limits.values()):
+        raise ValueError(
+            "give at least one of power, antenna_power and interference, or station_power"
+        )
     g = limit = None
     if interference is not None:
         is_pair = isinstance(interference, tuple | list) and len(interference) == 2
         if not is_pair or any(part is None for part in interference):
             raise ValueError("interference must be a pair (g, limit)")
         g, limit = interference
-    numbers = {"power": power, "antenna_power": antenna_power, "weights": weights, "noise": noise}
-    link = read_users("downlink", axes, {"h": h, "g": g}, unit, real, limit=limit, **numbers)
+    numbers = {**limits, "weights": weights, "noise": noise}
+    link = read_users(
+        "downlink", axes, {"h": h, "g": g}, unit, real, stations, limit=limit, **numbers
+    )
     options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
     return _run("downlink", link, tol, max_steps, **options)
 

@@ -168,6 +168,7 @@ def precoded_rates(
     h: Any,
     precoders: Any,
     *,
+    stations: Any = None,
     noise: Any = None,
     axes: str | None = None,
     order: Any = None,
@@ -196,7 +197,7 @@ def precoded_rates(
     if precoders is None:
         raise ValueError("precoders must hold numbers, got None")
     matrices = {"h": h, "precoders": precoders}
-    link = read_users("downlink", axes, matrices, unit, real, noise=noise, order=order)
+    link = read_users("downlink", axes, matrices, unit, real, stations, noise=noise, order=order)
     stopping = Stopping.read(link._dtype)
     workload = _workload(link, cost=0.03)
     return engine.run(
