@@ -7,14 +7,7 @@ import numpy as np
 
 from dcprox_jax._runtime.tracing import is_traced
 
-from .arguments import (
-    DEFINITE,
-    MATRIX,
-    POSITIVE,
-    as_array,
-    convert,
-    require_shape,
-)
+from .arguments import DEFINITE, MATRIX, POSITIVE, as_array, convert, require_shape
 from .link import Link
 
 

@@ -1,5 +1,6 @@
 """Linear precoding in the downlink, where each user hears the others' signals as noise."""
 
-from .api import LinearPrecoding, linear_precoding, precoded_rates
+from .api.linear import LinearPrecoding, linear_precoding
+from .api.scoring import precoded_rates
 
 __all__ = ["LinearPrecoding", "linear_precoding", "precoded_rates"]

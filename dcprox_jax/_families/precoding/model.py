@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._families.rates import Reception, receive
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._linalg import (
     adjoint,
     all_rows,
@@ -34,6 +35,7 @@ from dcprox_jax._linalg import (
     whiten_successively,
     whitener,
 )
+from dcprox_jax._runtime.compile import Workload
 
 _ROUNDING_ERRORS = 16
 
@@ -125,3 +127,11 @@ class LinearDownlink:
     def lagrangian(self, beams: Array, prices: Array) -> Array:
         slacks = 1 - jnp.sum(self.usage(beams), axis=0)
         return jnp.sum(self.weights * self.receive(beams).rates) + jnp.sum(prices * slacks)
+
+
+def workload(link: Link, cost: float) -> Workload:
+    carriers, users, rx, tx = link.shape
+    streams = min(rx, tx)
+    rows = users * streams
+    entries = max(carriers * rows * (rows + tx) // 8, 1)
+    return Workload(max(rows, tx), entries, 4 * streams * cost, typical_size=streams)

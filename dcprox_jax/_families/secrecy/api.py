@@ -11,11 +11,7 @@ from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, Status, grade, unless_broken
 from dcprox_jax._inputs.link import Link
-from dcprox_jax._inputs.receivers import (
-    read_protected,
-    read_receivers,
-    size_of,
-)
+from dcprox_jax._inputs.receivers import read_protected, read_receivers, size_of
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, eye, hermitian, squared_norm
 from dcprox_jax._logdet.conic.blocks import unknowns

@@ -20,10 +20,7 @@ from dcprox_jax._engine.results import Result, Status, unless_broken
 from dcprox_jax._families.rates import information
 from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
 from dcprox_jax._inputs.link import Link
-from dcprox_jax._inputs.receivers import (
-    read_receivers,
-    size_of,
-)
+from dcprox_jax._inputs.receivers import read_receivers, size_of
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, hermitian, select, semidefinite_root
 from dcprox_jax._logdet.instance import solve_instance, with_derivatives

@@ -1,4 +1,4 @@
-"""Linear precoding in the downlink: finding precoders, and scoring any."""
+"""The best linear precoders in the downlink."""
 
 import dataclasses
 from typing import Any
@@ -10,17 +10,15 @@ from jax import Array
 
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
-from dcprox_jax._engine.results import Optimality, Precoded, Result, status_of
+from dcprox_jax._engine.results import Optimality, Precoded, status_of
 from dcprox_jax._families.multiuser import downlink_bound
-from dcprox_jax._families.rates import receive
 from dcprox_jax._inputs.arguments import require_count
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.users import read_users
-from dcprox_jax._linalg import adjoint
-from dcprox_jax._runtime.compile import Workload
 
-from .solver import precoders as search
+from ..model import workload
+from ..solver import precoders as search
 
 _DEFAULT_STARTS, _STARTS_WITH_INIT, _STEPS_FOR_EACH_START = 5, 3, 500
 
@@ -49,14 +47,6 @@ class LinearPrecoding(Precoded):
     def upper_bound(self) -> Array:
         """A proven bound on `rate`: the capacity, which is computed each time that this is read."""
         return downlink_bound(self._downlink)
-
-
-def _workload(link: Link, cost: float) -> Workload:
-    carriers, users, rx, tx = link.shape
-    streams = min(rx, tx)
-    rows = users * streams
-    entries = max(carriers * rows * (rows + tx) // 8, 1)
-    return Workload(max(rows, tx), entries, 4 * streams * cost, typical_size=streams)
 
 
 def _precode(
@@ -136,7 +126,7 @@ def linear_precoding(
     default_steps = (starts + 1) * _STEPS_FOR_EACH_START
     stopping = Stopping.read(link._dtype, tol, max_steps, default_steps)
     return engine.run(
-        Plan(_precode, _workload(link, cost=starts + 1)),
+        Plan(_precode, workload(link, cost=starts + 1)),
         link,
         stopping,
         chunk_size=chunk_size,
@@ -144,62 +134,3 @@ def linear_precoding(
         starts=starts,
         unit=unit,
     )
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class _Score(Result):
-    rates: Array
-    status: Array
-
-
-def _score(link: Link, stopping: Stopping, _: None) -> _Score:
-    channels = link.channels
-    places = np.arange(channels.shape[1], dtype=np.int32)
-    hears: Any = places != places[:, None]
-    if "order" in link:
-        turns = jnp.sum(jnp.where(link["order"] == places[:, None], places, 0), axis=1)
-        hears = turns > turns[:, None]
-    beams = adjoint(link.on_every_carrier("precoders"))
-    return _Score(link.scale * receive(channels, beams, hears).rates, jnp.int32(0))
-
-
-def precoded_rates(
-    h: Any,
-    precoders: Any,
-    *,
-    stations: Any = None,
-    noise: Any = None,
-    axes: str | None = None,
-    order: Any = None,
-    unit: str = "bits",
-    real: bool | None = None,
-    chunk_size: int | None = None,
-    progress: bool | None = None,
-) -> Array:
-    """Each user's rate in the downlink under the given precoders, added up over the carriers.
-
-    The result has shape (batch..., user). In a batch it is NaN for an instance with a wrong value.
-
-    Args:
-        precoders: of shape (batch..., carrier if named, user, tx, streams), whatever the order of
-            `axes`; or a list with an entry for each user, whose numbers of streams may then differ.
-        order: for dirty-paper coding, the users' indices from the first encoded to the last. By
-            default the precoding is linear, and each user hears all the others.
-
-    The other arguments are those of `downlink_capacity`.
-
-    >>> import dcprox_jax as dc
-    >>> h, precoders = [[[1]], [[1]]], [[[3]], [[1]]]
-    >>> print(dc.precoded_rates(h, precoders, order=[1, 0], real=False).round(2))
-    [3.32 0.14]
-    """
-    if precoders is None:
-        raise ValueError("precoders must hold numbers, got None")
-    matrices = {"h": h, "precoders": precoders}
-    link = read_users("downlink", axes, matrices, unit, real, stations, noise=noise, order=order)
-    stopping = Stopping.read(link._dtype)
-    workload = _workload(link, cost=0.03)
-    return engine.run(
-        Plan(_score, workload), link, stopping, chunk_size=chunk_size, progress=progress
-    ).rates

@@ -1,0 +1,1 @@
+"""Finding linear precoders, and scoring any."""
