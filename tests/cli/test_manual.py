@@ -1,4 +1,4 @@
-"""The commands in docs/files.md print what it shows, and its tables hold every code."""
+"""The commands in docs/using/files.md print what it shows, and its tables hold every code."""
 
 import doctest
 import re
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import dcprox_jax as dc
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "using" / "files.md").read_text(encoding="utf-8")
 
 
 def test_the_examples_print_what_is_shown(dcprox):

@@ -1,4 +1,4 @@
-"""How far the secrecy capacity can lie above a rate, by channel enhancement (docs/proofs.md)."""
+"""How far the secrecy capacity can lie above a rate, by channel enhancement (docs/how/proofs.md)."""
 
 from typing import Any
 

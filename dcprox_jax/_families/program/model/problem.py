@@ -88,7 +88,7 @@ class LogDetProgram(ProgramData):
 
     A variable may be under any number of constraints, and `Solution.x` is a dict by name. A convex
     program gets a bound that proves its minimum. Any other gets the best local minimum from
-    several starts. See docs/programs.md.
+    several starts. See docs/using/programs.md.
 
     Args:
         terms: `LogDet` and `Linear` terms, which are added up.
