@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dcprox_jax._engine.implicit import envelope, implicit_function, with_derivatives_of
+from dcprox_jax._runtime.tracing import standard_settings
 
 SYMMETRIC = np.array([[3, 1 - 1j], [1 + 1j, 2]])
 SKEWED = np.array([[3, 2j], [-1, 2]])
@@ -15,10 +16,12 @@ def matrix_at(base, t):
     return base + t**2 * np.diag([1, 2])
 
 
+@standard_settings
 def exact(base, t):
     return jnp.linalg.solve(matrix_at(base, t), jnp.stack([jnp.sin(t), 1]).astype(base.dtype))
 
 
+@standard_settings
 def derivatives(f, t):
     """The first in both modes, the second in two mixed modes, and the third."""
     forward, reverse = jax.jacfwd, jax.grad
