@@ -1,4 +1,10 @@
-"""Scaling every limit to 1, whatever its units, and even if it is zero."""
+"""Power limits: scaling each to 1, and the one treatment of a limit of zero.
+
+The solvers work with Q = p·Z under a unit limit on Z, so the channel becomes √p·H. At p = 0 that
+loses the optimal Z, and √p has no derivative. So a zero limit is raised to a floor at which the
+rate is still linear in the power, and that problem is solved. `zero_where` then sets its results to
+zero and keeps their derivatives, which are the one-sided derivatives of the true problem.
+"""
 
 import dataclasses
 import functools
@@ -9,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcprox_jax._linalg import epsilon, squared_norm
+from dcprox_jax._linalg import epsilon, eye, squared_norm
 
 
 @jax.custom_jvp
@@ -21,8 +27,9 @@ def amplitude(power: Array) -> Array:
 @amplitude.defjvp
 def _amplitude_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Zero becomes a number whose square underflows, and the infinite slope a finite one to match.
-    (power,), speck = primals, float(jnp.finfo(primals[0].dtype).tiny) ** 0.6
-    root = jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), speck)
+    (power,) = primals
+    root_of_zero = float(jnp.finfo(power.dtype).tiny) ** 0.6
+    root = jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), root_of_zero)
     return root, tangents[0] / (2 * root)
 
 
@@ -35,6 +42,27 @@ def quotient(a: Array, b: Array) -> Array:
 def zero_where(is_zero: Array, a: Array) -> Array:
     """Set some values to zero, and keep their derivatives."""
     return jnp.where(is_zero, a - jax.lax.stop_gradient(a), a)
+
+
+def constant_where(is_constant: Array, a: Array) -> Array:
+    """Keep some values, and set their derivatives to zero."""
+    return jnp.where(is_constant, jax.lax.stop_gradient(a), a)
+
+
+def _floor(gain: Array, snr: Array, ceiling: Array | float = np.inf) -> Array:
+    """The power that gives this SNR at the gain ‖H‖², but at most `snr` × `ceiling`."""
+    return snr * jnp.minimum(ceiling, 1 / jnp.where(gain > 0, gain, 1))
+
+
+def raised_if_zero(limit: Array, channels: Array) -> tuple[Array, Array]:
+    """A power, a vector of powers or a matrix cap, raised if it is all zero; and whether it was.
+
+    This is for the solvers that form I + HQHᴴ, and so have an absolute error of ε in each rate. An
+    SNR of √ε makes that error as small as the one from the rate's curvature.
+    """
+    gain, is_zero = squared_norm(jax.lax.stop_gradient(channels)), jnp.all(limit == 0)
+    floor = jnp.where(is_zero, _floor(gain, epsilon(gain) ** 0.5), 0)
+    return limit + (floor * eye(limit) if limit.ndim == 2 else floor), is_zero
 
 
 @jax.tree_util.register_dataclass
@@ -85,14 +113,15 @@ class PowerLimits:
 class Budget(NamedTuple):
     """Power limits in the units in which each is 1, and each source's most power is 1 too.
 
-    A limit of zero is raised until it adds a rounding error to a received amplitude. The rate is
-    linear in the power there, so that problem has the slopes of the true one.
+    A limit of zero may stand beside positive ones here. So it is raised only to an SNR of ε², where
+    it adds a rounding error to a received amplitude. A solver that uses this must be accurate at
+    any SNR, however low.
     """
 
-    limits: PowerLimits  # so raised
+    limits: PowerLimits  # with each zero raised
     shares: dict[str, Array]  # the part of each limit that a source at its full power takes
     scales: Array  # the most power that each source can have, with the limits raised
-    caps: Array  # and as they were given
+    caps: Array  # the same, with the limits as they were given
     raised_gain: Array  # the most that raising them adds to the squared norm of the scaled channels
 
     @property
@@ -118,13 +147,14 @@ class Budget(NamedTuple):
 
 
 def budget(limits: PowerLimits, sources: int, channels: Array) -> Budget:
+    """Scale the limits on this many sources. `channels`, of any shape, only set the floor."""
     if not limits.by_name:
         ones = jnp.ones(sources, channels.real.dtype)
         return Budget(limits, {}, ones, ones, 0 * ones[0])
     given = [limits.at_sources(name, sources) for name in sorted(limits.by_name)]
     fixed, gain = jax.lax.stop_gradient((jnp.stack(given), squared_norm(channels)))
     least = jnp.min(jnp.where(fixed > 0, fixed, jnp.inf))
-    floor = epsilon(gain) ** 2 * jnp.minimum(least, 1 / jnp.where(gain > 0, gain, 1))
+    floor = _floor(gain, epsilon(gain) ** 2, least)
     raised = limits.replaced({k: a + jnp.where(a > 0, 0, floor) for k, a in limits.by_name.items()})
     caps = functools.reduce(jnp.minimum, given)
     scales = caps + jnp.where(caps > 0, 0, floor)

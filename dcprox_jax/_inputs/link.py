@@ -160,6 +160,7 @@ class Link(Arguments):
         return self["h"] * jax.lax.rsqrt(self["noise"])[..., None, None]
 
     def _white_channel(self, suffix: str) -> Array:
+        """One receiver's channel for unit noise, with the same HᴴH but at most tx rows."""
         h, noise = self[f"h{suffix}"], self.get(f"noise{suffix}")
         if noise is not None:
             h = matmul(whitener(hermitian(noise))[0], h) if noise.ndim else h / jnp.sqrt(noise)
@@ -173,6 +174,11 @@ class Link(Arguments):
     @property
     def limits(self) -> PowerLimits:
         return PowerLimits({k: self[k] for k in _POWER_LIMITS if k in self}, self.stations)
+
+    @property
+    def cap(self) -> Array | None:
+        """The matrix limit C in Q ⪯ C, (tx, tx). It is never given together with `limits`."""
+        return hermitian(self["cap"]) if "cap" in self else None
 
     @property
     def interference(self) -> tuple[Array, Array] | None:

@@ -1,4 +1,8 @@
-"""The secrecy capacity of the Gaussian wiretap channel."""
+"""The secrecy capacity of the Gaussian wiretap channel.
+
+Bob is the receiver and Eve the eavesdropper. The capacity is the largest difference of their rates
+over transmit covariances (Khisti and Wornell, 2010; Oggier and Hassibi, 2011).
+"""
 
 import dataclasses
 from typing import Any
@@ -10,10 +14,11 @@ from jax import Array
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, Status, grade, unless_broken
+from dcprox_jax._inputs.limits import constant_where, raised_if_zero, zero_where
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.receivers import read_protected, read_receivers, size_of
 from dcprox_jax._inputs.stopping import Stopping
-from dcprox_jax._linalg import epsilon, eye, hermitian, squared_norm
+from dcprox_jax._linalg import hermitian
 from dcprox_jax._logdet.conic.blocks import unknowns
 from dcprox_jax._logdet.interior.method import MAX_UNKNOWNS, is_affordable
 from dcprox_jax._logdet.plans import conic_plan, factored_plan
@@ -48,33 +53,20 @@ def _has_several_limits(link: Link) -> bool:
     return "g" in link or ("power" in link and "antenna_power" in link)
 
 
-def _switched_on(link: Link, channels: Array) -> tuple[Link, Array]:
-    """A limit of zero raised so slightly that the rate is still linear in it, and whether any was.
-
-    The slopes there are those at zero, where the limit's square root has none.
-    """
-    gain = squared_norm(jax.lax.stop_gradient(channels))
-    slight = epsilon(gain) ** 0.5 / jnp.where(gain > 0, gain, 1)
-    arrays, is_off = {}, jnp.bool_(False)
-    for (name, _), array in zip(link.arguments, link.arrays, strict=True):
-        arrays[name] = array
-        if name in ("cap", "power", "antenna_power"):
-            is_zero = jnp.all(array == 0)
-            arrays[name] += jnp.where(is_zero, slight, 0) * (eye(array) if name == "cap" else 1)
-            is_off |= is_zero
-    return jax.tree.unflatten(jax.tree.structure(link), arrays.values()), is_off
-
-
 def _secrecy(link: Link, stopping: Stopping, method: Any, unit: str) -> SecrecyCapacity:
-    channels, scale = link.channels[0], link.scale
-    link, is_off = _switched_on(link, channels)
-    channels = jnp.where(is_off, jax.lax.stop_gradient(channels), channels)
-    under = under_several_limits if _has_several_limits(link) else under_one_limit
-    found = under(link, channels, method=method, stopping=stopping)
+    channels, scale, cap = link.channels[0], link.scale, link.cap
+    limits, is_off = {}, jnp.bool_(False)
+    for name, limit in (link.limits.by_name if cap is None else {"cap": cap}).items():
+        limits[name], is_zero = raised_if_zero(limit, channels)
+        is_off |= is_zero
+    channels = constant_where(is_off, channels)  # with no power, the rate is 0 for any channel
+    if _has_several_limits(link):
+        found = under_several_limits(channels, limits, link.interference, stopping, method)
+    else:
+        found = under_one_limit(channels, limits, stopping, method)
 
     def reported(a: Array) -> Array:
-        a = jnp.where(found.rate <= 0, 0, a)
-        return a - jnp.where(is_off, jax.lax.stop_gradient(a), 0)
+        return zero_where(is_off, jnp.where(found.rate <= 0, 0, a))
 
     rate, covariance = reported(found.rate), reported(hermitian(found.covariance))
     bound = jax.lax.stop_gradient(jnp.where(is_off, 0, jnp.maximum(found.bound, rate)))
@@ -92,14 +84,15 @@ def _plan(link: Link) -> Plan:
         # Under a cap the weights are equal, which the sweeps leave to Newton's method.
         cost = 1 if "cap" in link else None
         return factored_plan(_secrecy, [size_of(link)], sweep_cost=cost, restarts=bool(cost))
-    (rows, n), limits = link["h_bob"].shape[-2:], 2
-    rows = min(max(rows, link["h_eve"].shape[-2]), n)
-    receivers, heard = link["g"].shape[-3:-1] if "g" in link else (0, 0)
+    # The size of the conic program. Without antenna limits it spans only the directions heard.
+    _, _, rows, n = link.shape
+    protected, protected_rows = link["g"].shape[-3:-1] if "g" in link else (0, 0)
+    limits = 2 + protected
     if "antenna_power" in link:
         limits += n
     else:
-        n = min(n, (2 + receivers) * max(rows, heard))
-    count = unknowns(n, link._dtype.kind == "c") + limits + receivers
+        n = min(n, (2 + protected) * max(rows, protected_rows))
+    count = unknowns(n, link._dtype.kind == "c") + limits
     if not is_affordable(shape := ConicShape(count, 2 * rows**2, False, True)):
         raise ValueError(
             f"{n} transmit dimensions are too many for several limits at once: they make "

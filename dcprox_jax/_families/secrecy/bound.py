@@ -1,4 +1,12 @@
-"""How far the secrecy capacity can lie above a rate, by channel enhancement (docs/how/proofs.md)."""
+"""An upper bound on the secrecy capacity, by channel enhancement (Liu and Shamai, 2009).
+
+Let F be the gradient of the secrecy rate f at Z, plus any M ⪰ 0 that makes F ⪰ 0. Raising Bob's
+gain so that his gradient grows by M makes the rate concave, so it lies below its tangent plane:
+
+    capacity ≤ f(Z) − logdet(I − M(Z + ZG_bZ)) + max over feasible Y of ⟨F, Y − Z⟩,
+
+with G_b = H_bᴴH_b. The functions return this bound less f(Z). See docs/how/proofs.md.
+"""
 
 from typing import Any
 
@@ -23,6 +31,8 @@ from dcprox_jax._linalg import (
 
 
 def _gradient(bob: Array, eve: Array, z: Array) -> Array:
+    """Of the secrecy rate: Hᴴ(I + HZHᴴ)⁻¹H for Bob, less the same for Eve."""
+
     def slope(h: Array) -> Array:
         w, _ = whitener(eye(h) + hermitian(congruence(h, z)))
         return gram(adjoint(matmul(w, h)))
@@ -31,17 +41,24 @@ def _gradient(bob: Array, eve: Array, z: Array) -> Array:
 
 
 def _gap(
-    bob: Array, z: Array, gradient: Array, boost: Array, prices: Array, cost: Array, power: Any
+    bob: Array,
+    z: Array,
+    gradient: Array,
+    enhancement: Array,
+    prices: Array,
+    cost: Array,
+    power: Any,
 ) -> Array:
-    """Every feasible Z has ⟨prices, Z⟩ ≤ cost and tr Z ≤ power.
+    """The bound less f(Z), for M = EEᴴ with E the `enhancement`.
 
-    Adding the square of `boost` to Bob's slope must make him the stronger everywhere.
+    Every feasible Z must have ⟨prices, Z⟩ ≤ cost and tr Z ≤ power. Then ⟨F, Z⟩ is at most
+    cost + power × the largest eigenvalue of F − prices.
     """
-    overlap = matmul(z, boost)
-    spent = hermitian(matmul(adjoint(boost), overlap)) + gram(adjoint(matmul(bob, overlap)))
-    gradient += gram(boost)
-    surcharge = jnp.maximum(jnp.max(eigh(gradient - prices)[0]), 0)
-    gap = cost + surcharge * power - inner(gradient, z) - whitener(eye(z) - spent)[1]
+    overlap = matmul(z, enhancement)
+    spent = hermitian(matmul(adjoint(enhancement), overlap)) + gram(adjoint(matmul(bob, overlap)))
+    gradient += gram(enhancement)
+    shortfall = jnp.maximum(jnp.max(eigh(gradient - prices)[0]), 0)
+    gap = cost + shortfall * power - inner(gradient, z) - whitener(eye(z) - spent)[1]
     return jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
 
 
@@ -52,8 +69,8 @@ def gap_under_budget(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Arr
     levels = jnp.maximum(spent if per_antenna else jnp.sum(spent, keepdims=True), 0)
     # Where the prices are all one, the optimal gradient is negative only on the null space of Z.
     scale = jnp.sqrt(levels + epsilon(z) ** 0.5 * jnp.max(levels) + epsilon(z) ** 2)
-    boost = scale[:, None] * positive_factor(-gradient / scale[:, None] / scale[None, :])
-    return _gap(bob, z, gradient, boost, levels * eye(z), jnp.sum(levels), len(levels))
+    enhancement = scale[:, None] * positive_factor(-gradient / scale[:, None] / scale[None, :])
+    return _gap(bob, z, gradient, enhancement, levels * eye(z), jnp.sum(levels), len(levels))
 
 
 def gap_under_limits(
@@ -64,15 +81,23 @@ def gap_under_limits(
     def summed(weights: Array) -> Array:
         return jnp.sum(weights[:, None, None] * matrices, axis=0)
 
-    is_open, sizes = limits > 0, trace(matrices)
-    barred = gram(row_basis(summed(jnp.where(is_open | (sizes == 0), 0, 1 / sizes))))
-    allowed = eye(q) - barred
-    ceiling = congruence(allowed, summed(jnp.where(is_open, 1 / limits, 0)))
-    ceiling += jnp.where(trace(barred) > len(q) - 0.5, 1, trace(ceiling)) * barred
-    w, _ = whitener(hermitian(ceiling))
-    root, z = matmul(allowed, adjoint(w)), hermitian(congruence(matmul(w, ceiling), q))
-    bob, eve, multipliers = matmul(bob, root), matmul(eve, root), jnp.where(is_open, multipliers, 0)
+    # Remove the directions that a zero limit forbids. Then change variables so that Σ A/limit = I,
+    # which bounds tr Z by the number of positive limits.
+    is_positive, sizes = limits > 0, trace(matrices)
+    forbidden = gram(row_basis(summed(jnp.where(is_positive | (sizes == 0), 0, 1 / sizes))))
+    allowed = eye(q) - forbidden
+    metric = congruence(allowed, summed(jnp.where(is_positive, 1 / limits, 0)))
+    metric += jnp.where(trace(forbidden) > len(q) - 0.5, 1, trace(metric)) * forbidden
+    w, _ = whitener(hermitian(metric))
+    root, z = matmul(allowed, adjoint(w)), hermitian(congruence(matmul(w, metric), q))
+    bob, eve, multipliers = (
+        matmul(bob, root),
+        matmul(eve, root),
+        jnp.where(is_positive, multipliers, 0),
+    )
     prices = hermitian(congruence(adjoint(root), summed(multipliers)))
     gradient = _gradient(bob, eve, z)
-    boost = positive_factor(prices - gradient)  # of the multiplier of Z ⪰ 0
-    return _gap(bob, z, gradient, boost, prices, jnp.sum(multipliers * limits), jnp.sum(is_open))
+    enhancement = positive_factor(prices - gradient)  # of the multiplier of Z ⪰ 0
+    return _gap(
+        bob, z, gradient, enhancement, prices, jnp.sum(multipliers * limits), jnp.sum(is_positive)
+    )
