@@ -1,6 +1,7 @@
 """Programs that users declare."""
 
-from .api.declarations import (
+from .api import minimize
+from .model.declarations import (
     DiagonalBudget,
     Interval,
     Limit,
@@ -10,7 +11,6 @@ from .api.declarations import (
     TraceBudget,
     Variable,
 )
-from .api.minimize import minimize
 from .model.problem import LogDetProgram
 
 __all__ = [

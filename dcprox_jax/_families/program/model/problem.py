@@ -43,11 +43,11 @@ from dcprox_jax._logdet.standard.wiring import Maps
 from dcprox_jax._runtime import loop
 from dcprox_jax._runtime.tracing import standard_settings
 
-from ..api.declarations import Constraint, Linear, LogDet
 from .data import ProgramData
+from .declarations import Constraint, Linear, LogDet
 from .embedding import ProgramEmbedding, conic_shape
-from .layout import Layout, Wired
 from .reading import read
+from .structure import MapTable, Structure
 
 
 def _unit_trace(a: Any) -> Any:
@@ -58,6 +58,7 @@ def _unit_trace(a: Any) -> Any:
 def _has_pole(local: Expansion) -> Array:
     """Whether the objective falls without end towards Z₀, as in `certificates.is_pole`.
 
+    Near Z₀ the objective is order · log t + O(1) as t → 0, with order = Σ weight · nullity.
     Z₀ is zero, or the point less its tiny eigenvalues. Both are feasible under caps and budgets.
     """
     spectra = [eigh(gram(jnp.nan_to_num(u))) for u in local.point]
@@ -104,40 +105,45 @@ class LogDetProgram(ProgramData):
     """
 
     arrays: tuple[Array, ...]
-    layout: Layout
-    _static = ("layout",)
+    structure: Structure
+    _static = ("structure",)
     _may_have_saddles = True
 
     def __init__(self, terms: Sequence[LogDet | Linear], constraints: Sequence[Constraint]) -> None:
-        layout, arrays = read(terms, constraints)
-        self._store(arrays=arrays, layout=layout)
+        structure, arrays = read(terms, constraints)
+        self._store(arrays=arrays, structure=structure)
 
     def _ceilings(self) -> list[Any]:
         """For each set, the largest matrix that its limit allows in any one direction."""
-        found = [hermitian(self._gather([[c.limit] for c in alike])) for alike in self.layout.caps]
-        if self.layout.budgets:
+        found = [
+            hermitian(self._gather([[c.limit] for c in alike])) for alike in self.structure.caps
+        ]
+        if self.structure.budgets:
             found += map(
-                diagonal_matrix, self.layout.budget.spread(self._limits().astype(self._dtype))
+                diagonal_matrix, self.structure.budget.spread(self._limits().astype(self._dtype))
             )
         return found
 
     def _logdets(self, x: dict[int, Array]) -> list[tuple[list[str], Array]]:
         return [
             (labels, self._weights(labels) * whitener(self._inside(labels, maps, x))[1])
-            for labels, maps in self.layout.term_stacks
+            for labels, maps in self.structure.term_stacks
         ]
 
     @standard_settings
     def objective(self, x: Any) -> Array:
-        stacks = dict(enumerate(self._unpack({k: jnp.asarray(x[k]) for k in self.layout.places})))
+        stacks = dict(
+            enumerate(self._unpack({k: jnp.asarray(x[k]) for k in self.structure.places}))
+        )
         return (self._linear_values(stacks) + self._summed(self._logdets(stacks)))[0]
 
     def _arguments(self) -> Sequence[Argument]:
-        return self.layout.arguments
+        return self.structure.arguments
 
     def _joint_checks(self) -> list[Check]:
-        checks, layout = [], self.layout
-        for alike in grouped([c for c in layout.of_kind("cap") if c.lower], lambda c: c.sizes):
+        """Each interval must be non-empty, and each logdet finite at some feasible point."""
+        checks, structure = [], self.structure
+        for alike in grouped([c for c in structure.of_kind("cap") if c.lower], lambda c: c.sizes):
             names = [str(c.lower) for c in alike]
             upper, lower = self._gather([c.limit for c in alike]), self._gather(names)
             rounding = 16 * epsilon(upper) * abs(upper).max(axis=(-2, -1), keepdims=True)
@@ -145,14 +151,14 @@ class LogDetProgram(ProgramData):
             checks.append(
                 Check("{} must not exceed its upper end", names, SEMIDEFINITE.holds(room))
             )
-        xp, sizes = namespace(self.arrays[0]), [layout.sizes[s[0, 0]] for s in layout.names]
+        xp, sizes = namespace(self.arrays[0]), [structure.sizes[s[0, 0]] for s in structure.names]
         identities = (
             np.tile(np.eye(n, dtype=self._dtype), (*s.shape, 1, 1))
-            for n, s in zip(sizes, layout.names, strict=True)
+            for n, s in zip(sizes, structure.names, strict=True)
         )
-        ceilings = self._ceilings() if layout.is_product else map(xp.asarray, identities)
+        ceilings = self._ceilings() if structure.is_product else map(xp.asarray, identities)
         x = {i: _unit_trace(a) for i, a in enumerate(ceilings)}
-        for labels, maps in layout.term_stacks:
+        for labels, maps in structure.term_stacks:
             complaint = "the matrix inside {} is singular at every feasible point"
             # Only ranks matter, and beside a loose cap the base would be lost in rounding.
             base = self._inside(labels, maps, {})
@@ -161,25 +167,29 @@ class LogDetProgram(ProgramData):
         return checks
 
     def _roots(self) -> Roots:
-        origin, caps = self._origin(), self._ceilings()[: len(self.layout.caps)]
+        """For each set, R such that X = lower + RZRᴴ turns its cap or budget into a unit one."""
+        origin, caps = self._origin(), self._ceilings()[: len(self.structure.caps)]
         roots = [semidefinite_root(cap - origin.get(i, 0)) for i, cap in enumerate(caps)]
-        if self.layout.budgets:
+        if self.structure.budgets:
             limits = self._limits()
             root = jnp.sqrt(jnp.where(limits > 0, limits, 1))
             sides = (jnp.where(limits > 0, a, 0).astype(self._dtype) for a in (root, 1 / root))
-            roots += map(Root, *(map(diagonal_matrix, self.layout.budget.spread(a)) for a in sides))
+            roots += map(
+                Root, *(map(diagonal_matrix, self.structure.budget.spread(a)) for a in sides)
+            )
         return tuple(roots)
 
     def _whiten(self) -> tuple[Form, Roots]:
+        """The standard form: the same terms, as functions of the Z of `_roots`."""
         roots, origin = self._roots(), self._origin()
 
-        def whitened(wired: Wired, both_sides: bool = False) -> Maps:
+        def whitened(table: MapTable, both_sides: bool = False) -> Maps:
             a, root = (
-                self._gather(wired.labels),
-                wired.wiring.read(roots[wired.wiring.stack].forward),
+                self._gather(table.labels),
+                table.wiring.read(roots[table.wiring.stack].forward),
             )
             a = matmul(adjoint(root), hermitian(a)) if both_sides else a
-            return Maps(matmul(a, root), wired.wiring)
+            return Maps(matmul(a, root), table.wiring)
 
         terms = tuple(
             Terms(
@@ -187,29 +197,30 @@ class LogDetProgram(ProgramData):
                 semidefinite_root(self._inside(labels, maps, origin)).forward,
                 tuple(map(whitened, maps)),
             )
-            for labels, maps in self.layout.term_stacks
+            for labels, maps in self.structure.term_stacks
         )
-        linear = tuple(whitened(wired, both_sides=True) for wired in self.layout.linear_stacks)
-        return Form(self.layout.sets, terms, self._linear_values(origin)[0], linear), roots
+        linear = tuple(whitened(table, both_sides=True) for table in self.structure.linear_stacks)
+        return Form(self.structure.sets, terms, self._linear_values(origin)[0], linear), roots
 
     def _slacks(self, x: dict[str, Array]) -> list[tuple[Array, Array]]:
-        stacks, ceilings, caps = self._unpack(x), self._ceilings(), len(self.layout.caps)
+        """The matrices that are ⪰ 0 if x is feasible, each with the limit that sets its scale."""
+        stacks, ceilings, caps = self._unpack(x), self._ceilings(), len(self.structure.caps)
         slacks = list(zip(self._shift(stacks, -1), ceilings, strict=False))
         slacks += [(ceilings[i] - add_up(stacks[i], 1)[:, None], ceilings[i]) for i in range(caps)]
-        if self.layout.budgets:
-            slacks.append((ceilings[-1] - self.layout.budget.used(stacks[caps:]), ceilings[-1]))
+        if self.structure.budgets:
+            slacks.append((ceilings[-1] - self.structure.budget.used(stacks[caps:]), ceilings[-1]))
         return slacks
 
     def _shape(self) -> ConicShape:
-        return conic_shape(self.layout, self._dtype)
+        return conic_shape(self.structure, self._dtype)
 
     def _embedding(self) -> Embedding:
         return ProgramEmbedding(self)
 
     def _pack_multipliers(self, multipliers: Point) -> tuple[Point, ...]:
         found: list[Point] = []
-        for constraint in self.layout.constraints:
-            places = [self.layout.places[name] for name in constraint.names]
+        for constraint in self.structure.constraints:
+            places = [self.structure.places[name] for name in constraint.names]
             if constraint.kind == "free":
                 found.append((places[0].within(multipliers),))
                 continue
@@ -217,7 +228,7 @@ class LogDetProgram(ProgramData):
                 limit = multipliers[places[0].stack][places[0].index, -1]
             else:
                 limit = diagonal_matrix(
-                    take(multipliers[-1].ravel(), self.layout.limits[constraint])
+                    take(multipliers[-1].ravel(), self.structure.limits[constraint])
                 )
             found.append((*(place.within(multipliers) for place in places), limit))
         return tuple(found)
@@ -225,8 +236,8 @@ class LogDetProgram(ProgramData):
     def _has_one_minimum(self) -> Any:
         """Whether every term is convex. The leaves may be NumPy's arrays, and hold a batch."""
         holds: Any = True
-        homes = self.layout.homes
-        for leaf in {homes[f"{term.label}.weight"][0] for term in self.layout.logdets}:
+        locations = self.structure.locations
+        for leaf in {locations[f"{term.label}.weight"][0] for term in self.structure.logdets}:
             holds &= (self.arrays[leaf] <= 0).all()
         return holds
 
@@ -240,7 +251,7 @@ class LogDetProgram(ProgramData):
         return jnp.where(self._has_one_minimum(), local.value - kkt.linear_gap(local), -jnp.inf)
 
     def _is_unbounded(self, local: Expansion) -> Array | None:
-        if self.layout.has_no_poles:
+        if self.structure.has_no_poles:
             return None
         # A descent towards a pole leaves a concave term with a gradient beyond all rounding.
         is_steep = jnp.bool_(False)

@@ -1,4 +1,4 @@
-"""From a user's declarations to a layout and stacks of arrays."""
+"""From a user's declarations to a structure and stacks of arrays."""
 
 import numbers
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from dcprox_jax._inputs.checked import Argument
 from dcprox_jax._linalg import grouped
 from dcprox_jax._runtime.tracing import is_traced
 
-from ..api.declarations import (
+from .declarations import (
     Constraint,
     DiagonalBudget,
     Interval,
@@ -36,7 +36,7 @@ from ..api.declarations import (
     TraceBudget,
     Variable,
 )
-from .layout import Declared, Layout, Price, Term, map_label
+from .structure import ConstraintEntry, LinearEntry, LogDetEntry, Structure, map_label
 
 _POWER, _POWERS = at_least(0), at_least(0, ndim=1)
 _LOWER = SEMIDEFINITE._replace(stand_in=jnp.zeros_like)
@@ -88,34 +88,34 @@ def _labelled(
     return {k: v for k, v in found.items() if v[0] is not None or not k.endswith(optional)}
 
 
-def _declared(label: str, constraint: Constraint, arrays: dict[str, Array]) -> Declared:
+def _declared(label: str, constraint: Constraint, arrays: dict[str, Array]) -> ConstraintEntry:
     if isinstance(constraint, Limit):
-        return Declared("limit", (), (), f"{label}.at_most", f"{label}.at_least")
+        return ConstraintEntry("limit", (), (), f"{label}.at_most", f"{label}.at_least")
     if isinstance(constraint, Variable):
-        return Declared(
+        return ConstraintEntry(
             "free", (constraint.name,), (require_count(f"{label}.size", constraint.size),), ""
         )
     if isinstance(constraint, TraceBudget):
         names, sizes = tuple(constraint.sizes), tuple(constraint.sizes.values())
         if not all(isinstance(n, numbers.Integral) and n >= 1 for n in sizes):
             raise ValueError(f"{label}.sizes must map names to positive integers")
-        return Declared("trace", names, tuple(map(int, sizes)), f"{label}.power")
+        return ConstraintEntry("trace", names, tuple(map(int, sizes)), f"{label}.power")
     given = constraint.name if isinstance(constraint, Interval) else constraint.names
     names = (given,) if isinstance(given, str) else tuple(given)
     if isinstance(constraint, DiagonalBudget):
         limit = f"{label}.power"
         if arrays[limit].ndim == 0:
             raise ValueError(f"{limit} must hold one limit for each diagonal entry")
-        return Declared("diagonal", names, arrays[limit].shape[-1:] * len(names), limit)
+        return ConstraintEntry("diagonal", names, arrays[limit].shape[-1:] * len(names), limit)
     limit = f"{label}.upper" if isinstance(constraint, Interval) else f"{label}.cap"
     lower = f"{label}.lower" if f"{label}.lower" in arrays else None
     n = arrays[limit].shape[-1]
     for name in filter(None, (limit, lower)):
         require_shape(name, arrays[name], (n, n), "(square)")
-    return Declared("cap", names, (n,) * len(names), limit, lower)
+    return ConstraintEntry("cap", names, (n,) * len(names), limit, lower)
 
 
-def _sizes(declared: Sequence[Declared]) -> dict[str, int]:
+def _sizes(declared: Sequence[ConstraintEntry]) -> dict[str, int]:
     sizes: dict[str, int] = {}
     for i, c in enumerate(declared):
         if c.kind != "limit" and (not c.names or len(set(c.names)) < len(c.names)):
@@ -160,7 +160,8 @@ def _stack(arrays: list[Any], ndim: int) -> Any:
 
 def read(
     terms: Sequence[LogDet | Linear], constraints: Sequence[Constraint]
-) -> tuple[Layout, tuple[Any, ...]]:
+) -> tuple[Structure, tuple[Any, ...]]:
+    """Check the declarations' shapes. Return their structure, and a stack of each kind of array."""
     if not terms or not constraints:
         raise ValueError("a program needs at least one term and one constraint")
     every_term = _all_terms(terms, constraints)
@@ -175,12 +176,14 @@ def read(
         if isinstance(term, LogDet):
             kinds |= _complete_logdet(label, tuple(term.maps), sizes, arrays, dtype)
             rows = arrays[f"{label}.base"].shape[-1]
-            logdets.append(Term(label, tuple(term.maps), rows, function, term.base is not None))
+            logdets.append(
+                LogDetEntry(label, tuple(term.maps), rows, function, term.base is not None)
+            )
         else:
             matrix, n = f"{label}.matrix", _size_of(label, term.name, sizes)
             require_shape(matrix, arrays[matrix], (n, n), f"to match {term.name!r}")
-            linear.append(Price(matrix, term.name, function))
+            linear.append(LinearEntry(matrix, term.name, function))
     stacks = grouped(kinds, lambda label: (kinds[label], arrays[label].shape))
     arguments = tuple(Argument(tuple(labels), kinds[labels[0]]) for labels in stacks)
     leaves = tuple(_stack([arrays[k] for k in a.names], a.kind.ndim) for a in arguments)
-    return Layout(arguments, declared, tuple(logdets), tuple(linear)), leaves
+    return Structure(arguments, declared, tuple(logdets), tuple(linear)), leaves

@@ -1,4 +1,10 @@
-"""Everything about a program but its numbers, and the tables that stack its alike parts."""
+"""The structure of a program: everything but its numbers, so it is known while tracing.
+
+Each array that the user gave has a *label*, such as "terms[0].weight", which messages use too.
+Arrays, variables and terms of one shape are *stacked* on a leading axis and handled by one
+operation, so the compiled program grows with the number of shapes and not of terms. The tables here
+say where in its stack each one lies. A *function* is the objective (0) or a `Limit` (from 1).
+"""
 
 import dataclasses
 import functools
@@ -17,7 +23,7 @@ from dcprox_jax._logdet.standard.wiring import Wiring
 _MOST_PADDING = 8
 
 
-class Declared(NamedTuple):
+class ConstraintEntry(NamedTuple):
     """A constraint. `limit` and `lower` are labels of arrays."""
 
     kind: Literal["cap", "trace", "diagonal", "free", "limit"]
@@ -31,7 +37,7 @@ class Declared(NamedTuple):
         return self.sizes[0] if self.kind == "diagonal" else 1
 
 
-class Term(NamedTuple):
+class LogDetEntry(NamedTuple):
     """A log-determinant."""
 
     label: str
@@ -41,7 +47,7 @@ class Term(NamedTuple):
     has_base: bool  # whether one was given, which may be singular
 
 
-class Price(NamedTuple):
+class LinearEntry(NamedTuple):
     """A linear term."""
 
     label: str
@@ -49,9 +55,11 @@ class Price(NamedTuple):
     function: int
 
 
-class Wired(NamedTuple):
-    labels: np.ndarray  # of each map, or None where it is padding
-    wiring: Wiring
+class MapTable(NamedTuple):
+    """The maps A from one stack of variables into one stack of terms."""
+
+    labels: np.ndarray  # (term, map): the label of each A, or None where it is padding
+    wiring: Wiring  # which variable each is applied to
 
 
 def map_label(term: str, name: str) -> str:
@@ -59,20 +67,22 @@ def map_label(term: str, name: str) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Structure:
+    """The constraints and terms, by label. It is hashable, and a key of the compiled program."""
+
     arguments: tuple[Argument, ...]  # each a stack of the arrays with one kind and shape
-    constraints: tuple[Declared, ...]
-    logdets: tuple[Term, ...]
-    linear: tuple[Price, ...]
+    constraints: tuple[ConstraintEntry, ...]
+    logdets: tuple[LogDetEntry, ...]
+    linear: tuple[LinearEntry, ...]
 
     @functools.cached_property
-    def homes(self) -> dict[str, tuple[int, int]]:
+    def locations(self) -> dict[str, tuple[int, int]]:
         """The leaf that holds each labelled array, and its place there."""
         return {
             k: (i, j) for i, leaf in enumerate(self.arguments) for j, k in enumerate(leaf.names)
         }
 
-    def of_kind(self, *kinds: str) -> list[Declared]:
+    def of_kind(self, *kinds: str) -> list[ConstraintEntry]:
         return [c for c in self.constraints if c.kind in kinds]
 
     @functools.cached_property
@@ -91,7 +101,7 @@ class Layout:
 
     @property
     def has_no_poles(self) -> bool:
-        """Whether every matrix inside a log-determinant of the objective is at least I."""
+        """Whether each logdet of the objective is of a matrix ⪰ I, and so cannot tend to −∞."""
         return not any(term.has_base and term.function == 0 for term in self.logdets)
 
     @functools.cached_property
@@ -100,17 +110,17 @@ class Layout:
         return {c.names[0]: c.lower for c in reversed(self.of_kind("cap")) if c.lower}
 
     @functools.cached_property
-    def caps(self) -> list[list[Declared]]:
+    def caps(self) -> list[list[ConstraintEntry]]:
         """The matrix constraints, by stack."""
         return grouped(self.of_kind("cap"), lambda c: c.sizes)
 
     @functools.cached_property
-    def budgets(self) -> list[list[Declared]]:
+    def budgets(self) -> list[list[ConstraintEntry]]:
         """The budgets, by the shape of their limits. This order numbers the limits."""
         return grouped(self.of_kind("trace", "diagonal"), lambda c: (c.kind, c.limit_count))
 
     @functools.cached_property
-    def limits(self) -> dict[Declared, np.ndarray]:
+    def limits(self) -> dict[ConstraintEntry, np.ndarray]:
         """The numbers of each budget's limits."""
         budgets = [c for alike in self.budgets for c in alike]
         ends = np.cumsum([c.limit_count for c in budgets], dtype=int)
@@ -132,11 +142,13 @@ class Layout:
 
     @functools.cached_property
     def sets(self) -> tuple[ConstraintSet, ...]:
+        """The standard form's sets: one for each stack of caps, then one for all budgets."""
         caps = [Partition(len(s), len(s[0].names) + 1, s[0].sizes[0]) for s in self.caps]
         return (*caps, self.budget) if self.budgets else tuple(caps)
 
     @functools.cached_property
     def places(self) -> dict[str, Place]:
+        """Each variable's stack, and its set and block there."""
         if not self.is_product:
             stacks = enumerate(grouped(self.sizes.items(), lambda pair: pair[1]))
             return {k: Place(s, i, 0, n) for s, alike in stacks for i, (k, n) in enumerate(alike)}
@@ -158,7 +170,7 @@ class Layout:
         )
         return [np.array(s, object).reshape(self.places[s[-1]].index + 1, -1) for s in stacks]
 
-    def _wired(self, terms: Sequence[Sequence[tuple[str, str]]]) -> list[Wired]:
+    def _map_tables(self, terms: Sequence[Sequence[tuple[str, str]]]) -> list[MapTable]:
         """From the label and variable of each map of each term, a table for each stack used."""
         shapes, found = [names.shape for names in self.names], []
         if self.is_product:
@@ -171,34 +183,32 @@ class Layout:
                 for j, (label, name) in enumerate(row):
                     place = self.places[name]
                     places[i, j], labels[i, j] = place.index * shapes[stack][1] + place.block, label
-            found.append(Wired(labels, Wiring(stack, shapes[stack], places)))
+            found.append(MapTable(labels, Wiring(stack, shapes[stack], places)))
         return found
 
     @functools.cached_property
-    def term_stacks(self) -> list[tuple[list[str], list[Wired]]]:
+    def term_stacks(self) -> list[tuple[list[str], list[MapTable]]]:
         """The labels of each stack's log-determinants, and their maps."""
         widest = max((len(term.names) for term in self.logdets), default=1)
 
-        def key(term: Term) -> tuple[int, int]:
+        def key(term: LogDetEntry) -> tuple[int, int]:
             return term.rows, int(np.emath.logn(_MOST_PADDING, widest / len(term.names)))
 
         return [
             (
                 [term.label for term in alike],
-                self._wired([[(map_label(t.label, k), k) for k in t.names] for t in alike]),
+                self._map_tables([[(map_label(t.label, k), k) for k in t.names] for t in alike]),
             )
             for alike in grouped(self.logdets, key)
         ]
 
     @functools.cached_property
-    def linear_stacks(self) -> list[Wired]:
-        return self._wired([[price[:2] for price in self.linear]])
+    def linear_stacks(self) -> list[MapTable]:
+        return self._map_tables([[(term.label, term.name) for term in self.linear]])
 
     @functools.cached_property
     def _functions(self) -> dict[str, int]:
-        return {t.label: t.function for t in self.logdets} | {
-            p.label: p.function for p in self.linear
-        }
+        return {t.label: t.function for terms in (self.logdets, self.linear) for t in terms}
 
     def functions(self, labels: Iterable[str]) -> np.ndarray:
         """The function that each term is in."""
