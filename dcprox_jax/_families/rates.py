@@ -1,4 +1,8 @@
-"""The rates that given precoders reach in the downlink."""
+"""Rates of given precoders or covariances, and reductions of channels, for several families.
+
+Channels have unit noise and, unless a function says otherwise, the axes (carrier, user, rx, tx).
+Rates are log-determinants, in nats.
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +26,9 @@ from dcprox_jax._linalg import (
 
 
 class Reception(NamedTuple):
-    whitener: Array  # of each user's noise and interference
+    """User k's rate is logdet(I + VₖᴴHₖᴴNₖ⁻¹HₖVₖ), with Nₖ its noise plus interference."""
+
+    whitener: Array  # W with WᴴW = Nₖ⁻¹, (carrier, user, rx, rx)
     streams: Whitened  # its own streams after that whitener, one to a row
 
     @property
@@ -55,7 +61,10 @@ def narrowed(channels: Array) -> tuple[Array, Array | None]:
 
 
 def heard_space(channels: Array) -> Array:
-    """A basis that holds every direction a receiver hears. Power sent elsewhere is wasted."""
+    """Orthonormal columns that span all that these channels, (receiver, rx, tx), can hear.
+
+    Power sent elsewhere is wasted, so covariances need only be as large as this basis.
+    """
     count, rows, n = channels.shape
     if count * rows >= n:
         return jnp.eye(n, dtype=channels.dtype)

@@ -5,7 +5,7 @@ then separates in the generalised eigenvectors of (G₁, λQ), and
 
     minimum ≥ −λ[logdet(I + Q) − logdet(I + G₂)] + `uncapped_minimum`.
 
-The idea is that of Weingarten, Steinberg and Shamai (2006), and docs/how/proofs.md derives the bound.
+The idea is that of Weingarten, Steinberg and Shamai (2006). docs/how/proofs.md derives it.
 """
 
 import jax.numpy as jnp

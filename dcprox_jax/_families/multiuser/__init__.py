@@ -4,8 +4,8 @@ Channels have the axes (carrier, user, row, column) and unit noise. Rows are the
 and columns the base station's, in both directions. Rates are in nats.
 """
 
-from .api import Capacity, downlink_bound, downlink_capacity, status_of_optimum, uplink_capacity
-from .model.size import workload
+from .api import Capacity, downlink_bound, downlink_capacity, uplink_capacity
+from .model.size import downlink_workload
 from .solver.capacity import downlink
 
 __all__ = [
@@ -13,7 +13,6 @@ __all__ = [
     "downlink",
     "downlink_bound",
     "downlink_capacity",
-    "status_of_optimum",
+    "downlink_workload",
     "uplink_capacity",
-    "workload",
 ]

@@ -11,13 +11,13 @@ from jax import Array
 
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
-from dcprox_jax._engine.results import Optimality, Precoded, Status, grade, status_of
+from dcprox_jax._engine.results import Optimality, Precoded, Status, grade
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.users import read_users
 from dcprox_jax._linalg import adjoint
 
-from .model.size import workload
+from .model.size import downlink_workload, uplink_workload
 from .solver import capacity
 from .solver.capacity import Optimum
 
@@ -58,15 +58,10 @@ class Capacity(Precoded):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def status_of_optimum(found: Optimum, stopping: Stopping) -> Array:
-    tol, max_steps = stopping.tol, stopping.max_steps
-    is_sound = (found.gap <= 2) & jnp.isfinite(found.rate)
-    return status_of(found.gap <= tol, found.steps >= max_steps, is_sound | (found.gap <= tol))
-
-
 def _report(found: Optimum, link: Link, stopping: Stopping, unit: str) -> Capacity:
+    """In the caller's unit and axes, with the bound that the relative gap implies."""
     scale = link.scale
-    status, rate = status_of_optimum(found, stopping), scale * found.rate
+    status, rate = found.status(stopping), scale * found.rate
     tol = stopping.tol
     bound = jnp.where(found.gap < 1, rate / jnp.where(found.gap < 1, 1 - found.gap, 1), jnp.inf)
     precoders = found.precoders if link.has_carriers else found.precoders[0]
@@ -99,15 +94,15 @@ def _uplink(link: Link, stopping: Stopping, _: None, unit: str) -> Capacity:
     return _report(found, link, stopping, unit)
 
 
-def _run(direction: str, link: Link, tol: Any, max_steps: int | None, **options: Any) -> Capacity:
-    plan = Plan(_downlink if direction == "downlink" else _uplink, workload(link, direction))
+def _run(plan: Plan, link: Link, tol: Any, max_steps: int | None, **options: Any) -> Capacity:
     stopping = Stopping.read(link._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
     return engine.run(plan, link, stopping, **options)
 
 
 def downlink_bound(link: Link) -> Array:
     """The proven bound on the capacity. It is NaN for an invalid instance."""
-    return _run("downlink", link, None, None, as_batch=True, warns=False, unit="").upper_bound
+    plan = Plan(_downlink, downlink_workload(link))
+    return _run(plan, link, None, None, as_batch=True, warns=False, unit="").upper_bound
 
 
 def downlink_capacity(
@@ -181,8 +176,8 @@ def downlink_capacity(
     link = read_users(
         "downlink", axes, {"h": h, "g": g}, unit, real, stations, limit=limit, **numbers
     )
-    options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
-    return _run("downlink", link, tol, max_steps, **options)
+    plan = Plan(_downlink, downlink_workload(link))
+    return _run(plan, link, tol, max_steps, chunk_size=chunk_size, progress=progress, unit=unit)
 
 
 def uplink_capacity(
@@ -220,5 +215,5 @@ def uplink_capacity(
         raise ValueError("give at least one of user_power and power")
     numbers = {"power": power, "user_power": user_power, "weights": weights, "noise": noise}
     link = read_users("uplink", axes, {"h": h}, unit, real, **numbers)
-    options = {"chunk_size": chunk_size, "progress": progress, "unit": unit}
-    return _run("uplink", link, tol, max_steps, **options)
+    plan = Plan(_uplink, uplink_workload(link))
+    return _run(plan, link, tol, max_steps, chunk_size=chunk_size, progress=progress, unit=unit)

@@ -71,14 +71,15 @@ class WeightedSumRate(Result):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def _gain(h: Array, link: Link) -> Array:
-    if "cap" in link:
-        return inner(h, matmul(h, link["cap"]))
+def _snr(h: Array, link: Link) -> Array:
+    """About the SNR of this receiver when it gets all the power."""
+    if (cap := link.cap) is not None:
+        return inner(h, matmul(h, cap))
     totals = [jnp.sum(limit) for limit in link.limits.by_name.values()]
     return jnp.min(jnp.stack(totals)) * squared_norm(h)
 
 
-def _accept(
+def _read(
     receivers: dict[str, tuple[Any, Any]],
     cap: Any,
     power: Any,
@@ -98,37 +99,36 @@ def _accept(
 def _region(
     link: Link, stopping: Stopping, method: Method | None, points: int, unit: str
 ) -> Region:
+    """Solve at a grid of weights, and respace it until the points are evenly spread."""
     channels = link.channels[0]
-    State = tuple[spacing.Layout, BoundaryPoint]
+    State = tuple[spacing.WeightGrid, BoundaryPoint]
 
-    def trace(layout: spacing.Layout) -> State:
+    def solve_at(grid: spacing.WeightGrid) -> State:
         point = functools.partial(boundary_point, channels, link, method=method, stopping=stopping)
-        found = jax.vmap(point)(layout.favours_first, layout.ratios)
-        layout = layout.widened(found.rates)
-        rates, covariances = map(layout.time_shared, (found.rates, found.covariances))
-        return layout, BoundaryPoint(
-            rates, covariances, jnp.where(layout.inside_face, 0, found.status)
-        )
+        found = jax.vmap(point)(grid.favours_first, grid.ratios)
+        grid = grid.widened(found.rates)
+        rates, covariances = map(grid.time_shared, (found.rates, found.covariances))
+        return grid, BoundaryPoint(rates, covariances, jnp.where(grid.inside_face, 0, found.status))
 
     # The passes are a loop, so that the solver is compiled once.
     def improve(state: State, index: Array) -> tuple[State, None]:
-        layout, found = state
-        better = spacing.respaced(layout, found.rates)
-        plan = jax.tree.map(lambda a, b: jnp.where(index == 0, a, b), layout, better)
-        done = (index >= 2) & spacing.is_even(layout, found.rates)
-        return jax.lax.cond(done, lambda: state, lambda: trace(plan)), None
+        grid, found = state
+        better = spacing.respaced(grid, found.rates)
+        chosen = jax.tree.map(lambda a, b: jnp.where(index == 0, a, b), grid, better)
+        done = (index >= 2) & spacing.is_even(grid, found.rates)
+        return jax.lax.cond(done, lambda: state, lambda: solve_at(chosen)), None
 
-    guess = spacing.first_guess(points, jnp.stack([_gain(h, link) for h in channels]))
+    guess = spacing.first_guess(points, jnp.stack([_snr(h, link) for h in channels]))
     n = channels.shape[-1]
     nothing = BoundaryPoint(
         jnp.zeros((points, 2), guess.tilts.dtype),
         jnp.zeros((points, 2, n, n), channels.dtype),
         jnp.zeros(points, jnp.int32),
     )
-    (layout, found), _ = jax.lax.scan(improve, (guess, nothing), jnp.arange(_MAX_PASSES))
-    smaller = layout.ratios / (1 + layout.ratios)
-    first = jnp.where(layout.favours_first, 1 - smaller, smaller)
-    encoded_last = jnp.where(layout.inside_face, 0, 1 + layout.favours_first.astype(jnp.int32))
+    (grid, found), _ = jax.lax.scan(improve, (guess, nothing), jnp.arange(_MAX_PASSES))
+    smaller = grid.ratios / (1 + grid.ratios)
+    first = jnp.where(grid.favours_first, 1 - smaller, smaller)
+    encoded_last = jnp.where(grid.inside_face, 0, 1 + grid.favours_first.astype(jnp.int32))
     weights = jnp.stack([first, 1 - first], axis=1)
     return Region(
         link.scale * found.rates,
@@ -185,7 +185,7 @@ def capacity_region(
     1.000 2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    link = _accept(receivers, cap, power, antenna_power, unit, real)
+    link = _read(receivers, cap, power, antenna_power, unit, real)
     stopping = Stopping.read(link._dtype, tol, max_steps)
     points = require_count("points", points, 4)
     return engine.run(
@@ -204,14 +204,7 @@ def _weighted(link: Link, stopping: Stopping, method: Method | None, unit: str) 
     favour_first = weights[0] > weights[1]
     smaller, larger = jnp.where(favour_first, weights[::-1], weights)
     ratio = jnp.where(larger > 0, smaller / jnp.where(larger > 0, larger, 1), 1)
-    found = boundary_point(
-        link.channels[0],
-        link,
-        favour_first,
-        ratio,
-        method=method,
-        stopping=stopping,
-    )
+    found = boundary_point(link.channels[0], link, favour_first, ratio, method, stopping)
     rates, encoded_last = link.scale * found.rates, 1 + favour_first.astype(jnp.int32)
     return WeightedSumRate(
         jnp.sum(weights * rates), rates, found.covariances, encoded_last, found.status, unit
@@ -245,7 +238,7 @@ def weighted_sum_rate(
     2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    link = _accept(receivers, cap, power, antenna_power, unit, real, weights=weights)
+    link = _read(receivers, cap, power, antenna_power, unit, real, weights=weights)
     weights = link["weights"]
     require_shape("weights", weights, (2,), "(one for each receiver)")
     stopping = Stopping.read(link._dtype, tol, max_steps)

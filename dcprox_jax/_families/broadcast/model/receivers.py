@@ -77,6 +77,7 @@ class Broadcast(Problem):
         return [*(Argument(f"{name}{k}", kind) for k in "12"), Argument("cap", SEMIDEFINITE)]
 
     def _logdet(self, receiver: int, x: Array) -> Array:
+        """logdet(X + Σₖ) or logdet(I + HₖXHₖᴴ), for receiver k = 1 or 2."""
         sigma, h = (self.sigma1, self.h1) if receiver == 1 else (self.sigma2, self.h2)
         if sigma is not None:
             return whitener(hermitian(sigma + x))[1]

@@ -15,10 +15,9 @@ from jax import Array
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import unless_broken
 from dcprox_jax._families import multiuser
-from dcprox_jax._families.multiuser import status_of_optimum, workload
 from dcprox_jax._families.program import LogDet, LogDetProgram, TraceBudget
 from dcprox_jax._families.rates import heard_space, information
-from dcprox_jax._inputs.limits import PowerLimits
+from dcprox_jax._inputs.limits import PowerLimits, constant_where, raised_if_zero
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.receivers import size_of
 from dcprox_jax._inputs.stopping import Stopping
@@ -40,10 +39,11 @@ from dcprox_jax._logdet.plans import factored_plan
 
 from ..model.private import PrivateBroadcast
 
-# Its Newton matrix is dense, so a step grows as the sixth power of this, and the general solver's
-# as the third. They take the same time here.
+# A step of the many-user solver costs the sixth power of the streams, since its Newton matrix is
+# dense, and one of the general solver the third. They take the same time here.
 _MOST_STREAMS_FOR_INTERIOR_POINT = 8
-# `tol` is a KKT residual here, and the weighted sum is nearer than that to its bound.
+# `tol` is a KKT residual here, but a duality gap to the many-user solver. For the same accuracy it
+# is asked for this share of `tol`, though for no less than this many rounding errors.
 _GAP_PER_TOL, _ROUNDING_ERRORS = 1e-2, 256
 
 
@@ -54,6 +54,7 @@ class BoundaryPoint(NamedTuple):
 
 
 def _under_cap(channels: Array, cap: Array, ratio: Array, **options: Any) -> tuple[Array, Array]:
+    """The two covariances and the status, under Q₁ + Q₂ ⪯ cap."""
     at_corner = ratio < epsilon(ratio) ** 2
     lam = 1 / jnp.where(at_corner, 1, ratio)
     # The corner has a closed form, and the solver is left nothing to do there.
@@ -75,11 +76,14 @@ def _beams(signal: Array) -> tuple[Array, Array]:
 def _large_under_power(
     channels: Array, power: Array, ratio: Array, **options: Any
 ) -> tuple[Array, Array]:
-    """Solve the dual multiple-access problem, which is convex, and return to the broadcast one."""
-    basis, gain = heard_space(channels), jax.lax.stop_gradient(squared_norm(channels))
-    # At zero power the slope is that of the covariances which a faint signal would have.
-    faint = epsilon(gain) ** 0.5 / jnp.where(gain > 0, gain, 1)
-    amplitude = jnp.sqrt(jnp.where(power > 0, power, faint))
+    """Solve the dual multiple-access problem, which is convex, and return to the broadcast one.
+
+    The duality is that of Vishwanath, Jindal and Goldsmith (2003).
+    """
+    basis = heard_space(channels)
+    # The solver gives only the covariances' shape. `level`, below, carries their slope at 0.
+    raised, is_zero = raised_if_zero(power, channels)
+    amplitude = jnp.sqrt(constant_where(is_zero, raised))
     other, favoured = (adjoint(matmul(h, basis)) * amplitude for h in channels)
     other = jnp.where(ratio > 0, other, 0)
     terms = [
@@ -104,12 +108,13 @@ def _large_under_power(
 def _as_many_users(
     channels: Array, limits: PowerLimits, ratio: Array, stopping: Stopping
 ) -> BoundaryPoint:
+    """Under power limits, by the many-user solver, which puts the favoured receiver first."""
     tol = stopping.tol
     weights = jnp.stack([jnp.ones_like(ratio), ratio])
     gap = jnp.minimum(jnp.maximum(_GAP_PER_TOL * tol, _ROUNDING_ERRORS * epsilon(tol)), tol)
     found = multiuser.downlink(channels[None, ::-1], weights, limits, None, stopping.with_tol(gap))
     covariances = hermitian(gram(found.precoders[0, ::-1]))
-    return BoundaryPoint(found.rates[::-1], covariances, status_of_optimum(found, stopping))
+    return BoundaryPoint(found.rates[::-1], covariances, found.status(stopping))
 
 
 def plan_for(function: Callable[..., Any], link: Link, has_equal_weights: bool) -> Plan:
@@ -121,7 +126,7 @@ def plan_for(function: Callable[..., Any], link: Link, has_equal_weights: bool) 
     streams = link.shape[2]
     if streams > _MOST_STREAMS_FOR_INTERIOR_POINT and "antenna_power" not in link:
         return factored_plan(function, sizes)
-    return Plan(function, workload(link, "downlink"))
+    return Plan(function, multiuser.downlink_workload(link))
 
 
 def boundary_point(
@@ -130,19 +135,18 @@ def boundary_point(
     favour_first: Array,
     ratio: Array,
     method: Method | None,
-    **options: Any,
+    stopping: Stopping,
 ) -> BoundaryPoint:
-    """`ratio`, from 0 to 1, is the smaller weight over the larger. `options` go to the solver."""
-    channels, limits = swap_if(favour_first, channels), link.limits
-    if limits.by_name:
+    """`channels` is (2, rx, tx). `ratio`, from 0 to 1, is the smaller weight over the larger."""
+    channels, cap = swap_if(favour_first, channels), link.cap
+    if cap is None:
         # A favoured receiver that hears nothing leaves all the power to the other.
         ratio = jnp.where(jnp.any(channels[1] != 0), ratio, 1)
     if method is None:
-        rates, pair, status = _as_many_users(channels, limits, ratio, **options)
+        rates, pair, status = _as_many_users(channels, link.limits, ratio, stopping)
     else:
-        solve = _large_under_power if limits.by_name else _under_cap
-        limit = link["power"] if limits.by_name else hermitian(link["cap"])
-        pair, status = solve(channels, limit, ratio, method=method, **options)
+        solve, limit = (_large_under_power, link["power"]) if cap is None else (_under_cap, cap)
+        pair, status = solve(channels, limit, ratio, method=method, stopping=stopping)
         rates = superposed_rates(channels, pair[0], pair[0] + pair[1])
     return BoundaryPoint(
         swap_if(favour_first, rates), swap_if(favour_first, pair), unless_broken(status, rates)
@@ -150,8 +154,11 @@ def boundary_point(
 
 
 def superposed_rates(channels: Array, inner: Array, outer: Array) -> Array:
-    """The rates when the first receiver gets `inner` free of interference, and the second the
-    rest of `outer`."""
+    """I₁(inner) and I₂(outer) − I₂(inner), where Iₖ(Q) = logdet(I + HₖQHₖᴴ).
+
+    The first receiver gets the covariance `inner` free of interference, and the second the rest of
+    `outer`.
+    """
     first, second = channels
     rates = [information(first, inner), information(second, outer) - information(second, inner)]
     return jnp.where(jnp.stack(rates) < 0, 0, jnp.stack(rates))  # `maximum` halves the slope at 0

@@ -53,7 +53,10 @@ class _State(NamedTuple):
 
 
 def suits(alpha: Any, beta: Any, lam: Any) -> Any:
-    """Whether the three weights rise clearly, and the third receiver is a mixture of the others."""
+    """Whether the sweeps converge well for these weights.
+
+    That needs 1 < λ < μ₃ by some margin, and a positive weight on both terms of the third receiver.
+    """
     rise = (lam - 1 > 1e-3) & (alpha - beta > 0.03 * lam)
     return rise & (alpha > 1e-3 * lam) & (lam - beta > 1e-3 * lam)
 

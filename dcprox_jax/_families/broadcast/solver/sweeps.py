@@ -1,7 +1,6 @@
 """Solve the private-message problem by block coordinate ascent on its dual.
 
-The dual is the channel enhancement of Weingarten, Steinberg and Shamai (2006); see
-`enhancement.py`.
+The dual is the channel enhancement of Weingarten, Steinberg and Shamai (2006); see `../bound.py`.
 
 Let N₁ be receiver 1's enhanced noise, and N₂ receiver 2's divided by λ. With the matrix minimum of
 `pencil.py`, one sweep updates each in turn:
@@ -9,7 +8,8 @@ Let N₁ be receiver 1's enhanced noise, and N₂ receiver 2's divided by λ. Wi
     N₂ = min(N₁ + C, (Σ₂ + C)/λ) − C/λ      (as far as X ⪯ C demands)
     N₁ = min(N₂, Σ₁)                        (as far as X ⪰ 0 demands).
 
-At the fixed point X = (N₂ − N₁) · λ/(λ − 1). `_solvers/fixed_point.py` drives the iteration.
+At the fixed point X = (N₂ − N₁) · λ/(λ − 1). `_logdet/factored/fixed_point.py` drives the
+iteration.
 """
 
 import functools

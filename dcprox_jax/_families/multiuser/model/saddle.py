@@ -4,7 +4,8 @@
     Mₖ = Mₖ₋₁ + HₖᴴPₖHₖ.
 
 Users are in order of falling weight, and every limit is scaled to 1. In the uplink the prices set
-the costs c, and M₀ = I. In the downlink they set the noise M₀, and c = 1.
+the costs c, and M₀ = I. In the downlink they set the noise M₀, and c = 1. This is the
+minimax duality of Yu (2006), and of Yu and Lan (2007) for limits on antennas.
 """
 
 import abc
@@ -34,39 +35,46 @@ from dcprox_jax._linalg import (
     whitener,
 )
 
-from ..solver import recursion
-from ..solver.recursion import Recursion
+from . import recursion
+from .recursion import Recursion
 from .size import Size
 
 
-class Point(NamedTuple):
-    """A Hermitian matrix A that pairs with P = LLᴴ, such as a gradient, is held as LᴴAL."""
+class PrimalDual(NamedTuple):
+    """The variables of the saddle point, and the multipliers that keep them positive.
+
+    A Hermitian matrix A that pairs with P = LLᴴ, such as a gradient or a multiplier, is held as
+    LᴴAL. Each such array has the shape (carrier, user, stream, stream).
+    """
 
     factors: Array  # L
     duals: Array  # the multipliers of P ⪰ 0
-    prices: Array
-    slacks: Array
+    prices: Array  # q, one for each limit
+    slacks: Array  # the multipliers of q ≥ 0, which tend to the unused share of each limit
 
 
 class Triangular(NamedTuple):
-    """From `whiten_successively`, with a row for each stream of each user."""
+    """[W, WF]: the rows of [I, F] made orthonormal in order, with W lower triangular.
 
-    whitener: Array  # W
-    resolved: Array  # 1 − Wᵢᵢ²
+    F stacks LₖᴴHₖM₀^(−½), with a row for each stream of each user. Stream i has the rate −log Wᵢᵢ².
+    """
+
+    whitener: Array  # W, (carrier, row, row)
+    resolved: Array  # 1 − Wᵢᵢ², which is SINR / (1 + SINR)
 
     @property
     def pivots(self) -> Array:
         return jnp.real(jnp.linalg.diagonal(self.whitener))
 
 
-class Expansion(NamedTuple):
-    """What one factorisation at a point gives."""
+class Evaluation(NamedTuple):
+    """The rates and their derivatives at one (P, q), all from one factorisation."""
 
-    rates: Array  # in the uplink
-    gradient: Array  # of their weighted sum
+    rates: Array  # each user's, in the uplink
+    gradient: Array  # of their weighted sum, in P
     factorisation: Triangular | Recursion
-    beams: Array  # as the downlink's antennas, and then its protected receivers, see them
-    usage: Array  # of each limit
+    beams: Array  # (carrier, row, antennas then protected antennas): unscaled downlink precoders
+    usage: Array  # the share of each limit that is used
     curvature: Array | None = None  # in the antennas' prices: the part that is linear in P
 
 
@@ -78,7 +86,13 @@ def gradient_drops(whitener: Array, resolved: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Saddle(abc.ABC):
-    """`coefficients` has a row for each limit, which weighs the powers that the limit covers."""
+    """The data of Φ.
+
+    Attributes:
+        channels: (carrier, user, stream, antenna), scaled so that each limit is 1.
+        weights: (user,), falling.
+        coefficients: (limit, source). Limit l requires Σᵢ coefficients[l, i] × powerᵢ ≤ 1.
+    """
 
     channels: Array
     weights: Array
@@ -90,17 +104,18 @@ class Saddle(abc.ABC):
         """cₖ."""
 
     @abc.abstractmethod
-    def expand(self, factors: Array, prices: Array) -> Expansion: ...
+    def expand(self, factors: Array, prices: Array) -> Evaluation:
+        """The rates and their derivatives at P = LLᴴ and q."""
 
     @abc.abstractmethod
-    def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
+    def transmit(self, factors: Array, local: Evaluation) -> tuple[Array, Array]:
         """Precoders that meet every limit, and their rates."""
 
     def lagrangian(self, factors: Array, prices: Array) -> Array:
         """Φ."""
-        worth = self.weights * self.expand(factors, prices).rates
+        weighted_rates = self.weights * self.expand(factors, prices).rates
         spent = self.costs(prices) * squared_norm(factors, (0, 2, 3))
-        return jnp.sum(worth - spent) + jnp.sum(prices)
+        return jnp.sum(weighted_rates - spent) + jnp.sum(prices)
 
     def in_units_of(self, scale: Array) -> Self:
         """With the weights divided by `scale`, unless that is 0."""
@@ -120,7 +135,7 @@ class Saddle(abc.ABC):
         return len(self.coefficients)
 
     @property
-    def excesses(self) -> Array:
+    def weight_steps(self) -> Array:
         """wₖ − wₖ₊₁, the weight of each logdet Mₖ. With equal weights, that of the last alone."""
         return -jnp.diff(self.weights[:1] if self.has_equal_weights else self.weights, append=0)
 
@@ -148,9 +163,10 @@ class Saddle(abc.ABC):
         return rates, gradient, found.signals, Triangular(found.whitener, resolved)
 
     def _powers(self, beams: Array) -> Array:
+        """The downlink power at each column of `beams`, over all carriers and streams."""
         return jnp.sum(self.stream_weights * squared_norm(beams.mT, 0), axis=-1)
 
-    def _encode(self, local: Expansion, usage: Array) -> tuple[Array, Array]:
+    def _encode(self, local: Evaluation, usage: Array) -> tuple[Array, Array]:
         """Dirty-paper coding with the covariances wₖ(Mₖ₋₁⁻¹ − Mₖ⁻¹), scaled to the worst limit."""
         _, users, _, antennas = self.channels.shape
         usage = jnp.where(usage > 0, usage, 1)
@@ -191,12 +207,12 @@ class Uplink(Saddle):
         costs = jnp.sum(prices[:shared, None] * self.coefficients, axis=0)
         return costs if self.own is None else costs + prices[shared:] * self.own
 
-    def expand(self, factors: Array, prices: Array) -> Expansion:
+    def expand(self, factors: Array, prices: Array) -> Evaluation:
         rates, gradient, beams, found = self._decode(factors)
         usage = self.per_limit(squared_norm(factors, (0, 2, 3)))
-        return Expansion(rates, gradient, found, beams, usage)
+        return Evaluation(rates, gradient, found, beams, usage)
 
-    def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
+    def transmit(self, factors: Array, local: Evaluation) -> tuple[Array, Array]:
         excess = jnp.maximum(jax.lax.stop_gradient(jnp.max(local.usage)), 1)  # only from rounding
         return factors * jax.lax.rsqrt(excess), local.rates / excess
 
@@ -206,7 +222,7 @@ class Uplink(Saddle):
 class DualUplink(Uplink):
     """The downlink under a total power alone, which has the rates of the uplink under the same."""
 
-    def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
+    def transmit(self, factors: Array, local: Evaluation) -> tuple[Array, Array]:
         return self._encode(local, jnp.sum(self._powers(local.beams)))
 
 
@@ -228,7 +244,7 @@ class Downlink(Saddle):
     def costs(self, prices: Array) -> Array:
         return jnp.ones_like(self.weights)
 
-    def expand(self, factors: Array, prices: Array) -> Expansion:
+    def expand(self, factors: Array, prices: Array) -> Evaluation:
         row_prices = jnp.sum(prices[:, None] * self.coefficients, axis=0)
         if self.rows is None or self.unused is None:
             scales = jax.lax.rsqrt(row_prices)
@@ -248,7 +264,7 @@ class Downlink(Saddle):
         usage = jnp.sum(self.coefficients * self._powers(beams), axis=1)
         if isinstance(found, Recursion):
             found = found._replace(priced_rows=rows.astype(beams.dtype))
-        return Expansion(rates, gradient, found, beams, usage, curvature)
+        return Evaluation(rates, gradient, found, beams, usage, curvature)
 
-    def transmit(self, factors: Array, local: Expansion) -> tuple[Array, Array]:
+    def transmit(self, factors: Array, local: Evaluation) -> tuple[Array, Array]:
         return self._encode(local, jnp.max(local.usage))

@@ -22,6 +22,7 @@ class Size(NamedTuple):
 
     @property
     def rows(self) -> int:
+        """The streams of all users on one carrier."""
         return self.users * self.streams
 
     @property
@@ -57,12 +58,12 @@ class Size(NamedTuple):
 
 
 _NUMBERS_PER_ENTRY = 60  # the memory guard allows this many for each entry of a `Workload`
-
-
 _LARGE_COST = 100  # for each entry, in the units of `Workload.cost`
 
 
-def workload_of(size: Size, has_equal_weights: bool, has_station_limits: bool) -> Workload:
+def _workload(size: Size, link: Link) -> Workload:
+    has_equal_weights = link.weights is None
+    has_station_limits = any(name in link for name in ("antenna_power", "station_power", "g"))
     rows, unknowns, streams = size.rows, size.unknowns, size.streams
     if not size.is_small:
         entries = size.numbers_held(has_equal_weights, has_station_limits) // _NUMBERS_PER_ENTRY
@@ -75,10 +76,11 @@ def workload_of(size: Size, has_equal_weights: bool, has_station_limits: bool) -
     return Workload(side, entries, cost=4 * streams, typical_size=streams)
 
 
-def workload(link: Link, direction: str) -> Workload:
+def downlink_workload(link: Link) -> Workload:
     carriers, users, rx, tx = link.shape
-    return workload_of(
-        Size(carriers, users, min(rx, tx), tx if direction == "downlink" else rx),
-        has_equal_weights="weights" not in link,
-        has_station_limits=any(name in link for name in ("antenna_power", "station_power", "g")),
-    )
+    return _workload(Size(carriers, users, min(rx, tx), antennas=tx), link)
+
+
+def uplink_workload(link: Link) -> Workload:
+    carriers, users, rx, tx = link.shape
+    return _workload(Size(carriers, users, min(rx, tx), antennas=rx), link)

@@ -1,4 +1,10 @@
-"""From channels, weights and limits to a saddle point, and from its solution back."""
+"""The capacity of a downlink or an uplink: the largest Σ wₖRₖ under linear limits on the power.
+
+Users are sorted by weight and the limits scaled to 1, which gives the saddle point of
+`model/saddle.py`. `interior_point.py` solves it, and the answer returns to the caller's order and
+units. A downlink under a total power alone is solved as its dual uplink (Vishwanath, Jindal and
+Goldsmith, 2003).
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcprox_jax._engine.results import status_of
 from dcprox_jax._families.envelope import Answer
 from dcprox_jax._families.rates import narrowed, served
 from dcprox_jax._inputs.limits import PowerLimits, amplitude, budget, quotient, zero_where
@@ -32,6 +39,8 @@ _MOST_USERS_TO_COMPARE = 128  # in pairs, which suits a batch better than a sort
 
 
 class Optimum(NamedTuple):
+    """In nats, and in the caller's order of users and units of power."""
+
     rate: Array
     rates: Array
     precoders: Array
@@ -40,6 +49,11 @@ class Optimum(NamedTuple):
     gap: Array  # from the rate up to the bound, relative to the bound
     steps: Array
     is_unbounded: Array | bool = False
+
+    def status(self, stopping: Stopping) -> Array:
+        converged = self.gap <= stopping.tol
+        is_finite = (self.gap <= 2) & jnp.isfinite(self.rate)  # a larger gap means overflow
+        return status_of(converged, self.steps >= stopping.max_steps, is_finite | converged)
 
 
 def _in_order(channels: Array, weights: Array | None) -> tuple[Array, Array, Array, Array | slice]:
@@ -97,7 +111,7 @@ def downlink(
     interference: tuple[Array, Array] | None,
     stopping: Stopping,
 ) -> Optimum:
-    """`limits` may hold a total power and the antennas' powers. No `weights` means all ones."""
+    """`limits` are on the total, the antennas or the stations. No `weights` means all ones."""
     found = _downlink(channels, weights, limits, interference, stopping)
     if weights is None:
         return found
@@ -105,8 +119,8 @@ def downlink(
     def alone(
         channels: Array, precoders: Array, limits: Any, interference: Any, stopping: Stopping
     ) -> Any:
-        # The newcomer is encoded last, so it suffers no interference. It causes none either: every
-        # direction that a served user hears is covered by a limit that is used up.
+        # A user of vanishing weight is encoded last, so it suffers no interference. It causes none
+        # either: each direction that a served user hears is under a limit that is used up.
         left = limits.unspent(squared_norm(precoders, (0, 1, 3)), stopping.tol)
         if interference is not None:
             protected, limit = interference
@@ -146,23 +160,26 @@ def _downlink(
         saddle = Downlink(channels, weights, power.coefficients, has_equal_weights)
     else:
         protected, limit = interference
-        channels, strictness, rows, unused, is_unbounded = protect(
-            channels, protected * jnp.sqrt(power.scales), limit, has_budget=bool(limits.by_name)
-        )
+        scaled = protected * jnp.sqrt(power.scales)
+        protection = protect(channels, scaled, limit, has_budget=bool(limits.by_name))
+        channels, rows, is_unbounded = protection.channels, protection.rows, protection.is_unbounded
         own = jnp.pad(power.coefficients, ((0, 0), (0, rows.shape[1] - antennas)))
-        coefficients = jnp.concatenate([own, strictness])
-        saddle = Downlink(channels, weights, coefficients, has_equal_weights, rows, unused)
+        coefficients = jnp.concatenate([own, protection.coefficients])
+        saddle = Downlink(
+            channels, weights, coefficients, has_equal_weights, rows, protection.unused
+        )
 
-    (rate, rates, precoders, prices), gap, steps = _solve(saddle, stopping)
+    answer, gap, steps = _solve(saddle, stopping)
+    rate, prices = answer.rate, answer.prices
     named, is_silent = power.split(prices), power.is_silent(channels)
     if interference is not None:
         price = quotient(prices[-len(limit) :], jnp.where(limit > 0, limit, 1))
         named["interference"] = jnp.where(limit > 0, price, jnp.inf)
         # The rate grows as the root of a limit that was zero.
         rate += jnp.sum(jnp.where(limit > 0, 0, amplitude(limit)))
-    rate, rates = zero_where(is_silent, rate), zero_where(is_silent, rates[places])
+    rate, rates = zero_where(is_silent, rate), zero_where(is_silent, answer.rates[places])
     amplitudes = jnp.where(is_silent & (power.caps > 0), 0, amplitude(power.caps))
-    precoders = precoders[:, places] * amplitudes[:, None]
+    precoders = answer.precoders[:, places] * amplitudes[:, None]
     return Optimum(rate, rates, precoders, order, named, gap, steps, is_unbounded)
 
 
@@ -177,7 +194,8 @@ def uplink(
     def alone(
         channels: Array, precoders: Array, signals: Array, limits: Any, stopping: Stopping
     ) -> Array:
-        # The newcomer is decoded first, so it disturbs nobody, and the others are noise to it.
+        # A user of vanishing weight is decoded first, so it disturbs nobody, and the others are
+        # noise to it.
         whitener = whiten_successively(adjoint(all_rows(signals))).whitener
         left = limits.unspent(squared_norm(precoders, (0, 2, 3)), stopping.tol)
         caps = jnp.broadcast_to(
@@ -207,12 +225,13 @@ def _uplink(
     total = shares["power"][None] if "power" in shares else weights[None][:0]
     saddle = Uplink(channels, weights, total, has_equal_weights, shares.get("user_power"))
 
-    (rate, rates, factors, prices), gap, steps = _solve(saddle, stopping)
+    answer, gap, steps = _solve(saddle, stopping)
+    rate, factors, prices = answer.rate, answer.precoders, answer.prices
     if saddle.own is not None:
         prices = jnp.concatenate([prices[: len(total)], prices[len(total) :][places]])
     factors = jnp.where(is_heard, factors[:, places], 0) * amplitude(power.caps)[:, None, None]
     precoders = factors if bases is None else matmul(bases, factors)
     is_silent = power.caps == 0
     rate = zero_where(jnp.all(is_silent | ~jnp.any(is_heard, axis=(0, 2, 3))), rate)
-    rates = zero_where(is_silent, rates[places])
+    rates = zero_where(is_silent, answer.rates[places])
     return Optimum(rate, rates, precoders, order, power.split(prices), gap, steps)

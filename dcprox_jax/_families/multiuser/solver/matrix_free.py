@@ -7,7 +7,8 @@ In the terms of newton.py, with a Hermitian D for each user and carrier, they ar
 A is the barrier's curvature plus Σₖ Δₖ GₖDGₖ, where Δₖ = wₖ − wₖ₊₁ and Gₖ = F Mₖ⁻¹Fᴴ for the
 stacked signals F of users 1 to k. The preconditioner solves the same equations with A replaced by
 an approximation of each user's own block. Every iterate therefore meets the second equation, and on
-that subspace the system is positive definite.
+that subspace the system is positive definite. This is the projected conjugate gradient method of
+Gould, Hribar and Nocedal (2001).
 """
 
 from collections.abc import Callable
@@ -36,9 +37,9 @@ from dcprox_jax._linalg import (
 )
 from dcprox_jax._runtime.sharding import varying_alike
 
-from ..model.saddle import Expansion, Point, Saddle, Triangular, Uplink
+from ..model.recursion import Recursion
+from ..model.saddle import Evaluation, PrimalDual, Saddle, Triangular, Uplink
 from . import newton
-from .recursion import Recursion
 
 Map = Callable[[Array], Array]
 
@@ -66,7 +67,7 @@ def _from_rows(saddle: Saddle, found: Triangular, beams: Array | None) -> _Curva
     sums = newton.sum_over_users(saddle, None, found, beams)
     users = len(saddle.weights)
     gains = by_user(sums.gains, users)  # (term, carrier, user, stream, all streams)
-    weighted = gains * saddle.excesses[:, None, None, None, None]
+    weighted = gains * saddle.weight_steps[:, None, None, None, None]
 
     def product(change: Array) -> Array:
         half = by_user(adjoint(all_rows(matmul(change, gains))), users)  # GₖD
@@ -77,16 +78,20 @@ def _from_rows(saddle: Saddle, found: Triangular, beams: Array | None) -> _Curva
 
 def _from_recursion(saddle: Saddle, found: Recursion, beams: Array | None) -> _Curvature:
     """For many users: D changes each Mₖ by a running sum of N × N matrices."""
-    signals, inverses, excesses = found.signals, found.inverses, saddle.excesses[:, None, None]
+    signals, inverses, weight_steps = (
+        found.signals,
+        found.inverses,
+        saddle.weight_steps[:, None, None],
+    )
 
     def running_sum(left: Array, right: Array) -> Array:
-        left, right = (by_user(all_rows(a), len(excesses)) for a in (left, right))
+        left, right = (by_user(all_rows(a), len(weight_steps)) for a in (left, right))
         return jnp.cumsum(matmul(adjoint(left), right), axis=1)
 
     def as_users_see(terms: Array) -> Array:
         """Fⱼ (Σ over k ≥ j of Δₖ termₖ) Fⱼᴴ."""
-        later = jax.lax.cumsum(excesses * terms, axis=1, reverse=True)
-        half = matmul(by_user(all_rows(signals), len(excesses)), later)
+        later = jax.lax.cumsum(weight_steps * terms, axis=1, reverse=True)
+        half = matmul(by_user(all_rows(signals), len(weight_steps)), later)
         return matmul(half.reshape(signals.shape), adjoint(signals))
 
     def product(change: Array) -> Array:
@@ -100,11 +105,11 @@ def _from_recursion(saddle: Saddle, found: Recursion, beams: Array | None) -> _C
         found.priced_rows.swapaxes(0, 1),
     )
     sent = running_sum(beams[:, None], beams[:, None])
-    priced = jnp.sum(excesses * jnp.real(sent * jnp.conj(sent)), axis=1)
+    priced = jnp.sum(weight_steps * jnp.real(sent * jnp.conj(sent)), axis=1)
     return _Curvature(product, jnp.moveaxis(mixed, 0, -1), priced)
 
 
-def _own_block_inverse(saddle: Saddle, point: Point, local: Expansion) -> Map:
+def _own_block_inverse(saddle: Saddle, point: PrimalDual, local: Evaluation) -> Map:
     """Inverts D → ḠDḠ / w + (ZD + DZ) / 2, for each user's gradient Ḡ and multiplier Z.
 
     With equal weights the first term is the user's own block of the Hessian. On the central path Z
@@ -123,13 +128,13 @@ def _own_block_inverse(saddle: Saddle, point: Point, local: Expansion) -> Map:
 class _Limits(NamedTuple):
     """The prices' part in the equations. Â is the preconditioner's approximation of A."""
 
-    spread: Map  # δ → Bδ
+    apply: Map  # δ → Bδ
     response: Map  # δ → Â⁻¹Bδ
-    gather: Map  # D → BᵀD
+    apply_transposed: Map  # D → BᵀD
     solve: Map  # the inverse of C + BᵀÂ⁻¹B
 
 
-def _user_limits(saddle: Uplink, point: Point, inverse: Map) -> _Limits:
+def _user_limits(saddle: Uplink, point: PrimalDual, inverse: Map) -> _Limits:
     """The limits meet only in the total power, so their system is diagonal but for one row."""
     powers, prices, shared = gram(adjoint(point.factors)), point.prices, len(saddle.coefficients)
     responses = inverse(powers)
@@ -141,14 +146,14 @@ def _user_limits(saddle: Uplink, point: Point, inverse: Map) -> _Limits:
         return saddle.costs(prices * change)[:, None, None]
 
     # Each user's own price is eliminated first. Without such a limit it is fixed: 0 × δ = 0.
-    compliance, barrier = spent(responses), prices * point.slacks
-    own, own_barrier = jnp.zeros_like(compliance), jnp.ones_like(compliance)
+    sensitivity, barrier = spent(responses), prices * point.slacks
+    own, own_barrier = jnp.zeros_like(sensitivity), jnp.ones_like(sensitivity)
     if saddle.own is not None:
         own, own_barrier = prices[shared:] * saddle.own, barrier[shared:]
     total = prices[:shared, None] * saddle.coefficients  # one row, or none
-    diagonal = own_barrier + own * (own * compliance)
-    coupling = total * (own * compliance / diagonal)
-    corner = barrier[:shared] + jnp.sum(total * (total * compliance) * (own_barrier / diagonal), 1)
+    diagonal = own_barrier + own * (own * sensitivity)
+    coupling = total * (own * sensitivity / diagonal)
+    corner = barrier[:shared] + jnp.sum(total * (total * sensitivity) * (own_barrier / diagonal), 1)
 
     def solve(target: Array) -> Array:
         if saddle.own is None:
@@ -158,15 +163,15 @@ def _user_limits(saddle: Uplink, point: Point, inverse: Map) -> _Limits:
         return jnp.concatenate([first, rest])
 
     return _Limits(
-        spread=lambda change: costs(change) * powers,
+        apply=lambda change: costs(change) * powers,
         response=lambda change: costs(change) * responses,
-        gather=lambda change: prices * saddle.per_limit(spent(change)),
+        apply_transposed=lambda change: prices * saddle.per_limit(spent(change)),
         solve=solve,
     )
 
 
 def _station_limits(
-    saddle: Saddle, point: Point, local: Expansion, sums: _Curvature, inverse: Map
+    saddle: Saddle, point: PrimalDual, local: Evaluation, sums: _Curvature, inverse: Map
 ) -> _Limits:
     """B is stored, with a row for each limit."""
     assert sums.mixed is not None
@@ -179,9 +184,9 @@ def _station_limits(
     responses = jax.lax.map(lambda row: as_real(inverse(hermitians(row))).ravel(), mixed)
     schur = matmul(mixed, responses.T) + newton.price_curvature(saddle, point, local, sums.priced)
     return _Limits(
-        spread=lambda change: hermitians(matmul(change[None], mixed)[0]),
+        apply=lambda change: hermitians(matmul(change[None], mixed)[0]),
         response=lambda change: hermitians(matmul(change[None], responses)[0]),
-        gather=lambda change: matmul(mixed, as_real(change).reshape(-1, 1))[:, 0],
+        apply_transposed=lambda change: matmul(mixed, as_real(change).reshape(-1, 1))[:, 0],
         solve=lambda target: solve_damped(schur, target[:, None])[:, 0],
     )
 
@@ -194,12 +199,8 @@ class _State(NamedTuple):
     steps: Array
 
 
-def solve(
-    saddle: Saddle, point: Point, local: Expansion, balance: Array, force: Step, accuracy: Accuracy
-) -> Step:
-    """As `newton.solve`, which this calls if the matrix is small."""
-    if saddle.size.forms_newton_matrix:
-        return newton.solve(saddle, point, local, balance, force)
+def _linear_maps(saddle: Saddle, point: PrimalDual, local: Evaluation) -> tuple[Map, Map, _Limits]:
+    """The product with A less its barrier; that with Â⁻¹; and the prices' part."""
     found, beams = local.factorisation, None if isinstance(saddle, Uplink) else local.beams
     if isinstance(found, Recursion):
         sums = _from_recursion(saddle, found, beams)
@@ -207,23 +208,35 @@ def solve(
         sums = _from_rows(saddle, found, beams)
     inverse = _own_block_inverse(saddle, point, local)
     if isinstance(saddle, Uplink):
-        limits = _user_limits(saddle, point, inverse)
-    else:
-        limits = _station_limits(saddle, point, local, sums, inverse)
+        return sums.product, inverse, _user_limits(saddle, point, inverse)
+    return sums.product, inverse, _station_limits(saddle, point, local, sums, inverse)
+
+
+def solve(
+    saddle: Saddle,
+    point: PrimalDual,
+    local: Evaluation,
+    balance: Array,
+    right_side: Step,
+    accuracy: Accuracy,
+) -> Step:
+    """As `newton.solve`, which this calls if the matrix is small."""
+    if saddle.size.forms_newton_matrix:
+        return newton.solve(saddle, point, local, balance, right_side)
+    rate_curvature, inverse, limits = _linear_maps(saddle, point, local)
 
     def curvature(change: Array) -> Array:
-        return hermitian(sums.product(change)) + newton.barrier_product(
-            balance, point.duals, change
-        )
+        barrier = newton.barrier_product(balance, point.duals, change)
+        return hermitian(rate_curvature(change)) + barrier
 
     def precondition(first: Array, second: Array | float = 0) -> Step:
         free = inverse(first)
-        prices = limits.solve(limits.gather(free) - second)
+        prices = limits.solve(limits.apply_transposed(free) - second)
         return Step(free - limits.response(prices), prices)
 
     def step(state: _State) -> _State:
         direction = state.direction
-        image = curvature(direction.covariances) + limits.spread(direction.prices)
+        image = curvature(direction.covariances) + limits.apply(direction.prices)
         length = state.error / inner(direction.covariances, image)
         residual = state.residual - length * image
         descent = precondition(residual)
@@ -236,13 +249,15 @@ def solve(
             steps=state.steps + 1,
         )
 
-    # The error is a square, so the force is scaled to keep it from underflowing.
-    size = jnp.maximum(jnp.max(jnp.abs(force.covariances)), jnp.max(jnp.abs(force.prices)))
+    # The error is a square, so the right_side is scaled to keep it from underflowing.
+    size = jnp.maximum(
+        jnp.max(jnp.abs(right_side.covariances)), jnp.max(jnp.abs(right_side.prices))
+    )
     size = jnp.where(size > 0, size, 1)
-    target = as_hermitian(force.covariances / size, point.factors)
-    first = precondition(target, force.prices / size)
+    target = as_hermitian(right_side.covariances / size, point.factors)
+    first = precondition(target, right_side.prices / size)
     image = curvature(first.covariances)
-    residual = target - image - limits.spread(first.prices)
+    residual = target - image - limits.apply(first.prices)
     descent = precondition(residual)
     error = inner(residual, descent.covariances)
     goal = epsilon(error) ** (2 * accuracy.exponent) * inner(first.covariances, image)

@@ -2,7 +2,8 @@
 
 With many more users than the N antennas of the base station, factoring all their signals at once
 would take cubic time. Instead each stream f, a row of Fₖ = LₖᴴHₖ, updates a square root T of
-M⁻¹ = TᴴT, as in Potter's square-root filter:
+M⁻¹ = TᴴT, as in Potter's square-root filter (see Bierman, "Factorization Methods for Discrete
+Sequential Estimation", 1977):
 
     z = fTᴴ,    W = (1 + |z|²)^(−½),    s = Wz,    T ← (I − sᴴs / (1 + W)) T.
 
@@ -89,7 +90,9 @@ def decode(
     roots, streams = jax.lax.scan(add_user, identity, rows)[1]
     _, later = jax.lax.scan(remove_user, 0 * identity, (weights, streams), reverse=True)
     roots, later = roots.swapaxes(0, 1), later.swapaxes(0, 1)
-    gains, _, beams = (all_rows(jnp.moveaxis(a[..., 0, :], 2, 0)) for a in streams)
+    gains, beams = (
+        all_rows(jnp.moveaxis(a[..., 0, :], 2, 0)) for a in (streams.gain, streams.beam)
+    )
 
     white = matmul(channels, adjoint(roots))
     interference = hermitian(congruence(white, later))
