@@ -1,14 +1,15 @@
-"""Attaching derivatives to an answer that a loop has found."""
+"""What the many-user families share to give an answer its derivatives.
 
-import functools
+Their unknowns are the factors of the dual uplink's covariances and the prices of the power limits.
+"""
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcprox_jax._runtime.tracing import standard_settings
+from dcprox_jax._engine.implicit import envelope, with_derivatives_of
 
 
 class Answer(NamedTuple):
@@ -19,47 +20,39 @@ class Answer(NamedTuple):
 
 
 def differentiable(
-    follow: Callable[[Any, Any], tuple[Array, Array]],
+    solution: Callable[[Any, Any], tuple[Array, Array]],
     read: Callable[[Any, Array, Array], tuple[Array, Array]],
 ) -> Callable[[Any, Any, Answer], Answer]:
-    """A function that takes a problem, a stationary point and its answer, and returns the answer.
+    """Make `attach(problem, point, answer)`, which returns `answer` as a function of `problem`.
 
-    `follow(problem, point)` gives the variables and the prices, as they move with the problem.
-    `read` gives the precoders and rates for those, and `problem.lagrangian` is stationary in them.
+    `solution(problem, point)` gives the variables and the prices at a stationary point, with their
+    derivatives. `problem.lagrangian(variables, prices)` is stationary in both, and equals the rate.
+    `read(problem, variables, prices)` gives the precoders and each user's rate.
     """
 
-    @jax.custom_jvp
+    def lagrangian(problem: Any, unknowns: tuple[Array, Array]) -> Array:
+        return problem.lagrangian(*unknowns)
+
+    def details(problem: Any, point: Any) -> tuple[Array, Array, Array]:
+        variables, prices = solution(problem, point)
+        precoders, rates = read(problem, variables, prices)
+        return rates, precoders, prices
+
     def attach(problem: Any, point: Any, answer: Answer) -> Answer:
-        return answer
-
-    @attach.defjvp
-    @standard_settings
-    def _(primals: tuple[Any, Any, Answer], tangents: Any) -> tuple[Answer, Answer]:
-        (problem, point, _), tangent = primals, tangents[0]
-
-        def details(problem: Any) -> tuple[Array, Array, Array]:
-            variables, prices = follow(problem, point)
-            precoders, rates = read(problem, variables, prices)
-            return rates, precoders, prices
-
-        # By the envelope theorem the rate's derivative needs no linear system. The checkpoint keeps
-        # the rules in `follow` for second derivatives; reverse mode through a scan would drop them.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def rate_change(problem: Any, point: Any, tangent: Any) -> Array:
-            at = follow(problem, point)
-            return jax.jvp(lambda problem: problem.lagrangian(*at), (problem,), (tangent,))[1]
-
-        _, changes = jax.jvp(details, (problem,), (tangent,))
-        return attach(*primals), Answer(rate_change(problem, point, tangent), *changes)
+        found = answer.rates, answer.precoders, answer.prices
+        rate = envelope(answer.rate, lagrangian, solution, problem, point)
+        return Answer(rate, *with_derivatives_of(found, details, problem, point))
 
     return attach
 
 
 class Step(NamedTuple):
-    covariances: Array  # D
-    prices: Array  # δ
+    """A change of the unknowns, relative to their present values. Both fields are real."""
+
+    covariances: Array  # a Hermitian matrix for each user and carrier, packed by `as_real`
+    prices: Array
 
 
 def no_step(factors: Array, prices: Array) -> Step:
-    """Zeros that `vmap` batches along with the point, as a custom derivative rule needs."""
+    """Zeros that `vmap` batches along with the point, as the implicit rule needs."""
     return Step(0 * jnp.real(factors), 0 * prices)

@@ -39,7 +39,7 @@ from .factorisations import (
     thin_qr,
     whitener,
 )
-from .krylov import KrylovState, bicgstab, conjugate_gradient, differentiable_solve
+from .krylov import KrylovState, bicgstab, conjugate_gradient
 from .stacks import (
     NOTHING,
     add_up,
@@ -80,7 +80,6 @@ __all__ = [
     "cut_row",
     "definite_inverse",
     "diagonal_matrix",
-    "differentiable_solve",
     "eigh",
     "epsilon",
     "eye",

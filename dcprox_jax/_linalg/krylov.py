@@ -1,7 +1,7 @@
 """Krylov solvers with a trust region and a count of steps, which JAX's own do not offer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -10,11 +10,8 @@ from jax import Array
 from optax.tree_utils import tree_add_scale, tree_zeros_like
 
 from dcprox_jax._runtime.sharding import varying_alike
-from dcprox_jax._runtime.tracing import standard_settings
 
 from .basics import inner
-
-T = TypeVar("T")
 
 
 class KrylovState(NamedTuple):
@@ -99,17 +96,3 @@ def bicgstab(
         varying_alike((tree_zeros_like(target), target, target, jnp.int32(0))),
     )
     return x, steps
-
-
-def differentiable_solve(operator: Callable[[T], T], target: T, solve: Callable[[T], T]) -> T:
-    """`solve(target)`, differentiated as the solution of a self-adjoint `operator`(x) = target."""
-
-    def conjugate(tree: T) -> T:
-        return jax.tree.map(jnp.conj, tree)
-
-    return jax.lax.custom_linear_solve(
-        standard_settings(operator),
-        target,
-        lambda _, b: solve(b),
-        transpose_solve=lambda _, b: conjugate(solve(conjugate(b))),
-    )

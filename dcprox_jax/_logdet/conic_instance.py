@@ -12,23 +12,23 @@ from dcprox_jax._linalg import gram, select
 from dcprox_jax._runtime.tracing import standard_settings
 
 from .conic.barrier import Elastic
-from .conic.centred import Centred
+from .conic.centred import BarrierProblem, PrimalDual
 from .conic.duality import dual_bound, multipliers_at
 from .conic.form import Conic, Local, evaluate
 from .conic.geometry import Geometry, presolve
-from .derivatives import conic_matrix, minimum, moving_as
+from .derivatives import conic_matrix, conic_minimum
 from .method import Arrival, ConicMethod, ConicTask, End, Progress
 from .problem import STARTS_IF_NOT_CONVEX, Embedding, Problem
 from .solution import Solution
 
 
-def _centred(form: Conic, geometry: Geometry, local: Local, found: Arrival) -> Centred:
+def _centred(form: Conic, geometry: Geometry, local: Local, found: Arrival) -> BarrierProblem:
     """The barrier problem whose centre was found, for implicit differentiation."""
     y, rho, mu = found.multipliers, found.penalties, found.weight
     stiffness, _ = Elastic.at(local, rho, mu).slope_derivatives(y / rho)
     uses_upper = jnp.where(y == 0, jnp.isfinite(form.ends[1]), y > 0).astype(y.dtype)
     roots = jnp.sqrt(stiffness) * rho / mu
-    return Centred(form, geometry.tight, geometry.excluded.factor, mu, roots, uses_upper)
+    return BarrierProblem(form, geometry.tight, geometry.excluded.factor, mu, roots, uses_upper)
 
 
 class _Verdict(NamedTuple):
@@ -72,26 +72,18 @@ def _verdict(
     )
 
 
-def _with_slopes_in_tight_ends(value: Array, ends: Array, multipliers: Array) -> Array:
-    """Add the derivatives in the ends of the tight limits, which the barrier problem lacks."""
-    # A huge slope stands for an infinite one, which would turn a zero tangent into NaN.
-    huge = jnp.finfo(multipliers.dtype).max ** 0.5
-    binding = jnp.where(multipliers > 0, ends[1], jnp.where(multipliers < 0, ends[0], 0))
-    return moving_as(value, value - jnp.sum(jnp.clip(multipliers, -huge, huge) * binding))
-
-
 def _solution(
     embedding: Embedding, task: ConicTask, answer: Arrival, centre: Arrival, progress: Progress
 ) -> Solution:
     """The answer in the caller's variables, with derivatives in the data of `embedding`."""
-    geometry, point = task.geometry, (centre.frame.factor, centre.multipliers)
+    geometry, point = task.geometry, PrimalDual(centre.frame.factor, centre.multipliers)
     local = evaluate(geometry.form, centre.frame.factor)
     verdict = _verdict(task, local, answer, centre, progress.steps)
 
     form = select(verdict.is_regular, embedding.form, jax.lax.stop_gradient(embedding.form))
     centred = _centred(form, geometry, local, centre)
     of_cone, of_tight = multipliers_at(geometry, local, centre.multipliers)
-    value = _with_slopes_in_tight_ends(minimum(centred, point, answer.value), form.ends, of_tight)
+    value = conic_minimum(centred, point, answer.value, of_tight)
     matrix = conic_matrix(centred, point, gram(answer.frame.factor))
 
     def or_nan(a: Array, is_known: Array = verdict.is_regular) -> Array:

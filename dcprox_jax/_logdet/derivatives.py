@@ -1,25 +1,24 @@
-"""Derivatives of a solution, from its optimality conditions. One rule serves every method."""
+"""The optimality conditions of the two forms, for the implicit rule. They serve every method.
+
+In standard form the unknowns are the factors U of Z = UUᴴ. The condition is that the gradient along
+the feasible set is zero, and its Jacobian, the Hessian of the Lagrangian, is inverted by conjugate
+gradients. In conic form the conditions are those of the last barrier problem (`conic/centred.py`).
+"""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from optax.tree_utils import tree_add, tree_add_scale, tree_scale, tree_sub
+from optax.tree_utils import tree_add_scale, tree_sub
 
-from dcprox_jax._linalg import (
-    conjugate_gradient,
-    differentiable_solve,
-    epsilon,
-    gram,
-    hermitian,
-    inner,
-    matmul,
-)
+from dcprox_jax._engine.implicit import envelope, implicit_function, with_derivatives_of
+from dcprox_jax._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul
 from dcprox_jax._runtime.tracing import standard_settings
 
-from .conic.centred import Centred
+from .conic.centred import BarrierProblem, PrimalDual
 from .problem import Roots
 from .standard import kkt
 from .standard.form import Expansion, Form, expand
@@ -34,17 +33,17 @@ _MAX_KRYLOV_STEPS = 3000
 def _solve_hessian(
     local: Expansion, multipliers: Point, objective_scale: Array, target: Point
 ) -> Point:
-    """H⁺ target, or NaN if the equations were not solved."""
+    """A step s with Hessian · s = target, or NaN if none was found."""
     axes, eps = Preconditioner.at(local), epsilon(objective_scale)
-    # The Hessian is singular along changes of the factors that leave the matrices alone.
+    # The Hessian is singular along the rotations U → UQ, which leave Z = UUᴴ alone.
     damping = eps**0.75 * objective_scale
     diagonal = jax.tree.map(lambda d: d + eps**0.5 * objective_scale, axes.diagonal)
 
     def hessian(step: Point) -> Point:
         return axes.rotate(local.hessian_product(multipliers, axes.unrotate(step)))
 
-    def size(force: Point) -> Array:
-        return jnp.sqrt(inner(force, jax.tree.map(jnp.divide, force, diagonal)))
+    def size(gradient: Point) -> Array:
+        return jnp.sqrt(inner(gradient, jax.tree.map(jnp.divide, gradient, diagonal)))
 
     target = axes.rotate(target)
     step = conjugate_gradient(
@@ -58,114 +57,99 @@ def _solve_hessian(
     return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), axes.unrotate(step))
 
 
-@functools.singledispatch
-def _motion(form: Any, found: Point, tangent: Any) -> tuple[Point, Point]:
-    """A stationary point, made exactly complementary, and its velocity as the data change."""
-    # A column of size 1e-4 that should be zero would look like a free direction. Settle it first.
-    fixed_form, fixed_point = jax.lax.stop_gradient((form, found))
-    assessment = kkt.assess(expand(fixed_form, fixed_point))
-    settled, multipliers = kkt.complementary(fixed_point, assessment)
-    fixed = expand(fixed_form, settled)
-    moving = tree_add(_minimiser(form, found), tree_sub(settled, fixed_point))
-
-    def hessian(step: Point) -> Point:
-        # Never called for a first derivative. Higher ones differentiate it.
-        local = expand(form, moving)
-        return local.hessian_product(kkt.multipliers(local), step)
-
-    _, drift = jax.jvp(lambda data: expand(data, moving).gradient(), (form,), (tangent,))
-    solve = functools.partial(_solve_hessian, fixed, multipliers, assessment.objective_scale)
-    step = differentiable_solve(hessian, tree_scale(-1.0, drift), solve)
-    return moving, form.apply("velocity", moving, step)
+def _hessian(form: Form, point: Point, *_: Any) -> Callable[[Point], Point]:
+    local = expand(form, point)
+    return functools.partial(local.hessian_product, kkt.multipliers(local))
 
 
-@_motion.register
-def _(form: Centred, found: Point, tangent: Centred) -> tuple[Point, Point]:
-    """In conic form the point is a factor and the multipliers, and the equations are dense."""
-    moving, rest = _minimiser(form, found), form.no_step()
-
-    def jacobian(step: Array) -> Array:
-        return jax.jvp(lambda step: form.conditions(moving, step), (rest,), (step,))[1]
-
-    _, drift = jax.jvp(lambda data: data.conditions(moving, rest), (form,), (tangent,))
-    solve = Centred.solver(*jax.lax.stop_gradient((form, found)))
-    step = jax.lax.custom_linear_solve(
-        standard_settings(jacobian), -drift, lambda _, target: solve(target), symmetric=True
-    )
-    return moving, form.velocity(moving, step)
+def _hessian_solver(
+    form: Form, point: Point, multipliers: Point, objective_scale: Array
+) -> Callable[[Point], Point]:
+    return functools.partial(_solve_hessian, expand(form, point), multipliers, objective_scale)
 
 
-@functools.singledispatch
-def _lagrangian(form: Form, point: Point) -> Array:
-    return expand(form, point).value + form.offset
+_stationary_point = implicit_function(
+    lambda form, point, *_: expand(form, point).gradient(),
+    _hessian_solver,
+    symmetric=True,
+    velocity=lambda form, point, step: form.apply("velocity", point, step),
+    jacobian=_hessian,
+)
 
 
-_lagrangian.register(Centred, Centred.lagrangian)
+def _minimiser(form: Form, found: Point) -> Point:
+    """The stationary point `found`, made exactly complementary, as a function of the data."""
+    # A column of size 1e-4 that should be zero would count as a direction in which Z is free.
+    assessment = kkt.assess(expand(jax.lax.stop_gradient(form), found))
+    point, multipliers = kkt.complementary(found, assessment)
+    return _stationary_point(form, point, multipliers, assessment.objective_scale)
 
 
-@jax.custom_jvp
-def _minimiser(form: Form | Centred, point: Point) -> Point:
-    """`point`, known to be stationary, as a function of the data."""
-    return point
-
-
-@_minimiser.defjvp
-@standard_settings
-def _minimiser_jvp(primals: tuple[Form, Point], tangents: Any) -> tuple[Point, Point]:
-    return _minimiser(*primals), _motion(*primals, tangents[0])[1]
-
-
-def _lifted(form: Form, roots: Roots, point: Point) -> Point:
+def _matrices(form: Form, roots: Roots, point: Point) -> Point:
+    """X = RUUᴴRᴴ for each stack of variables, where R undoes the whitening."""
     pairs = zip(roots, form.variables(point), strict=False)
     return tuple(hermitian(gram(matmul(root.forward, factors))) for root, factors in pairs)
 
 
-@jax.custom_jvp
 def solution_matrices(form: Form, roots: Roots, point: Point) -> Point:
     """The caller's variables at a stationary point, as a function of the data."""
-    return _lifted(form, roots, point)
+
+    # X is differentiated at the complementary point too. At any other, a cotangent would have a
+    # small part in the Hessian's null space, where conjugate gradients would spend most steps.
+    def model(data: tuple[Form, Roots], point: Point) -> Point:
+        form, roots = data
+        return _matrices(form, roots, _minimiser(form, point))
+
+    matrices = _matrices(form, jax.lax.stop_gradient(roots), point)
+    return with_derivatives_of(matrices, model, (form, roots), point)
 
 
-@solution_matrices.defjvp
-@standard_settings
-def _matrices_jvp(primals: tuple[Form, Roots, Point], tangents: Any) -> tuple[Point, Point]:
-    # At any point but the Hessian's own, a cotangent would reach a little into its null space, and
-    # conjugate gradients would spend most of their steps there.
-    form, roots, found = primals
-    settled, velocity = _motion(form, found, tangents[0])
-    _, change = jax.jvp(functools.partial(_lifted, form), (roots, settled), (tangents[1], velocity))
-    return solution_matrices(*primals), change
+def minimum(form: Form, point: Point, value: Array) -> Array:
+    """`value`, the objective at a stationary point, plus the offset, as a function of the data."""
+    return envelope(
+        value + form.offset,
+        lambda form, point: expand(form, point).value + form.offset,
+        lambda form, point: with_derivatives_of(point, _minimiser, form, point),
+        form,
+        point,
+    )
 
 
-@jax.custom_jvp
-def moving_as(value: Array, model: Array) -> Array:
-    """`value`, with the derivatives of `model`, which is computed only for them."""
-    return value
+_central_point = implicit_function(
+    lambda problem, point: problem.conditions(point, problem.zero_step()),
+    BarrierProblem.linear_solver,
+    symmetric=True,
+    velocity=BarrierProblem.velocity,
+    jacobian=BarrierProblem.jacobian,
+)
 
 
-moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
+def conic_matrix(problem: BarrierProblem, centre: PrimalDual, matrix: Array) -> Array:
+    """`matrix`, a minimiser that is close to the central point, as a function of the data."""
+
+    def model(problem: BarrierProblem, centre: PrimalDual) -> Array:
+        return gram(problem.confined(_central_point(problem, centre).factor))
+
+    return with_derivatives_of(matrix, model, problem, centre)
 
 
-def conic_matrix(form: Centred, point: Point, matrix: Array) -> Array:
-    """`matrix`, a minimiser that is close to the central `point`, as a function of the data."""
-    return moving_as(matrix, gram(form.confined(_minimiser(form, point)[0])))
+def conic_minimum(
+    problem: BarrierProblem, centre: PrimalDual, value: Array, tight_multipliers: Array
+) -> Array:
+    """As `minimum`, in conic form.
 
+    Facial reduction has taken the tight limits, which can hold only with equality, out of the
+    barrier problem. The minimum's slope in the end of such a limit is minus its multiplier.
+    """
 
-@jax.custom_jvp
-def minimum(form: Form | Centred, point: Point, value: Array) -> Array:
-    """`value`, the objective at `point` less the offset, as a function of the data."""
-    return value + form.offset
+    def with_tight_limits(data: tuple[Array, Array], multipliers: Array) -> Array:
+        value, (lower, upper) = data
+        # A huge slope stands for an infinite one, which would turn a zero tangent into NaN.
+        huge = jnp.finfo(multipliers.dtype).max ** 0.5
+        binding = jnp.where(multipliers > 0, upper, jnp.where(multipliers < 0, lower, 0))
+        return value - jnp.sum(jnp.clip(multipliers, -huge, huge) * binding)
 
-
-@minimum.defjvp
-@standard_settings
-def _minimum_jvp(primals: tuple[Form, Point, Array], tangents: Any) -> tuple[Array, Array]:
-    # The Lagrangian is stationary, so the point's own movement changes nothing to first order.
-    # Reverse mode through `lax.scan` would discard the rule of `_minimiser`, and so part of the
-    # second derivative. The checkpoint moves that call to the backward pass, where it survives.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def change(form: Form, point: Point, tangent: Form) -> Array:
-        point = _minimiser(form, point)
-        return jax.jvp(lambda f: _lagrangian(f, point), (form,), (tangent,))[1]
-
-    return minimum(*primals), change(*primals[:2], tangents[0])
+    value += problem.form.offset
+    value = envelope(value, BarrierProblem.lagrangian, _central_point, problem, centre)
+    data = value, problem.form.ends
+    return with_derivatives_of(value, with_tight_limits, data, tight_multipliers)

@@ -17,6 +17,7 @@ from dcprox_jax._inputs.units import rate_scale
 from dcprox_jax._linalg import epsilon, eye, gram, hermitian, matmul, select, squared_norm
 from dcprox_jax._runtime.compile import Workload
 
+from .derivatives import maximiser
 from .solver import classical
 
 
@@ -64,11 +65,7 @@ def _constant(arguments: Arguments, stopping: Stopping, _: None) -> BrascampLieb
     )
     finite = scales & ~unbounded
 
-    # A Newton step of length zero carries the maximiser's derivative.
-    root = select(finite, end.root, eye(units))
-    gradient = jnp.where(attained, live.transformed(root)[0].gradient(), 0)
-    move = end.datum.newton_step(gradient - jax.lax.stop_gradient(gradient), epsilon(root) ** 0.6)
-    root += matmul(root, move) / 2
+    root = maximiser(live, select(finite, end.root, eye(units)), end.datum, attained)
     # Far out, rounding could lift what is promised to be a lower bound above the supremum.
     margin = jnp.where(attained, 0, 4 * epsilon(root) * end.condition)
     log_constant = jnp.where(

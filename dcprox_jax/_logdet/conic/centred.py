@@ -3,35 +3,39 @@
 The implicit function theorem, applied to them, gives the derivatives of the solution.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._linalg import adjoint, epsilon, eye, gram, matmul, squared_norm, take, whitener
-from dcprox_jax._runtime.tracing import standard_settings
 
 from .barrier import System, curvature
 from .form import Conic, combine, evaluate, with_objective
 from .geometry import exposing_matrix
 
-Point = tuple[Array, ...]  # a factor, and the limits' multipliers
+
+class PrimalDual(NamedTuple):
+    factor: Array  # F, with Z = FFᴴ
+    multipliers: Array  # y, one for each limit
 
 
-class Centred(NamedTuple):
-    """A barrier problem. Only `form` has derivatives. A step is Δ, then a number for each limit."""
+class BarrierProblem(NamedTuple):
+    """Only `form` has derivatives.
+
+    A step is a real vector. It holds the entries of a Hermitian Δ, which takes F to F(I + Δ/2), and
+    then a number for each limit, which changes its multiplier by μ · `roots` times as much.
+    """
 
     form: Conic
-    tight: Array
-    excluded: Array
-    weight: Array
-    roots: Array  # of each limit's stiffness, over the weight
-    uses_upper: Array  # 1 if that is the end which matters, or else 0
-
-    @property
-    def offset(self) -> Array:
-        return self.form.offset
+    tight: Array  # as in `Geometry`: not zero for a limit that can hold only with equality
+    excluded: Array  # a basis of the directions in which those limits force Z to zero
+    weight: Array  # μ, of the barrier
+    roots: Array  # √(dy/dv ÷ μ) for each limit, where v is the value that it limits
+    uses_upper: Array  # 1 if the limit's upper end is the one that matters, or else 0
 
     def confined(self, factor: Array) -> Array:
         """The factor, projected onto the null space of the tight limits, as that moves."""
@@ -39,44 +43,48 @@ class Centred(NamedTuple):
         w, _ = whitener(exposing_matrix(self.form, self.tight) + projector)
         return matmul(gram(adjoint(w)), projector, factor)
 
-    def _beyond(self, values: Array) -> Array:
+    def _excess(self, values: Array) -> Array:
         ends = self.form.end(self.uses_upper > 0)
         return jnp.where(self.roots > 0, values[1:] - ends, 0)
 
-    def lagrangian(self, point: Point) -> Array:
-        values = evaluate(self.form, self.confined(point[0])).values
-        return self.offset + values[0] + jnp.sum(point[1] * self._beyond(values))
+    def lagrangian(self, point: PrimalDual) -> Array:
+        values = evaluate(self.form, self.confined(point.factor)).values
+        return self.form.offset + values[0] + jnp.sum(point.multipliers * self._excess(values))
 
-    def no_step(self) -> Array:
+    def zero_step(self) -> Array:
         return jnp.zeros(self.form.blocks.unknowns + len(self.roots), self.roots.dtype)
 
-    def velocity(self, point: Point, step: Array) -> Point:
+    def velocity(self, point: PrimalDual, step: Array) -> PrimalDual:
         """The first-order change of the factor and of the multipliers, for a step."""
         delta, changes = jnp.split(step, [self.form.blocks.unknowns])
-        move = matmul(point[0], self.form.blocks.matrix(delta)) / 2
-        return move, self.weight * self.roots * changes
+        move = matmul(point.factor, self.form.blocks.matrix(delta)) / 2
+        return PrimalDual(move, self.weight * self.roots * changes)
 
-    def conditions(self, point: Point, step: Array) -> Array:
+    def conditions(self, point: PrimalDual, step: Array) -> Array:
         """The Lagrangian's gradient over μ, then each limit's equation. They stay constant."""
         factor, multipliers = map(jnp.add, point, self.velocity(point, step))
         local = evaluate(self.form, self.confined(factor))
         gradient = combine(with_objective(multipliers) / self.weight, local.jacobian)
         changes = step[len(gradient) :]
-        return jnp.concatenate([gradient, self.roots * self._beyond(local.values) - changes])
+        return jnp.concatenate([gradient, self.roots * self._excess(local.values) - changes])
 
-    def solver(self, point: Point) -> Callable[[Array], Array]:
-        """The inverse of the Jacobian of `conditions` in the step."""
-        local, count = evaluate(self.form, point[0]), self.form.blocks.unknowns
+    def jacobian(self, point: PrimalDual) -> Callable[[Array], Array]:
+        """The Jacobian of `conditions` in the step."""
+        conditions = functools.partial(self.conditions, point)
+        return lambda step: jax.jvp(conditions, (self.zero_step(),), (step,))[1]
+
+    def linear_solver(self, point: PrimalDual) -> Callable[[Array], Array]:
+        """The inverse of `jacobian`."""
+        local, count = evaluate(self.form, point.factor), self.form.blocks.unknowns
         rows, columns = self.form.blocks.entries
-        is_fixed = take(squared_norm(point[0], 0) == 0, rows)
+        is_fixed = take(squared_norm(point.factor, 0) == 0, rows)
         diagonal = ((rows == columns) | is_fixed).astype(self.weight.dtype)
-        hessian = curvature(local, with_objective(point[1]) / self.weight, True, diagonal)
+        hessian = curvature(local, with_objective(point.multipliers) / self.weight, True, diagonal)
         lengths = jnp.full_like(diagonal, epsilon(diagonal) ** 0.5)
         system = System.at(
             hessian, self.roots[:, None] * local.jacobian[1:], lengths, jnp.bool_(True)
         )
 
-        @standard_settings
         def solve(target: Array) -> Array:
             gradient = jnp.pad(target[:count], (0, len(self.roots)))
             step = system.correction(target[count:]) - system.descent(

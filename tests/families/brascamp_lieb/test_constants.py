@@ -92,6 +92,17 @@ def test_jit_vmap_and_derivatives():
         assert_allclose(slope[0], (up - down) / 2e-6, atol=1e-7)
 
 
+def test_second_derivative_of_the_maximiser():
+    move = np.random.default_rng(0).normal(size=SKEWED.shape)
+
+    def covariance(t):
+        return dc.brascamp_lieb_constant(SKEWED + t * move, WEIGHTS).covariance
+
+    down, middle, up = map(np.asarray, map(covariance, (-1e-4, 0.0, 1e-4)))
+    curvature = jax.jit(jax.hessian(covariance))(0.0)
+    assert_allclose(curvature, (up - 2 * middle + down) / 1e-8, rtol=1e-4, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("maps", "weights", "complaint"),
     [

@@ -21,7 +21,6 @@ from dcprox_jax._linalg import (
     adjoint,
     compose,
     conjugate_gradient,
-    differentiable_solve,
     eigh,
     epsilon,
     eye,
@@ -32,7 +31,6 @@ from dcprox_jax._linalg import (
     row_whitener,
     squared_norm,
 )
-from dcprox_jax._runtime.tracing import standard_settings
 
 _MAX_KRYLOV_STEPS = 500
 
@@ -70,12 +68,9 @@ class Datum(NamedTuple):
 
             return self.weighted_sum(of_map) + damping * h
 
-        @standard_settings
-        def solve(target: Array) -> Array:
-            limits = epsilon(target) ** 0.5, _MAX_KRYLOV_STEPS
-            return jnp.asarray(conjugate_gradient(curvature, target, 1.0, *limits).solution)
-
-        return hermitian(differentiable_solve(curvature, gradient, solve))
+        reduction = epsilon(gradient) ** 0.5
+        found = conjugate_gradient(curvature, gradient, 1.0, reduction, _MAX_KRYLOV_STEPS)
+        return hermitian(jnp.asarray(found.solution))
 
 
 class State(NamedTuple):

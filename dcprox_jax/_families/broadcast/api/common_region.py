@@ -7,15 +7,18 @@ boundary.py, except in the result.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from optax.tree_utils import tree_add_scale, tree_zeros_like
+from optax.tree_utils import tree_add_scale, tree_sub
 
 from dcprox_jax._engine import engine
+from dcprox_jax._engine.implicit import implicit_function
 from dcprox_jax._engine.results import Result, Status, unless_broken
 from dcprox_jax._families.rates import information
 from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
@@ -193,30 +196,51 @@ def _balance(direction: _Direction, method: Method, stopping: Stopping) -> tuple
     return end.blend, jnp.where(is_closed(end), int(Status.CONVERGED), end.status)
 
 
-@jax.custom_jvp
-def _with_derivatives(direction: _Direction, found: _Trial) -> _Trial:
-    """`found` as a function of the data. An interior share moves to keep the balance."""
-    return found
+def _optimal_trial(direction: _Direction, share: Array, layers: Array) -> _Trial:
+    """The trial at this share, whose optimal `layers` are known, as a function of both."""
+    optimal = with_derivatives(direction.problem(share), tuple(layers))
+    return direction.judge(share, jnp.stack(optimal))
 
 
-@_with_derivatives.defjvp
+def _conditions(direction: _Direction, trial: _Trial, layers: Array) -> _Trial:
+    """Zero if the trial is the optimal one for its share, and its two common rates are equal."""
+    optimal = _optimal_trial(direction, trial.share, layers)
+    return tree_sub(trial, optimal)._replace(share=trial.imbalance)
+
+
+@jax.jit  # so that `_jacobian` and `_linear_solver` share one trace
 @standard_settings
-def _with_derivatives_jvp(primals: tuple[_Direction, _Trial], tangents: Any) -> Any:
-    direction, found = primals[0], _with_derivatives(*primals)
+def _slope_in_share(direction: _Direction, share: Array, layers: Array) -> tuple[_Trial, Array]:
+    """The optimal trial's derivative in the share, and whether the share is free to move.
 
-    def at(direction: _Direction, share: Array) -> _Trial:
-        layers = with_derivatives(direction.problem(share), tuple(found.layers))
-        return direction.judge(share, jnp.stack(layers))
+    It is not at 0 or 1, or where the optimum is linear in it. The derivative is then given as zero.
+    """
+    at = functools.partial(_optimal_trial, direction, layers=layers)
+    _, slope = jax.jvp(at, (share,), (jnp.ones_like(share),))
+    is_free = (share > 0) & (share < 1) & (slope.imbalance > epsilon(share))
+    return jax.tree.map(lambda a: jnp.where(is_free, a, 0), slope), is_free
 
-    _, change = jax.linearize(at, direction, found.share)
-    drift = change(tangents[0], jnp.zeros_like(found.share))
-    along_share = change(tree_zeros_like(direction), jnp.ones_like(found.share))
-    slope = along_share.imbalance
-    moves = (found.share > 0) & (found.share < 1) & (slope > epsilon(slope))
-    shift = drift.imbalance * jnp.where(moves, -1 / jnp.where(moves, slope, 1), 0)
-    return found, tree_add_scale(
-        drift, shift, jax.tree.map(lambda a: jnp.where(moves, a, 0), along_share)
-    )
+
+def _jacobian(direction: _Direction, trial: _Trial, layers: Array) -> Callable[[_Trial], _Trial]:
+    slope, _ = _slope_in_share(direction, trial.share, layers)
+    return lambda step: tree_add_scale(step, -step.share, slope)._replace(share=step.imbalance)
+
+
+def _linear_solver(
+    direction: _Direction, trial: _Trial, layers: Array
+) -> Callable[[_Trial], _Trial]:
+    """The inverse of `_jacobian`, by eliminating all but the share."""
+    slope, is_free = _slope_in_share(direction, trial.share, layers)
+    reciprocal = jnp.where(is_free, 1 / slope.imbalance, 0)
+
+    def solve(target: _Trial) -> _Trial:
+        shift = (target.share - target.imbalance) * reciprocal
+        return tree_add_scale(target, shift, slope)._replace(share=shift)
+
+    return solve
+
+
+_balanced_trial = implicit_function(_conditions, _linear_solver, jacobian=_jacobian)
 
 
 def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
@@ -247,7 +271,7 @@ def _common_region(
         ordered = swap_if(favour_first, channels)
         direction = _Direction(ordered, cap, common, jnp.stack([other, jnp.ones_like(other)]))
         found, status = _balance(jax.lax.stop_gradient(direction), method, stopping)
-        share, (x, y), _ = _with_derivatives(direction, found)
+        share, (x, y), _ = _balanced_trial(direction, found, found.layers)
         layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
         rates = direction.judge(share, layers).rates
         share = jnp.where(has_common & ~has_private, rates[0] < rates[1], share)
