@@ -16,9 +16,9 @@ from .basics import inner
 
 class KrylovState(NamedTuple):
     solution: chex.ArrayTree
-    remainder: chex.ArrayTree
+    residual: chex.ArrayTree
     direction: chex.ArrayTree
-    error: Array  # the remainder's squared size, in the preconditioner's metric
+    error: Array  # the residual's squared size, in the preconditioner's metric
     steps: Array
     truncated: Array
 
@@ -31,7 +31,7 @@ def conjugate_gradient(
     max_steps: int,
     radius: Array | float = jnp.inf,
 ) -> KrylovState:
-    """Solve `operator(x) = target` until the remainder has shrunk by `reduction`.
+    """Solve `operator(x) = target` until the residual has shrunk by `reduction`.
 
     `diagonal` is the preconditioner and the metric of the trust region. On leaving the region or
     meeting negative curvature, the solution stops on its edge (Steihaug's rule).
@@ -51,12 +51,12 @@ def conjugate_gradient(
         to_edge = (jnp.sqrt(xp**2 + pp * (radius**2 - xx)) - xp) / pp
         truncated = ~(curvature * to_edge > state.error)
         length = jnp.where(truncated, to_edge, state.error / curvature)
-        remainder = tree_add_scale(state.remainder, -length, image)
-        descent = precondition(remainder)
-        error = inner(remainder, descent)
+        residual = tree_add_scale(state.residual, -length, image)
+        descent = precondition(residual)
+        error = inner(residual, descent)
         direction = tree_add_scale(descent, error / state.error, p)
         x = tree_add_scale(x, length, p)
-        return KrylovState(x, remainder, direction, error, state.steps + 1, truncated)
+        return KrylovState(x, residual, direction, error, state.steps + 1, truncated)
 
     descent = precondition(target)
     first_error = inner(target, descent)
@@ -77,18 +77,18 @@ def bicgstab(
     goal = reduction**2 * inner(target, target)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, remainder, direction, steps = state
-        image, overlap = operator(direction), inner(target, remainder)
+        x, residual, direction, steps = state
+        image, overlap = operator(direction), inner(target, residual)
         length = overlap / inner(target, image)
-        halfway = tree_add_scale(remainder, -length, image)
+        halfway = tree_add_scale(residual, -length, image)
         smoothed = operator(halfway)
         tiny = jnp.finfo(goal.dtype).tiny  # the first half may already be exact
         weight = inner(smoothed, halfway) / (inner(smoothed, smoothed) + tiny)
         x = tree_add_scale(tree_add_scale(x, length, direction), weight, halfway)
-        remainder = tree_add_scale(halfway, -weight, smoothed)
-        momentum = inner(target, remainder) / overlap * length / weight
-        direction = tree_add_scale(remainder, momentum, tree_add_scale(direction, -weight, image))
-        return x, remainder, direction, steps + 2
+        residual = tree_add_scale(halfway, -weight, smoothed)
+        momentum = inner(target, residual) / overlap * length / weight
+        direction = tree_add_scale(residual, momentum, tree_add_scale(direction, -weight, image))
+        return x, residual, direction, steps + 2
 
     x, _, _, steps = jax.lax.while_loop(
         lambda state: (inner(state[1], state[1]) > goal) & (state[3] < max_steps),

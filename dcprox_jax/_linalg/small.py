@@ -48,26 +48,32 @@ def thin_qr(a: Array) -> tuple[Array, Array]:
     return adjoint(table[:, :n, n:]), jnp.triu(table[:, :n, :n])
 
 
-def _eliminate(a: Array, is_factor: bool, invert: bool) -> tuple[Array, Array]:
-    """Reduce the rows of A in order: Gram–Schmidt on a factor, or Gauss on a Gram matrix.
+def reduce_rows(table: Array, width: int | None, unroll: bool = False) -> Array:
+    """Subtract from each row a multiple of each earlier row. There may be any leading axes.
 
-    With `invert`, return what the same steps make of I.
+    Given a `width`, this is Gram–Schmidt: the rows' first `width` entries become orthogonal.
+    Given None, it is Gaussian elimination of a Hermitian matrix in the first columns.
     """
-    batch, n, width = a.shape
-    rows = np.arange(n, dtype=np.int32)
+    rows = np.arange(table.shape[-2], dtype=np.int32)
 
     def clear_below(j: Array, table: Array) -> Array:
-        pivot_row = jax.lax.dynamic_index_in_dim(table, j, 1)
-        if is_factor:
-            overlaps = jnp.sum(table[..., :width] * jnp.conj(pivot_row[..., :width]), axis=2)
+        pivot_row = jax.lax.dynamic_index_in_dim(table, j, -2)
+        if width is None:
+            overlaps = jax.lax.dynamic_index_in_dim(table, j, -1, keepdims=False)
         else:
-            overlaps = jax.lax.dynamic_index_in_dim(table, j, 2, keepdims=False)
-        pivot = jnp.real(jax.lax.dynamic_index_in_dim(overlaps, j, 1))
+            overlaps = jnp.sum(table[..., :width] * jnp.conj(pivot_row[..., :width]), axis=-1)
+        pivot = jnp.real(jax.lax.dynamic_index_in_dim(overlaps, j, -1))
         return table - jnp.where(rows > j, overlaps * (1 / pivot), 0)[..., None] * pivot_row
 
+    return jax.lax.fori_loop(0, len(rows) - 1, clear_below, table, unroll=unroll)
+
+
+def _eliminate(a: Array, is_factor: bool, invert: bool) -> tuple[Array, Array]:
+    """Lᴴ, or L⁻¹ if `invert`, and logdet LLᴴ. Here LLᴴ = AAᴴ if A `is_factor`, or else LLᴴ = A."""
+    batch, n, width = a.shape
     identity = jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (batch, n, n))
     table = jnp.concatenate([a, identity], axis=2) if invert else a
-    table = jax.lax.fori_loop(0, n - 1, clear_below, table)
+    table = reduce_rows(table, width if is_factor else None)
     if is_factor:
         pivots = squared_norm(table[..., :width], 2)
     else:

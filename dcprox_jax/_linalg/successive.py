@@ -11,6 +11,7 @@ from dcprox_jax._runtime.tracing import standard_settings
 
 from .basics import adjoint, eye, matmul, squared_norm
 from .dispatch import by_size
+from .small import reduce_rows
 from .stacks import beside
 
 
@@ -39,18 +40,8 @@ def _by_qr(signals: Array) -> Whitened:
 
 
 def _by_gram_schmidt(signals: Array) -> Whitened:
-    count = signals.shape[-2]
-    rows = np.arange(count, dtype=np.int32)
-
-    def clear_below(j: Array, table: Array) -> Array:
-        pivot_row = jax.lax.dynamic_index_in_dim(table, j, -2)
-        overlaps = jnp.sum(table * jnp.conj(pivot_row), axis=-1)
-        pivot = jnp.real(jax.lax.dynamic_index_in_dim(overlaps, j, -1))
-        return table - jnp.where(rows > j, overlaps * (1 / pivot), 0)[..., None] * pivot_row
-
-    table = jax.lax.fori_loop(
-        0, count - 1, clear_below, beside([eye(signals), signals]), unroll=count <= 2
-    )
+    count, table = signals.shape[-2], beside([eye(signals), signals])
+    table = reduce_rows(table, width=table.shape[-1], unroll=count <= 2)
     table *= jax.lax.rsqrt(squared_norm(table, -1))[..., None]
     return Whitened(table[..., :count], table[..., count:])
 

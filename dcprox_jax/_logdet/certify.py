@@ -1,5 +1,6 @@
 """`certify`: judge a point from anywhere."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -24,11 +25,18 @@ from .method import End
 from .plans import conic_plan, standard_plan
 from .problem import Problem
 from .solution import Certificate
-from .solve import Request, as_variables, require_problem, solve
+from .solve import ProblemAndPoint, as_variables, require_problem, solve
 from .standard import kkt
 from .standard.form import expand
 
 _LENIENCY = 100  # a point from elsewhere may miss the default tolerance by this factor
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Request(ProblemAndPoint):
+    """`x` is the point to judge."""
+
+    lower_bound: Array  # on the problem's minimum
 
 
 def _is_confirmed(value: Array, nearby: Array, scale: Array, tol: Array) -> Array:
@@ -51,9 +59,9 @@ def _violation(matrix: Array, scale: Array) -> Array:
     return jnp.maximum(-jnp.min(eigh(relative)[0]), asymmetry)
 
 
-def _judge(request: Request, stopping: Stopping, _: None) -> Certificate:
-    """For a problem in standard form. `request.number` is a lower bound on its minimum."""
-    problem, x, lower_bound, tol = request.problem, request.x, request.number, stopping.tol
+def _judge(request: _Request, stopping: Stopping, _: None) -> Certificate:
+    """For a problem in standard form."""
+    problem, x, lower_bound, tol = request.problem, request.x, request.lower_bound, stopping.tol
     form, roots = problem._whiten()
     violation = jnp.max(jnp.stack([_violation(*slack) for slack in problem._slacks(x)]))
     feasible = violation <= epsilon(violation) ** 0.5
@@ -74,9 +82,9 @@ def _judge(request: Request, stopping: Stopping, _: None) -> Certificate:
     return Certificate(feasible, violation, value, optimality, residual, lower_bound, multipliers)
 
 
-def _judge_conic(request: Request, stopping: Stopping, _: None) -> Certificate:
+def _judge_conic(request: _Request, stopping: Stopping, _: None) -> Certificate:
     """Likewise in conic form, with the multipliers of an interior-point solve that starts at x."""
-    problem, x, lower_bound, tol = request.problem, request.x, request.number, stopping.tol
+    problem, x, lower_bound, tol = request.problem, request.x, request.lower_bound, stopping.tol
     embedding = problem._embedding()
     geometry, matrix = presolve(embedding.form), embedding.matrix(x)
     factor, violation = conic_kkt.factored(geometry, matrix)
@@ -90,7 +98,7 @@ def _judge_conic(request: Request, stopping: Stopping, _: None) -> Certificate:
     )
     residual = jnp.where(jnp.isfinite(value + residual), residual, jnp.inf)
     scale = geometry.value_scale(local)
-    stationary = (residual <= _LENIENCY * tol) & (nearby.end == End.ARRIVED)
+    stationary = (residual <= _LENIENCY * tol) & (nearby.end == End.CONVERGED)
     stationary &= _is_confirmed(value, nearby.value + geometry.form.offset, scale, tol)
     gap = jnp.abs(value - lower_bound)
     optimality = grade(gap, scale, tol, stationary, geometry.form.is_convex_program)
@@ -120,7 +128,7 @@ def certify(problem: Problem, x: Any) -> Certificate:
     if not is_traced(x) and not all(np.isfinite(a).all() for a in jax.tree.leaves(x)):
         raise ValueError("x must be finite")
     problem, x = jax.lax.stop_gradient((problem, x))
-    request = Request(problem, x, solve(problem).lower_bound)
+    request = _Request(problem, x, solve(problem).lower_bound)
     if (shape := problem._shape()) is not None and not shape.has_standard_form:
         plan = conic_plan(_judge_conic, max(problem._sizes()), shape)
     else:

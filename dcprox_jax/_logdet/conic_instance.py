@@ -1,5 +1,6 @@
-"""Solving one valid instance in conic form, and reporting what was established."""
+"""A problem in conic form, as an `Instance` for the driver of `instance.py`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ from jax import Array
 from dcprox_jax._engine.results import Status, grade, overruled, status_of
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import gram, select
-from dcprox_jax._runtime.tracing import standard_settings
 
 from .conic.barrier import Elastic
 from .conic.centred import BarrierProblem, PrimalDual
@@ -17,12 +17,15 @@ from .conic.duality import dual_bound, multipliers_at
 from .conic.form import Conic, Local, evaluate
 from .conic.geometry import Geometry, presolve
 from .derivatives import conic_matrix, conic_minimum
-from .method import Arrival, ConicMethod, ConicTask, End, Progress
-from .problem import STARTS_IF_NOT_CONVEX, Embedding, Problem
+from .instance import nan_unless, solve_in
+from .method import CentralPoint, ConicMethod, ConicTask, End, Progress
+from .problem import STARTS_IF_NOT_CONVEX, Problem
 from .solution import Solution
 
 
-def _centred(form: Conic, geometry: Geometry, local: Local, found: Arrival) -> BarrierProblem:
+def _barrier_problem(
+    form: Conic, geometry: Geometry, local: Local, found: CentralPoint
+) -> BarrierProblem:
     """The barrier problem whose centre was found, for implicit differentiation."""
     y, rho, mu = found.multipliers, found.penalties, found.weight
     stiffness, _ = Elastic.at(local, rho, mu).slope_derivatives(y / rho)
@@ -41,7 +44,7 @@ class _Verdict(NamedTuple):
 
 
 def _verdict(
-    task: ConicTask, local: Local, answer: Arrival, centre: Arrival, steps: Array
+    task: ConicTask, local: Local, answer: CentralPoint, centre: CentralPoint, steps: Array
 ) -> _Verdict:
     """What was established. `local` holds the functions at the central point."""
     geometry, tol, form = task.geometry, task.tol, task.geometry.form
@@ -49,7 +52,7 @@ def _verdict(
     is_unbounded, is_violating = centre.end == End.UNBOUNDED, centre.end == End.VIOLATING
     has_point = jnp.isfinite(answer.value + form.offset) & ~is_infeasible
     is_regular = has_point & ~is_violating & ~is_unbounded
-    converged = (answer.end == End.ARRIVED) & (answer.residual <= tol) & is_regular
+    converged = (answer.end == End.CONVERGED) & (answer.residual <= tol) & is_regular
     status = overruled(
         status_of(converged, steps >= task.stopping.step_limit, has_point),
         {
@@ -72,59 +75,48 @@ def _verdict(
     )
 
 
-def _solution(
-    embedding: Embedding, task: ConicTask, answer: Arrival, centre: Arrival, progress: Progress
-) -> Solution:
-    """The answer in the caller's variables, with derivatives in the data of `embedding`."""
-    geometry, point = task.geometry, PrimalDual(centre.frame.factor, centre.multipliers)
-    local = evaluate(geometry.form, centre.frame.factor)
-    verdict = _verdict(task, local, answer, centre, progress.steps)
+class ConicInstance:
+    """`embedding` carries the derivatives, and `task` holds the presolved form without them."""
 
-    form = select(verdict.is_regular, embedding.form, jax.lax.stop_gradient(embedding.form))
-    centred = _centred(form, geometry, local, centre)
-    of_cone, of_tight = multipliers_at(geometry, local, centre.multipliers)
-    value = conic_minimum(centred, point, answer.value, of_tight)
-    matrix = conic_matrix(centred, point, gram(answer.frame.factor))
+    def __init__(self, problem: Problem, stopping: Stopping) -> None:
+        self.embedding = problem._embedding()
+        self.fixed_form = jax.lax.stop_gradient(self.embedding.form)
+        self.task = ConicTask(presolve(self.fixed_form), stopping)
 
-    def or_nan(a: Array, is_known: Array = verdict.is_regular) -> Array:
-        return jnp.where(is_known, a, jnp.nan)
+    def default_starts(self) -> Array:
+        return jnp.where(self.fixed_form.is_convex_program, 1, STARTS_IF_NOT_CONVEX)
 
-    return Solution(
-        x=embedding.variables(or_nan(matrix, verdict.has_point)),
-        value=jnp.where(verdict.has_no_minimum, verdict.bound, or_nan(value, verdict.has_point)),
-        status=verdict.status,
-        optimality=verdict.optimality,
-        residual=or_nan(answer.residual, verdict.has_point),
-        lower_bound=verdict.bound,
-        steps=progress.steps,
-        inner_steps=progress.inner_steps,
-        multipliers=embedding.multipliers(or_nan(of_cone), or_nan(centre.multipliers + of_tight)),
-        history=progress.history,
-    )
+    def start_at(self, x: Any) -> Array:
+        return jax.lax.stop_gradient(jnp.nan_to_num(self.embedding.matrix(x)))
+
+    def solve(self, method: ConicMethod, init: Any, starts: Array, progress: Progress) -> Solution:
+        task, geometry = self.task, self.task.geometry
+        starts = jnp.where(task.stopping.is_wanted & ~geometry.is_contradictory, starts, 0)
+        answer, centre, progress = method._minimise_conic(task, init, starts, progress)
+        local = evaluate(geometry.form, centre.frame.factor)
+        verdict = _verdict(task, local, answer, centre, progress.steps)
+        of_cone, of_tight = multipliers_at(geometry, local, centre.multipliers)
+        multipliers = nan_unless(verdict.is_regular, (of_cone, centre.multipliers + of_tight))
+
+        # Where there are no derivatives, this makes them zero and not NaN.
+        form = select(verdict.is_regular, self.embedding.form, self.fixed_form)
+        barrier = _barrier_problem(form, geometry, local, centre)
+        point = PrimalDual(centre.frame.factor, centre.multipliers)
+        value = conic_minimum(barrier, point, answer.value, of_tight)
+        matrix = conic_matrix(barrier, point, gram(answer.frame.factor))
+        matrix, value, residual = nan_unless(verdict.has_point, (matrix, value, answer.residual))
+        return Solution(
+            x=self.embedding.variables(matrix),
+            value=jnp.where(verdict.has_no_minimum, verdict.bound, value),
+            status=verdict.status,
+            optimality=verdict.optimality,
+            residual=residual,
+            lower_bound=verdict.bound,
+            steps=progress.steps,
+            inner_steps=progress.inner_steps,
+            multipliers=self.embedding.multipliers(*multipliers),
+            history=progress.history,
+        )
 
 
-@standard_settings
-def solve_conic(
-    problem: Problem,
-    method: ConicMethod,
-    stopping: Stopping,
-    init: Any = None,
-    starts: Array | int = 1,
-    history: bool = False,
-) -> Solution:
-    """For use while tracing. With `starts` zero, convexity decides how many there are."""
-    embedding = problem._embedding()
-    form, stopping = jax.lax.stop_gradient((embedding.form, stopping))
-    geometry, convex = presolve(form), form.is_convex_program
-    if init is None:
-        starts = jnp.where(starts > 0, starts, jnp.where(convex, 1, STARTS_IF_NOT_CONVEX))
-    else:
-        # A failed instance of an earlier batch has NaN for its solution.
-        init = jax.lax.stop_gradient(jnp.nan_to_num(embedding.matrix(init)))
-    is_wanted = stopping.is_wanted & ~geometry.is_contradictory
-    starts = jnp.where(is_wanted, jnp.maximum(starts, 1), 0)
-    task, progress = (
-        ConicTask(geometry, stopping),
-        Progress.begin(stopping.max_steps, stopping.tol, history),
-    )
-    return _solution(embedding, task, *method._minimise_conic(task, init, starts, progress))
+solve_conic = functools.partial(solve_in, ConicInstance)

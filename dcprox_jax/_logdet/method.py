@@ -22,7 +22,6 @@ from .standard.sets import Point
 
 # A stationary point is tested by descending again from this far away, relative to its size.
 PROBE_DISTANCE = 0.01
-_LEAST_IMPROVEMENT = 10  # tolerances by which a value must fall to count as another minimum
 
 
 class History(NamedTuple):
@@ -56,50 +55,6 @@ class Candidate(NamedTuple):
         tied &= jnp.isfinite(self.value)
         better = jnp.where(tied, other.residual < self.residual, ~(other.value > self.value))
         return select(better & jnp.isfinite(other.value), other, self)
-
-
-class Incumbent(NamedTuple):
-    """The best candidate of several starts so far.
-
-    A stationary point may be a saddle. A "probe" tests that by descending again from a small random
-    perturbation of the point, from where any negative curvature leads to a lower value. The point
-    counts as converged only once its probes have found nothing lower.
-    """
-
-    best: Candidate
-    tried: Array  # starts, not counting probes
-    probes_left: Array  # that `best` has yet to pass
-
-    def needs_probe(self, tol: Array) -> Array:
-        return (self.probes_left > 0) & ~(self.best.residual > tol)
-
-    def improvement_threshold(self, tol: Array) -> Array:
-        """Below this a value belongs to another minimum."""
-        return self.best.value - _LEAST_IMPROVEMENT * tol * jnp.nan_to_num(
-            self.best.objective_scale, posinf=0
-        )
-
-    def update(self, found: Candidate, tol: Array, probes: Array, is_cut_short: Array) -> Self:
-        """Take in the end of a descent. A new best point is to pass `probes` probes.
-
-        `is_cut_short` says that the steps ran out. Such a descent passes no probe, and does not
-        displace a point that has passed all of its own.
-        """
-        is_probe, is_solved = self.needs_probe(tol), self.best.residual <= tol
-        is_cut_short &= ~(found.residual <= tol)
-        is_lower = (found.value < self.improvement_threshold(tol)) & ~(
-            is_cut_short & (self.probes_left == 0)
-        )
-        kept = select(is_lower, found, self.best)
-        best = select(is_solved & (probes > 0), kept, self.best.or_better(found, tol))
-        is_new = jnp.where(is_solved, is_lower, ~is_probe | ~jnp.isnan(best.residual))
-        probes_left = jnp.where(is_new, probes, self.probes_left - (is_probe & ~is_cut_short))
-        return type(self)(best, self.tried + ~is_probe, probes_left.astype(jnp.int32))
-
-    def result(self, tol: Array) -> Candidate:
-        """The best candidate, with its residual raised above `tol` if it has probes left."""
-        least = jnp.where(self.probes_left > 0, 2 * tol, 0)
-        return self.best._replace(residual=jnp.maximum(self.best.residual, least))
 
 
 class Task(NamedTuple):
@@ -185,43 +140,65 @@ class Method(abc.ABC):
 
 
 class End(enum.IntEnum):
-    """How a search of a conic form ended. Of several starts, the highest is reported."""
+    """How a descent in conic form ended. Of several starts, the highest is reported."""
 
     NOT_YET = 0
     VIOLATING = 1  # at a local minimum of the violation of limits that are not convex
-    STUCK = 2
-    ARRIVED = 3
+    STALLED = 2  # or out of steps
+    CONVERGED = 3
     UNBOUNDED = 4  # with a certificate that was checked
     INFEASIBLE = 5  # likewise
 
     @classmethod
     def first_of(cls, **cases: Array) -> Array:
+        """The first member named whose condition holds, or else `NOT_YET`."""
         end = jnp.int32(cls.NOT_YET)
         for name, holds in reversed(cases.items()):
             end = jnp.where(holds, int(cls[name]), end)
         return end
 
 
-class Arrival(NamedTuple):
-    """A point of a conic form, judged, with the barrier problem whose centre it is."""
+class CentralPoint(NamedTuple):
+    """A point on the central path of a conic form: the minimiser of one barrier problem."""
 
-    frame: Frame
-    multipliers: Array
-    penalties: Array
-    weight: Array
+    frame: Frame  # holds U, with Z = UUᴴ
+    multipliers: Array  # (limits,)
+    penalties: Array  # (limits,): ρ, the cost of violating each; see `conic/barrier.py`
+    weight: Array  # μ, of the barrier
     value: Array  # without the form's offset
     residual: Array
     scale: Array  # the change of value that counts as large
-    end: Array
+    end: Array  # an `End` code
 
     @classmethod
-    def unseen(cls, geometry: Geometry) -> Self:
+    def unevaluated(cls, geometry: Geometry) -> Self:
+        """A placeholder that the end of any descent beats."""
         one, zeros = jnp.ones_like(geometry.least_scale), jnp.zeros_like(geometry.form.ends[0])
-        never = one * jnp.inf
-        return cls(geometry.frame, zeros, zeros + 1, one, never, never, one, jnp.int32(End.STUCK))
+        infinity = one * jnp.inf
+        return cls(
+            frame=geometry.frame,
+            multipliers=zeros,
+            penalties=zeros + 1,
+            weight=one,
+            value=infinity,
+            residual=infinity,
+            scale=one,
+            end=jnp.int32(End.NOT_YET),
+        )
+
+    def or_better(self, other: Self, tol: Array) -> Self:
+        """The point with the higher `end`, or else the one within `tol`, or else the lower one."""
+
+        def rank(point: Self) -> Array:
+            return 2 * point.end + ((point.end == End.CONVERGED) & (point.residual <= tol))
+
+        gain, is_lower = rank(other) - rank(self), other.value < self.value - tol * other.scale
+        return select((gain > 0) | ((gain == 0) & is_lower), other, self)
 
 
 class ConicTask(NamedTuple):
+    """One instance to solve in conic form, which is `geometry.form`."""
+
     geometry: Geometry
     stopping: Stopping
 
@@ -236,6 +213,9 @@ class ConicMethod(abc.ABC):
     @abc.abstractmethod
     def _minimise_conic(
         self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
-    ) -> tuple[Arrival, Arrival, Progress]:
-        """The best point found, and the central point beside it, which supplies the multipliers,
-        the bound and the derivatives. With `starts` zero it must take no step."""
+    ) -> tuple[CentralPoint, CentralPoint, Progress]:
+        """The best point found, as for `Method`, and a central point close to it.
+
+        The second supplies the multipliers, the bound and the derivatives. With `starts` zero it
+        must take no step.
+        """

@@ -1,4 +1,4 @@
-"""`solve` and `solve_batch`."""
+"""`solve` and `solve_batch`: they read their arguments, choose a form, and call the engine."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -16,25 +16,25 @@ from dcprox_jax._inputs.checked import Argument, Check, Checked
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._runtime.tracing import is_traced
 
-from .conic_instance import solve_conic
-from .instance import solve_instance
-from .method import ConicMethod, Method
+from .conic_instance import ConicInstance
+from .instance import StandardInstance, solve_in
+from .method import Method
 from .plans import conic_plan, conic_shape, standard_plan
 from .problem import Problem
 from .solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Request(Checked):
-    """A problem, with a point and a number that need no checking."""
+class ProblemAndPoint(Checked):
+    """Arguments for the engine, of which it checks only the problem. A subclass adds one scalar."""
 
     problem: Problem
     x: Any
-    number: Any
 
     def _arguments(self) -> Sequence[Argument]:
         matrices = [Argument("x", anything(2))] * len(jax.tree.leaves(self.x))
-        return [*self.problem._arguments(), *matrices, Argument("number", anything())]
+        scalar = Argument(dataclasses.fields(self)[-1].name, anything())
+        return [*self.problem._arguments(), *matrices, scalar]
 
     def _joint_checks(self) -> list[Check]:
         return self.problem._joint_checks()
@@ -42,6 +42,13 @@ class Request(Checked):
     @property
     def _dtype(self) -> Any:
         return self.problem._dtype
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Request(ProblemAndPoint):
+    """`x` is the point to start from, or None."""
+
+    starts: Any  # zero for the default
 
 
 def require_problem(problem: Any) -> None:
@@ -54,13 +61,13 @@ def require_problem(problem: Any) -> None:
 def as_variables(problem: Problem, name: str, x: Any) -> Any:
     """`x` as arrays with the structure, sizes and dtype of this problem's `Solution.x`."""
     x = x.x if isinstance(x, Solution) else x
-    layout, dtype = jax.tree.map(lambda place: place.size, problem._places()), problem._dtype
-    expected = jax.tree.leaves(layout)
-    if isinstance(layout, dict):
-        if not isinstance(x, Mapping) or set(x) != set(layout):
-            raise ValueError(f"{name} must be a dict with the keys {sorted(layout)}")
-        x = [x[key] for key in sorted(layout)]
-    given = [x] if isinstance(layout, int) else x
+    sizes, dtype = jax.tree.map(lambda place: place.size, problem._places()), problem._dtype
+    expected = jax.tree.leaves(sizes)
+    if isinstance(sizes, dict):
+        if not isinstance(x, Mapping) or set(x) != set(sizes):
+            raise ValueError(f"{name} must be a dict with the keys {sorted(sizes)}")
+        x = [x[key] for key in sorted(sizes)]
+    given = [x] if isinstance(sizes, int) else x
     if not hasattr(given, "__len__") or len(given) != len(expected):
         raise ValueError(f"{name} must be a sequence of {len(expected)} matrices")
     arrays = [as_array(name, matrix) for matrix in given]
@@ -69,17 +76,13 @@ def as_variables(problem: Problem, name: str, x: Any) -> Any:
             raise ValueError(f"{name} must have shape {(n, n)} for this problem, got {array.shape}")
         if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):
             raise ValueError(f"{name} is complex but the problem is real: give it complex data")
-    return jax.tree.unflatten(jax.tree.structure(layout), [as_dtype(a, dtype) for a in arrays])
+    return jax.tree.unflatten(jax.tree.structure(sizes), [as_dtype(a, dtype) for a in arrays])
 
 
-def _solve(request: Request, stopping: Stopping, method: Method, history: bool) -> Solution:
-    return solve_instance(request.problem, method, stopping, request.x, request.number, history)
-
-
-def _solve_conic(
-    request: Request, stopping: Stopping, method: ConicMethod, history: bool
+def _solve(
+    request: _Request, stopping: Stopping, method: Any, form: Any, history: bool
 ) -> Solution:
-    return solve_conic(request.problem, method, stopping, request.x, request.number, history)
+    return solve_in(form, request.problem, method, stopping, request.x, request.starts, history)
 
 
 def _submit(
@@ -96,15 +99,17 @@ def _submit(
         raise TypeError(f"method must be None or an instance such as DCProx(), got {method!r}")
     stopping = Stopping.read(problem._dtype, tol, max_steps)
     count = 0 if starts is None else require_count("starts", starts)
-    if (shape := conic_shape(problem, method)) is not None:
-        plan = conic_plan(_solve_conic, max(problem._sizes()), shape, method)
+    shape = conic_shape(problem, method)
+    form = StandardInstance if shape is None else ConicInstance
+    if shape is not None:
+        plan = conic_plan(_solve, max(problem._sizes()), shape, method)
     else:
         restarts = count > 1 or is_traced(problem) or problem._expects_restarts()
         plan = standard_plan(_solve, problem, method, restarts)
     # A later stage repeats the earlier one, so it would have no steps left either.
     plan = plan._replace(verdicts=(*VERDICTS, Status.MAX_STEPS))
-    request = Request(problem, init, np.int32(count))
-    return engine.run(plan, request, stopping, history=bool(history), **batching)
+    request = _Request(problem, init, np.int32(count))
+    return engine.run(plan, request, stopping, form=form, history=bool(history), **batching)
 
 
 def solve(

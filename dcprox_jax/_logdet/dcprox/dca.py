@@ -21,9 +21,9 @@ from jax import Array
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import select
 from dcprox_jax._runtime import loop
-from dcprox_jax._runtime.sharding import varying_alike
 
-from ..method import Candidate, History, Incumbent, Progress
+from ..method import Candidate, History, Progress
+from ..multistart import MultiStart, Search
 from .pdhg import FULL_RUN, Pair, WarmStart, pdhg
 from .saddle import Linearisation, Mirrored, Model, Saddle
 
@@ -43,7 +43,7 @@ class Settings(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """The restarts that test whether a stationary point is a saddle; see `Incumbent`."""
+    """The restarts that test whether a stationary point is a saddle; see `multistart.py`."""
 
     number: Array
     start: Callable[[Any, Array], Any]  # (a point, the probe's number) ↦ a perturbation of it
@@ -180,13 +180,6 @@ class _Descent(NamedTuple):
         return new._replace(progress=old.progress.advance(inner.steps, entry))
 
 
-class _Search(NamedTuple):
-    """The state of the loop over starts."""
-
-    incumbent: Incumbent
-    progress: Progress
-
-
 def dca(
     model: Model,
     settings: Settings,
@@ -196,35 +189,22 @@ def dca(
     probes: Probes | None = None,
 ) -> tuple[Candidate, Progress]:
     """The best end of a descent from `start(0)`, …, `start(starts − 1)`."""
-    tol, zero = settings.stopping.tol, jnp.int32(0)
+    tol = settings.stopping.tol
 
-    def running(search: _Search) -> Array:
-        incumbent, in_budget = (
-            search.incumbent,
-            search.progress.steps < settings.stopping.step_limit,
-        )
-        has_work = (incumbent.tried < starts) | incumbent.needs_probe(tol)
-        return has_work & (incumbent.best.value > -jnp.inf) & in_budget
-
-    def attempt(search: _Search) -> _Search:
-        incumbent, best = search.incumbent, search.incumbent.best
-        is_probe, point = incumbent.needs_probe(tol), start(incumbent.tried)
+    def descend(search: Search, wanted: Array) -> tuple[Candidate, Progress]:
+        point, threshold = start(search.tried), jnp.full_like(tol, jnp.inf)
         if probes is not None:
-            point = select(is_probe, probes.start(best.point, incumbent.probes_left), point)
-        may_end_early = is_probe & ~jnp.isnan(best.residual)
-        threshold = jnp.where(may_end_early, incumbent.improvement_threshold(tol), jnp.inf)
-        descent = _Descent(model, settings, wanted=running(search), threshold=threshold)
-        found, progress = descent.run(point, search.progress)
-        count = zero if probes is None else probes.number
-        incumbent = incumbent.update(
-            found, tol, count, progress.steps >= settings.stopping.step_limit
-        )
-        best = select(jnp.isneginf(found.value), found, incumbent.best)  # the problem is unbounded
-        return _Search(incumbent._replace(best=best), progress)
+            is_probe = search.needs_probe(tol)
+            point = select(is_probe, probes.start(search.best.point, search.probes_left), point)
+            may_end_early = is_probe & ~jnp.isnan(search.best.residual)
+            threshold = jnp.where(may_end_early, search.improvement_threshold(tol), threshold)
+        return _Descent(model, settings, wanted, threshold).run(point, search.progress)
 
-    nothing = Incumbent(Candidate.unevaluated(start(zero), tol), tried=zero, probes_left=zero)
-    end = jax.lax.while_loop(running, attempt, varying_alike(_Search(nothing, progress)))
-    if probes is None:
-        return end.incumbent.best, end.progress
-    best = end.incumbent.result(tol)
-    return best, end.progress.record(settings.entry(end.progress, best))
+    best, progress = MultiStart(
+        descend,
+        wants_start=lambda search: search.tried < starts,
+        stopping=settings.stopping,
+        probes=None if probes is None else probes.number,
+        is_final=lambda found: jnp.isneginf(found.value),  # the problem is unbounded
+    ).run(Candidate.unevaluated(start(jnp.int32(0)), tol), progress)
+    return best, progress if probes is None else progress.record(settings.entry(progress, best))

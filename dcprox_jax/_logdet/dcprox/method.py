@@ -13,8 +13,8 @@ from ..interior.method import centre_near
 from ..interior.starts import start_at
 from ..method import (
     PROBE_DISTANCE,
-    Arrival,
     Candidate,
+    CentralPoint,
     ConicMethod,
     ConicTask,
     End,
@@ -98,7 +98,7 @@ class DCProx(Method, ConicMethod):
 
     def _minimise_conic(
         self, task: ConicTask, init: Array | None, starts: Array, progress: Progress
-    ) -> tuple[Arrival, Arrival, Progress]:
+    ) -> tuple[CentralPoint, CentralPoint, Progress]:
         geometry, tol = task.geometry, task.tol
 
         def start(index: Array) -> Array:
@@ -120,6 +120,6 @@ class DCProx(Method, ConicMethod):
             value=found.value,
             residual=found.residual,
             scale=found.objective_scale,
-            end=End.first_of(ARRIVED=is_least, STUCK=~is_least),
+            end=End.first_of(CONVERGED=is_least, STALLED=~is_least),
         )
         return answer, centre, progress

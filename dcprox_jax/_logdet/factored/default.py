@@ -11,17 +11,17 @@ docs/methods.md says which problem gets which.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._linalg import select
-from dcprox_jax._runtime import loop
 
 from ..interior.rescue import is_affordable, rescue
-from ..method import Candidate, Incumbent, Method, Progress, Task
+from ..method import Candidate, Method, Progress, Task
+from ..multistart import MultiStart, Search
 from ..problem import Problem
 from ..standard.form import expand
 from ..standard.sets import Point
@@ -42,7 +42,7 @@ class Default(Method):
 
     restarts: bool = True  # Newton's method after a fixed point, and from further starts
     rescues: bool = True  # the interior-point method, where Newton's converges slowly
-    probes: bool = False  # the test that a stationary point is no saddle; see `Incumbent`
+    probes: bool = False  # the test that a stationary point is no saddle; see `multistart.py`
 
     def _minimise(
         self, task: Task, init: Point | None, starts: Array, progress: Progress
@@ -56,14 +56,14 @@ class Default(Method):
         else:
             best = Candidate.unevaluated(problem._start(form, None), task.tol)
         if self.restarts:
-            search = _MultiStart(
-                task=task,
-                has_init=init is not None,
-                starts=starts,
-                rescues=self.rescues and can_rescue(problem),
-                probes=problem._probes() if self.probes else None,
-            )
-            return search.run(best, progress)
+            rescues = self.rescues and can_rescue(problem)
+            attempts = _Attempts(task, has_init=init is not None, starts=starts, rescues=rescues)
+            probes = problem._probes() if self.probes else None
+            # Few instances get here after a fixed point. Without one all do, and Newton's own loop
+            # needs many at once to be able to skip the finished ones.
+            tile = 32 if problem._has_fixed_point else 512
+            search = MultiStart(attempts.descend, attempts.wants_start, task.stopping, probes)
+            return search.run(best, progress, entries=task.entries, cpu_tile=tile)
         if init is None and problem._has_fixed_point:
             return best, progress
         unsolved = ~(best.residual <= task.tol)
@@ -82,13 +82,8 @@ def _step_limit(task: Task, progress: Progress) -> Array:
     return jnp.minimum(progress.steps + _NEWTON_STEPS_BEFORE_RESCUE, task.stopping.step_limit)
 
 
-class _State(NamedTuple):
-    incumbent: Incumbent
-    progress: Progress
-
-
-class _MultiStart(NamedTuple):
-    """The loop over attempts: first the starts, then the rescues, with probes in between.
+class _Attempts(NamedTuple):
+    """What the loop over starts tries: first the starts, then the rescues, with probes in between.
 
     Each attempt ends in one call of Newton's method, which is therefore compiled only once.
     """
@@ -97,55 +92,25 @@ class _MultiStart(NamedTuple):
     has_init: bool
     starts: Array  # how many
     rescues: bool
-    probes: Array | None  # how many a stationary point must pass; None compiles no such test
 
-    def run(self, best: Candidate, progress: Progress) -> tuple[Candidate, Progress]:
-        """Improve on `best`, which the caller gave or a fixed-point iteration found."""
-        # Few instances get here after a fixed point. Without one all do, and Newton's own loop
-        # needs many at once to be able to skip the finished ones.
-        tile = 32 if self.task.problem._has_fixed_point else 512
-        end = loop.iterate(self, self.init(best, progress), self.task.entries, cpu_tile=tile)
-        best = end.incumbent.best if self.probes is None else end.incumbent.result(self.task.tol)
-        return best, end.progress
-
-    def init(self, best: Candidate, progress: Progress) -> _State:
-        probes_left: Any = self.probes
-        return _State(Incumbent(best=best, tried=jnp.int32(0), probes_left=probes_left), progress)
-
-    def step(self, state: _State) -> _State:
-        task, incumbent, progress = self.task, state.incumbent, state.progress
-        # Under `vmap`, finished instances still execute this step; the mask stops them prolonging
-        # the inner loops.
-        wanted = ~self.terminate(state)
-        start = self._start(state)
-        if self.rescues:
-            found, progress = self._rescue_and_refine(state, start, wanted)
-        else:
-            found, progress = newton(task, start, progress, _step_limit(task, progress), wanted)
-        if self.probes is None:
-            best = incumbent.best.or_better(found, task.tol)
-            return _State(incumbent._replace(best=best, tried=incumbent.tried + 1), progress)
-        is_cut_short = progress.steps >= task.stopping.step_limit
-        return _State(incumbent.update(found, task.tol, self.probes, is_cut_short), progress)
-
-    def terminate(self, state: _State) -> Array:
-        tried, unsolved = state.incumbent.tried, ~(state.incumbent.best.residual <= self.task.tol)
+    def wants_start(self, search: Search) -> Array:
+        # The first start continues from the caller's point or the fixed-point iteration's.
+        tried, unsolved = search.tried, ~(search.best.residual <= self.task.tol)
         has_work = jnp.where(tried == 0, unsolved | (self.starts > 1), tried < self.starts)
-        has_work |= unsolved & self.rescues & (tried < self.starts + _RESCUES)
-        has_work |= self._is_probe(state.incumbent)
-        return ~has_work | (state.progress.steps >= self.task.stopping.step_limit)
+        return has_work | (unsolved & self.rescues & (tried < self.starts + _RESCUES))
 
-    def _is_probe(self, incumbent: Incumbent) -> Any:
-        return self.probes is not None and incumbent.needs_probe(self.task.tol)
+    def descend(self, search: Search, wanted: Array) -> tuple[Candidate, Progress]:
+        task, start, progress = self.task, self._start(search), search.progress
+        if self.rescues:
+            return self._rescue_and_refine(search, start, wanted)
+        return newton(task, start, progress, _step_limit(task, progress), wanted)
 
-    def _start(self, state: _State) -> Point:
+    def _start(self, search: Search) -> Point:
         """The problem's next start, or for a probe a random perturbation of the best point."""
-        task, best, tried = self.task, state.incumbent.best, state.incumbent.tried
-        is_probe = self._is_probe(state.incumbent)
+        task, best, tried = self.task, search.best, search.tried
+        has_probes, is_probe = search.probes_left is not None, search.needs_probe(task.tol)
         # The count of steps differs from one probe to the next, and so serves as its seed.
-        seed = (
-            tried if self.probes is None else jnp.where(is_probe, 1 + state.progress.steps, tried)
-        )
+        seed = jnp.where(is_probe, 1 + search.progress.steps, tried) if has_probes else tried
         # The barrier stops XLA hoisting `_start` out of this rarely entered loop.
         start = own = task.problem._start(*jax.lax.optimization_barrier((task.form, seed)))
         if self.has_init:
@@ -153,20 +118,18 @@ class _MultiStart(NamedTuple):
         elif task.problem._has_fixed_point:
             is_lower = best.value < expand(task.form, own).value
             start = select((tried == 0) & is_lower, best.point, own)
-        if self.probes is None:
-            return start
-        return select(is_probe, task.perturb(best.point, own), start)
+        return select(is_probe, task.perturb(best.point, own), start) if has_probes else start
 
     def _rescue_and_refine(
-        self, state: _State, start: Point, wanted: Array
+        self, search: Search, start: Point, wanted: Array
     ) -> tuple[Candidate, Progress]:
         """Newton's method from `start` or, once the starts are used up, from a rescue's end."""
-        task, best = self.task, state.incumbent.best
-        is_no_probe = jnp.logical_not(self._is_probe(state.incumbent))
-        number = state.incumbent.tried - self.starts  # of this rescue; negative during the starts
+        task, best = self.task, search.best
+        is_no_probe = jnp.logical_not(search.needs_probe(task.tol))
+        number = search.tried - self.starts  # of this rescue; negative during the starts
         is_last = number == _RESCUES - 1
         is_interior = wanted & (number >= 0) & ~is_last & is_no_probe
-        interior, progress = rescue(task, best.point, state.progress, is_interior, number == 0)
+        interior, progress = rescue(task, best.point, search.progress, is_interior, number == 0)
         start = select(is_last & is_no_probe, best.point, start)
         start = select(is_interior, interior.point, start)
         limit = jnp.where(is_last, task.stopping.step_limit, _step_limit(task, progress))

@@ -143,7 +143,7 @@ class _System(NamedTuple):
         found = _System.solve(*in_single_precision((scaled, reduction)))
         return found._replace(
             solution=tree_scale(size, found.solution),
-            remainder=tree_scale(size, found.remainder),
+            residual=tree_scale(size, found.residual),
             direction=tree_scale(size, found.direction),
             error=size**2 * found.error,
         )
@@ -216,7 +216,7 @@ def newton_move(
     step = found.solution
     slope = inner(gradient, step)
     # The solve left r = −g − (H + δI)s, which gives the curvature with no further product.
-    curvature = -slope - inner(step, found.remainder)
+    curvature = -slope - inner(step, found.residual)
     move = Move(preconditioner.unrotate(step), slope, curvature, length(step), found.truncated)
     return move, found.steps
 

@@ -21,7 +21,7 @@ from ..conic import certificates
 from ..conic.barrier import Elastic
 from ..conic.form import Local, combine, with_objective
 from ..conic.geometry import Frame, Geometry, ratio
-from ..method import Arrival, End, History, Progress
+from ..method import CentralPoint, End, History, Progress
 from .schedule import ROUNDING_MARGIN, Decision, Measures, Schedule, is_ball, with_ball
 from .step import LEAST_DUAL, Iterate, NewtonModel, with_sorted_columns
 
@@ -186,8 +186,8 @@ def _plain_end(
     is_stuck |= old.schedule.is_unset & ~trial.is_finite
     end = End.first_of(
         VIOLATING=is_finished & decision.is_violating & ~model.local.form.has_convex_limits,
-        ARRIVED=is_finished & ~decision.is_violating,
-        STUCK=is_finished | is_stuck,
+        CONVERGED=is_finished & ~decision.is_violating,
+        STALLED=is_finished | is_stuck,
     )
     return end, final_steps
 
@@ -207,7 +207,7 @@ def _step(path: _Path, old: _State) -> _State:
         verdict = _certified_end(path.geometry, model, decision, multipliers, is_near_pole)
         end = jnp.where(trial.is_finite, jnp.maximum(end, verdict), end)
     else:
-        end = jnp.where(is_near_pole, int(End.STUCK), end)
+        end = jnp.where(is_near_pole, int(End.STALLED), end)
     is_over = end != End.NOT_YET
 
     scale = jnp.maximum(here.scale, jnp.abs(local.linear[0]))
@@ -243,17 +243,17 @@ def follow_central_path(
     progress: Progress,
     until: Array,
     certifies: bool = True,
-) -> tuple[Arrival, Progress]:
+) -> tuple[CentralPoint, Progress]:
     """Begin with a barrier that is `share` of the objective, and take no step past `until`.
 
-    Unless it `certifies`, it compiles no test of a certificate, and ends `STUCK` at a pole.
+    Unless it `certifies`, it compiles no test of a certificate, and ends `STALLED` at a pole.
     """
     until = jnp.minimum(until, progress.steps + _MAX_STEPS)
     # A certificate needs the last stretch before a pole, in which to meet the limits accurately.
     pole_steepness = _typical_steepness(geometry) * epsilon(tol) ** (-0.5 if certifies else -1)
     path = _Path(with_ball(geometry), share, tol, until, pole_steepness, certifies)
     form = path.geometry.form
-    unseen, schedule = Arrival.unseen(geometry), Schedule.first(form)
+    unknown, schedule = CentralPoint.unevaluated(geometry), Schedule.first(form)
     zeros, zero, none = jnp.zeros_like(schedule.penalties), jnp.zeros_like(tol), jnp.int32(0)
     iterate = Iterate(start, duals=jnp.zeros_like(geometry.largest), multipliers=zeros)
     state = _State(
@@ -263,16 +263,16 @@ def follow_central_path(
         ),
         schedule=schedule,
         final_steps=none,
-        value=unseen.value,
-        residual=unseen.residual,
-        scale=unseen.scale,
-        end=End.first_of(STUCK=progress.steps >= until),
+        value=unknown.value,
+        residual=unknown.residual,
+        scale=unknown.scale,
+        end=End.first_of(STALLED=progress.steps >= until),
         progress=progress,
     )
     step = functools.partial(_step, path)
     state = loop.run(_running, step, state, entries=form.blocks.unknowns, cpu_tile=_CPU_TILE)
     without_ball = slice(0 if form.known.is_bounded else 1, None)
-    found = Arrival(
+    found = CentralPoint(
         frame=state.iterate.frame,
         multipliers=state.iterate.multipliers[without_ball],
         penalties=state.schedule.penalties[without_ball],

@@ -56,7 +56,7 @@ def rescue(
         found, progress = follow_central_path(
             geometry, *start, tol, progress, until, certifies=False
         )
-        residual = jnp.where(found.end == End.ARRIVED, found.residual, jnp.inf)
+        residual = jnp.where(found.end == End.CONVERGED, found.residual, jnp.inf)
         point = standard.point(found.frame.factor)
         return Candidate(point, found.value, residual, found.scale), progress
 
