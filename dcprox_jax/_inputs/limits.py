@@ -49,7 +49,7 @@ def constant_where(is_constant: Array, a: Array) -> Array:
     return jnp.where(is_constant, jax.lax.stop_gradient(a), a)
 
 
-def _floor(gain: Array, snr: Array, ceiling: Array | float = np.inf) -> Array:
+def _floor(gain: Array, snr: float, ceiling: Array | float = np.inf) -> Array:
     """The power that gives this SNR at the gain ‖H‖², but at most `snr` × `ceiling`."""
     return snr * jnp.minimum(ceiling, 1 / jnp.where(gain > 0, gain, 1))
 

@@ -24,11 +24,17 @@ def _variance(name: str, noise: Any, h: Any) -> Any:
     return noise[..., 0, 0] if noise.shape[-2:] == (1, 1) and rows != (1,) else None
 
 
+def interference_pair(interference: Any) -> tuple[Any, Any]:
+    is_pair = isinstance(interference, tuple | list) and len(interference) == 2
+    if not is_pair or any(part is None for part in interference):
+        raise ValueError("interference must be a pair (g, limit)")
+    return interference[0], interference[1]
+
+
 def read_protected(interference: Any, h: Any) -> dict[str, Any]:
     """The pair (g, limit) as "g", of shape (..., 1, receiver, rx, tx), and "limit"."""
-    if not isinstance(interference, tuple | list) or len(interference) != 2:
-        raise ValueError("interference must be a pair (g, limit)")
-    g, limit = interference[0], as_array("limit", interference[1])
+    g, limit = interference_pair(interference)
+    limit = as_array("limit", limit)
     if isinstance(g, tuple | list) and g and as_array("g", g[0]).ndim >= 2:
         parts, xp = [as_array("g", part) for part in g], jnp if is_traced(g) else np
         if len({part.shape[-1] for part in parts}) > 1:

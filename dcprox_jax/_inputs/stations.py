@@ -8,7 +8,7 @@ from dcprox_jax._linalg import namespace
 from dcprox_jax._runtime.tracing import is_traced
 
 from .arguments import as_array
-from .axes import PARTS, ROLES, Axes
+from .axes import PARTS, ROLES, STATION, Axes, Names, standard_shape
 from .link import one_for_each
 from .warnings import warn
 
@@ -26,10 +26,12 @@ def station_axis(stations: Any, axes: Axes) -> str | None:
     return word
 
 
-def antenna_counts(stations: Any, on_axis: int | None, antennas: int) -> tuple[int, ...]:
-    """The antennas of each station. `on_axis` is the length of the stations' axis, if h has one."""
+def antenna_counts(stations: Any, shape: tuple[int, ...], names: Names) -> tuple[int, ...]:
+    """The antennas of each station, for channels of this shape and these names of axes."""
+    antennas = standard_shape(shape, names)[-1]
     if stations is None or isinstance(stations, str):
-        return () if on_axis is None else (antennas // on_axis,) * on_axis
+        count = shape[names.index(STATION)] if STATION in names else 0
+        return (antennas // count,) * count if count else ()
     counts = as_array("stations", stations)
     counts = [] if is_traced(counts) or counts.ndim != 1 else counts.tolist()
     if not all(isinstance(n, int) and n > 0 for n in counts) or sum(counts) != antennas:
@@ -63,3 +65,15 @@ def serving_table(serving: Any, users: int, stations: int) -> Any:
     index = one_for_each("serving", serving, users, "users")[..., None]
     is_known = (index >= 0) & (index < stations)
     return namespace(index).where(is_known, index == np.arange(stations), np.nan)
+
+
+def with_serving_table(numbers: dict[str, Any], users: int, stations: int) -> dict[str, Any]:
+    """The arguments, with "serving" as a table. Those about stations need some to be named."""
+    if not stations and (given := numbers.keys() & {"station_power", "serving"}):
+        raise ValueError(
+            f"{min(given)} needs stations: the name of the axis of h that holds them, or a list of "
+            "their numbers of antennas"
+        )
+    if "serving" not in numbers:
+        return numbers
+    return numbers | {"serving": serving_table(numbers["serving"], users, stations)}

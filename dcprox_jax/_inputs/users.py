@@ -10,7 +10,7 @@ from . import axes as axis_names
 from .arguments import POSITIVE, as_array, convert, positive
 from .axes import PARTS, ROLES, STATION, Axes, Names
 from .link import Link, one_for_each
-from .stations import antenna_counts, serving_table, station_axis
+from .stations import antenna_counts, station_axis, with_serving_table
 from .warnings import warn
 
 _DEFAULT_AXES = Axes(("...", "user", "rx", "tx"), 'the default axes "... user rx tx"')
@@ -173,9 +173,8 @@ def read_users(
     """
     parsed = _DEFAULT_AXES if axes is None else axis_names.parse(axes, direction)
     word, has_carriers = station_axis(stations, parsed), "carrier" in parsed.names
-    for message in axis_names.misspellings(
-        parsed._replace(names=axis_names.without(parsed.names, word or ""))
-    ):
+    other_words = parsed._replace(names=axis_names.without(parsed.names, word or ""))
+    for message in axis_names.misspellings(other_words):
         warn(message)
     entries = {
         name: _with_station_axis(_channel_entries(name, value, parsed, direction), word)
@@ -195,15 +194,8 @@ def read_users(
             entries[name] = _precoder_entries(name, matrices[name], sizes, has_carriers)
 
     numbers = {name: value for name, value in numbers.items() if value is not None}
-    on_axis = next((n for n, name in zip(*given[0], strict=True) if name == STATION), None)
-    counts = antenna_counts(stations, on_axis, transmit[0]) if direction == "downlink" else ()
-    if not counts and (needy := numbers.keys() & {"station_power", "serving"}):
-        raise ValueError(
-            f"{min(needy)} needs stations: the name of the axis of h that holds them, or a list of "
-            "their numbers of antennas"
-        )
-    if "serving" in numbers:
-        numbers["serving"] = serving_table(numbers["serving"], users, len(counts))
+    counts = antenna_counts(stations, *given[0]) if direction == "downlink" else ()
+    numbers = with_serving_table(numbers, users, len(counts))
     flat = {label: entry for each in entries.values() for label, (entry, _) in each.items()}
     converted = convert(flat, numbers)
     arrays = {name: _stacked(name, each, converted, direction) for name, each in entries.items()}

@@ -13,6 +13,7 @@ from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Optimality, Precoded, Status, grade
 from dcprox_jax._inputs.link import Link
+from dcprox_jax._inputs.receivers import interference_pair
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.users import read_users
 from dcprox_jax._linalg import adjoint
@@ -166,12 +167,7 @@ def downlink_capacity(
         raise ValueError(
             "give at least one of power, antenna_power and interference, or station_power"
         )
-    g = limit = None
-    if interference is not None:
-        is_pair = isinstance(interference, tuple | list) and len(interference) == 2
-        if not is_pair or any(part is None for part in interference):
-            raise ValueError("interference must be a pair (g, limit)")
-        g, limit = interference
+    g, limit = (None, None) if interference is None else interference_pair(interference)
     numbers = {**limits, "weights": weights, "noise": noise}
     link = read_users(
         "downlink", axes, {"h": h, "g": g}, unit, real, stations, limit=limit, **numbers

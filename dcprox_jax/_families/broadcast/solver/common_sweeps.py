@@ -155,35 +155,38 @@ def _enhanced(noise: Array, channel: Array) -> tuple[Pencil, Array]:
     return pencil, noise - gram(pencil.excess())
 
 
-def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoint:
-    """The map of one sweep on a `_State`, for the whitened problem `form`."""
-    h1, h2 = channels_of(form)
-    eps, n = epsilon(lam), h1.shape[1]
-    s2, s3 = 1 / lam, 1 / (alpha + lam - beta)  # the slopes of ℓ₂ and ℓ₃; that of ℓ₁ is 1
-    # Enhancing each receiver removes these multiples of X, Y and the slack from its line.
-    widths = jnp.stack([1 - s2, (1 - s2) * (s2 - s3) / (1 - s3), s2 - s3])
+class _ThreeReceivers(NamedTuple):
+    """The problem in the coordinates where the third receiver's gain at the cap is I."""
 
-    second = adjoint(at_full_power(h2))
-    both = jnp.hstack([adjoint(at_full_power(h1)), second])
-    filled = _with_null_space_filled(h1, both)
-    # In the coordinates that `w` leads to, the third receiver's gain at the cap is I.
-    third = jnp.hstack(
-        [jnp.sqrt(alpha) * adjoint(at_full_power(filled)), jnp.sqrt(lam - beta) * second]
-    )
-    w, _ = row_whitener(third)
-    cap = gram(matmul(matmul(w, third), adjoint(third)))
-    h1, h2, filled = (matmul(h, adjoint(w)) for h in (h1, h2, filled))
-    error_scale = s3 / widths[1] / n**0.5 / jnp.minimum(squared_norm(both), 1)
+    h1: Array
+    h2: Array
+    filled: Array  # H₁, from `_with_null_space_filled`
+    cap: Array
+    alpha: Array
+    beta: Array
+    lam: Array
+    s2: Array  # the slope of ℓ₂, 1/μ₂. That of ℓ₁ is 1
+    s3: Array  # the slope of ℓ₃, 1/μ₃
+    error_scale: Array  # takes a change of the state to about the KKT residual
 
-    def apply(state: _State) -> Sweep:
-        first, line1 = _enhanced(state.line2, h1)
+    def start(self) -> _State:
+        """ℓ₂(0) at the smaller of Σ₁ and Σ₂/λ."""
+        noise = definite_inverse(gram(adjoint(self.filled)) + self.lam * gram(adjoint(self.h2)))
+        modes = Pencil.of(noise, functools.partial(matmul, self.filled))
+        smaller = compose(modes.basis, 1 / jnp.maximum(modes.ratios, 1 - modes.ratios))
+        return _State(line2=smaller, at_cap=eye(self.cap))
+
+    def sweep(self, state: _State) -> Sweep:
+        h2, cap, s2, s3 = self.h2, self.cap, self.s2, self.s3
+        alpha, beta, lam = self.alpha, self.beta, self.lam
+        first, line1 = _enhanced(state.line2, self.h1)
         last, line3 = _enhanced(state.line2 + s2 * cap, whitener(state.at_cap)[0])
         line3 -= s3 * cap
         cross = (line3 - line1) / (1 - s3)  # the Z at which ℓ₁ = ℓ₃
         middle, line2 = _enhanced(line1 + cross, jnp.sqrt(lam) * _whitened(h2, cross))
         line2 -= s2 * cross
         outer = (line3 - line2) / (s2 - s3)  # W, at which ℓ₂ = ℓ₃
-        gain1, gain2 = (gram(adjoint(_whitened(h, outer))) for h in (filled, h2))
+        gain1, gain2 = (gram(adjoint(_whitened(h, outer))) for h in (self.filled, h2))
         at_outer = definite_inverse(alpha * gain1 + (lam - beta) * gain2)  # the new ℓ₃(W)
         image = _State(line2=hermitian(line2), at_cap=hermitian(at_outer + s3 * (cap - outer)))
         into = _State(line2=first.inverse(), at_cap=last.inverse())
@@ -197,7 +200,7 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
             derivative = _Derivative.of(first, middle, last, into, coupling, s2, s3)
             return _jacobian(derivative, first, last, change)
 
-        error = error_scale * jnp.sqrt(inner(change, change))
+        error = self.error_scale * jnp.sqrt(inner(change, change))
         return Sweep(
             image=image,
             merit=error,
@@ -207,18 +210,35 @@ def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoi
             primal=jnp.stack([pencil.excess() for pencil in (first, middle, last)]),
         )
 
+
+def common_sweeps(form: Form, alpha: Array, beta: Array, lam: Array) -> FixedPoint:
+    """The map of one sweep on a `_State`, for the whitened problem `form`."""
+    h1, h2 = channels_of(form)
+    n, s2, s3 = h1.shape[1], 1 / lam, 1 / (alpha + lam - beta)
+    # Enhancing each receiver removes these multiples of X, Y and the slack from its line.
+    widths = jnp.stack([1 - s2, (1 - s2) * (s2 - s3) / (1 - s3), s2 - s3])
+
+    second = adjoint(at_full_power(h2))
+    both = jnp.hstack([adjoint(at_full_power(h1)), second])
+    filled = _with_null_space_filled(h1, both)
+    third = jnp.hstack(
+        [jnp.sqrt(alpha) * adjoint(at_full_power(filled)), jnp.sqrt(lam - beta) * second]
+    )
+    w, _ = row_whitener(third)
+    cap = gram(matmul(matmul(w, third), adjoint(third)))
+    h1, h2, filled = (matmul(h, adjoint(w)) for h in (h1, h2, filled))
+    error_scale = s3 / widths[1] / n**0.5 / jnp.minimum(squared_norm(both), 1)
+    problem = _ThreeReceivers(h1, h2, filled, cap, alpha, beta, lam, s2, s3, error_scale)
+
     def point(primal: Array) -> Point:
         factors = matmul(adjoint(w), primal) * (1 / jnp.sqrt(widths))[:, None, None]
         found, is_feasible = form.normalised((factors[None],))
         return (jnp.where(is_feasible, found[0], eye(w) / 3**0.5),)
 
-    # Start ℓ₂(0) at the smaller of Σ₁ and Σ₂/λ.
-    parallel = definite_inverse(gram(adjoint(filled)) + lam * gram(adjoint(h2)))
-    modes = Pencil.of(parallel, functools.partial(matmul, filled))
-    smaller = compose(modes.basis, 1 / jnp.maximum(modes.ratios, 1 - modes.ratios))
-    start = _State(line2=smaller, at_cap=eye(w))
-    least_error = 16 * eps * error_scale * n**0.5
+    least_error = 16 * epsilon(lam) * error_scale * n**0.5
     is_suited = suits(alpha, beta, lam) & (least_error < _MOST_ROUNDING)
     is_suited &= squared_norm(both) > _LEAST_GAIN * n
     patience = jnp.where(is_suited, _PATIENCE, 0)
-    return FixedPoint(start, apply, point, patience=patience, least_error=least_error)
+    return FixedPoint(
+        problem.start(), problem.sweep, point, patience=patience, least_error=least_error
+    )

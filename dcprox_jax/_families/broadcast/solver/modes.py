@@ -46,9 +46,14 @@ class Modes(NamedTuple):
         return (cut_row(matmul(columns[:n], adjoint(w)), count)[None],)
 
 
-def modes_of(h1: Array, h2: Array) -> Modes:
+def joint_eigenvectors(h1: Array, h2: Array) -> tuple[Array, Array, Array]:
+    """W with W(2I + G₁ + G₂)Wᴴ = I, and the eigenvalues and eigenvectors of W(G₁ − G₂)Wᴴ."""
     w, _ = row_whitener(jnp.hstack([2**0.5 * eye(h1, 1), adjoint(h1), adjoint(h2)]))
-    _, vectors = eigh(gram(matmul(w, adjoint(h1))) - gram(matmul(w, adjoint(h2))))
+    return w, *eigh(gram(matmul(w, adjoint(h1))) - gram(matmul(w, adjoint(h2))))
+
+
+def modes_of(h1: Array, h2: Array) -> Modes:
+    w, _, vectors = joint_eigenvectors(h1, h2)
     directions = matmul(adjoint(w), vectors)
     directions *= 1 / jnp.sqrt(squared_norm(directions, 0))
     return Modes(

@@ -35,6 +35,7 @@ from dcprox_jax._logdet.problem import FixedPoint, Jacobian, Sweep
 from dcprox_jax._logdet.standard.sets import Partition, Point
 
 from ..bound import uncapped_minimum
+from .modes import joint_eigenvectors
 from .pencil import Pencil, at_full_power
 
 _PATIENCE = 40  # sweeps still needed, beyond which Newton's method on the factors is faster
@@ -69,14 +70,23 @@ def _jacobian(at_cap: Pencil, at_zero: Pencil, lam: Array, change: Array) -> Jac
 
 def _gain_difference(h1: Array, h2: Array) -> Array:
     """A factor of |G₁ − G₂|, in the basis that diagonalises I + G₁ and I + G₂."""
-    wide = jnp.hstack([2**0.5 * eye(h1, 1), adjoint(h1), adjoint(h2)])
-    w, _ = row_whitener(wide)
-    first, second = matmul(w, adjoint(h1)), matmul(w, adjoint(h2))
-    values, vectors = eigh(gram(first) - gram(second))
-    root = (
-        2 * adjoint(w) + matmul(adjoint(h1), adjoint(first)) + matmul(adjoint(h2), adjoint(second))
-    )
+    w, values, vectors = joint_eigenvectors(h1, h2)
+    first, second = (matmul(adjoint(h), adjoint(matmul(w, adjoint(h)))) for h in (h1, h2))
+    root = 2 * adjoint(w) + first + second  # W⁻¹ = (2I + G₁ + G₂)Wᴴ
     return matmul(root, vectors * jnp.sqrt(jnp.abs(values)))
+
+
+def _coordinates(h1: Array, h2: Array) -> tuple[Array, Array, Array]:
+    """W that makes both gains WGₖWᴴ diagonal, with sum I; the cap I there; and tr(G₁ + G₂).
+
+    In these coordinates every enhanced noise of interest is of order one.
+    """
+    both = jnp.hstack([adjoint(h1), adjoint(h2)])
+    size = squared_norm(both) + jnp.finfo(h1.dtype).tiny ** 0.5
+    both = jnp.hstack([both, jnp.sqrt(epsilon(size) * size) * eye(h1, 1)])
+    w, _ = row_whitener(both)
+    w = matmul(adjoint(eigh(gram(matmul(w, adjoint(h1))))[1]), w)
+    return w, gram(matmul(matmul(w, both), adjoint(both))), size
 
 
 def least_excess(n: int) -> float:
@@ -88,17 +98,10 @@ def dual_sweeps(h1: Array, h2: Array, lam: Array) -> FixedPoint:
     """The map N₁ ↦ N₁ of one sweep, for channels (receive, n) with unit noise and the cap I."""
     eps = epsilon(lam)
     capped = jnp.sqrt(lam) * at_full_power(h2)
-    both = jnp.hstack([adjoint(h1), adjoint(capped)])
-    size = squared_norm(both) + jnp.finfo(lam.dtype).tiny ** 0.5
-    both = jnp.hstack([both, jnp.sqrt(eps * size) * eye(h1, 1)])
-    # In the coordinates that `w` leads to, both gains are diagonal and add up to I. So every
-    # enhanced noise of interest is of order one.
-    w, _ = row_whitener(both)
-    w = matmul(adjoint(eigh(gram(matmul(w, adjoint(h1))))[1]), w)
+    w, cap, size = _coordinates(h1, capped)
     gains = (squared_norm(matmul(w, adjoint(h)), 1)[:, None] for h in (h1, capped))
     first, second = (functools.partial(jnp.multiply, jnp.sqrt(gain)) for gain in gains)
-    cap = gram(matmul(matmul(w, both), adjoint(both)))
-    to_power = lam / jnp.maximum(lam - 1, eps)
+    to_power = lam / jnp.maximum(lam - 1, eps)  # takes N₂ − N₁ to X
     error_scale = to_power / jnp.sqrt(len(w)) / jnp.minimum(size, 1)
     rounding_error = 16 * eps * lam * (len(w) + jnp.real(jnp.trace(cap)))
 

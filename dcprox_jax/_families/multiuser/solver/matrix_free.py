@@ -11,6 +11,7 @@ that subspace the system is positive definite. This is the projected conjugate g
 Gould, Hribar and Nocedal (2001).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -196,20 +197,52 @@ class _State(NamedTuple):
     residual: Array  # of the first equation
     direction: Step
     error: Array  # the residual's squared size, in the preconditioner's metric
+    goal: Array  # the error at which to stop
     steps: Array
 
 
-def _linear_maps(saddle: Saddle, point: PrimalDual, local: Evaluation) -> tuple[Map, Map, _Limits]:
-    """The product with A less its barrier; that with Â⁻¹; and the prices' part."""
-    found, beams = local.factorisation, None if isinstance(saddle, Uplink) else local.beams
-    if isinstance(found, Recursion):
-        sums = _from_recursion(saddle, found, beams)
-    else:
-        sums = _from_rows(saddle, found, beams)
-    inverse = _own_block_inverse(saddle, point, local)
-    if isinstance(saddle, Uplink):
-        return sums.product, inverse, _user_limits(saddle, point, inverse)
-    return sums.product, inverse, _station_limits(saddle, point, local, sums, inverse)
+class _ConjugateGradients(NamedTuple):
+    rate_curvature: Map  # the product with A, less its barrier
+    barrier: Map
+    inverse: Map  # the product with Â⁻¹
+    limits: _Limits
+    accuracy: Accuracy
+
+    def _curvature(self, change: Array) -> Array:
+        return hermitian(self.rate_curvature(change)) + self.barrier(change)
+
+    def _precondition(self, first: Array, second: Array | float = 0) -> Step:
+        """Solve both equations for these right sides, with Â in place of A."""
+        free = self.inverse(first)
+        prices = self.limits.solve(self.limits.apply_transposed(free) - second)
+        return Step(free - self.limits.response(prices), prices)
+
+    def init(self, f: Array, g: Array) -> _State:
+        first = self._precondition(f, g)
+        image = self._curvature(first.covariances)
+        residual = f - image - self.limits.apply(first.prices)
+        descent = self._precondition(residual)
+        error = inner(residual, descent.covariances)
+        goal = epsilon(error) ** (2 * self.accuracy.exponent) * inner(first.covariances, image)
+        return _State(first, residual, descent, error, goal, steps=jnp.int32(0))
+
+    def step(self, state: _State) -> _State:
+        direction = state.direction
+        image = self._curvature(direction.covariances) + self.limits.apply(direction.prices)
+        length = state.error / inner(direction.covariances, image)
+        residual = state.residual - length * image
+        descent = self._precondition(residual)
+        error = inner(residual, descent.covariances)
+        return state._replace(
+            solution=tree_add_scale(state.solution, length, direction),
+            residual=residual,
+            direction=tree_add_scale(descent, error / state.error, direction),
+            error=error,
+            steps=state.steps + 1,
+        )
+
+    def is_running(self, state: _State) -> Array:
+        return (state.error > state.goal) & (state.steps < self.accuracy.max_steps)
 
 
 def solve(
@@ -223,49 +256,25 @@ def solve(
     """As `newton.solve`, which this calls if the matrix is small."""
     if saddle.size.forms_newton_matrix:
         return newton.solve(saddle, point, local, balance, right_side)
-    rate_curvature, inverse, limits = _linear_maps(saddle, point, local)
+    found, beams = local.factorisation, None if isinstance(saddle, Uplink) else local.beams
+    if isinstance(found, Recursion):
+        sums = _from_recursion(saddle, found, beams)
+    else:
+        sums = _from_rows(saddle, found, beams)
+    inverse = _own_block_inverse(saddle, point, local)
+    if isinstance(saddle, Uplink):
+        limits = _user_limits(saddle, point, inverse)
+    else:
+        limits = _station_limits(saddle, point, local, sums, inverse)
+    barrier = functools.partial(newton.barrier_product, balance, point.duals)
+    method = _ConjugateGradients(sums.product, barrier, inverse, limits, accuracy)
 
-    def curvature(change: Array) -> Array:
-        barrier = newton.barrier_product(balance, point.duals, change)
-        return hermitian(rate_curvature(change)) + barrier
-
-    def precondition(first: Array, second: Array | float = 0) -> Step:
-        free = inverse(first)
-        prices = limits.solve(limits.apply_transposed(free) - second)
-        return Step(free - limits.response(prices), prices)
-
-    def step(state: _State) -> _State:
-        direction = state.direction
-        image = curvature(direction.covariances) + limits.apply(direction.prices)
-        length = state.error / inner(direction.covariances, image)
-        residual = state.residual - length * image
-        descent = precondition(residual)
-        error = inner(residual, descent.covariances)
-        return _State(
-            solution=tree_add_scale(state.solution, length, direction),
-            residual=residual,
-            direction=tree_add_scale(descent, error / state.error, direction),
-            error=error,
-            steps=state.steps + 1,
-        )
-
-    # The error is a square, so the right_side is scaled to keep it from underflowing.
-    size = jnp.maximum(
-        jnp.max(jnp.abs(right_side.covariances)), jnp.max(jnp.abs(right_side.prices))
-    )
+    # The error is a square, so the right side is scaled to keep it from underflowing.
+    f, g = right_side.covariances, right_side.prices
+    size = jnp.maximum(jnp.max(jnp.abs(f)), jnp.max(jnp.abs(g)))
     size = jnp.where(size > 0, size, 1)
-    target = as_hermitian(right_side.covariances / size, point.factors)
-    first = precondition(target, right_side.prices / size)
-    image = curvature(first.covariances)
-    residual = target - image - limits.apply(first.prices)
-    descent = precondition(residual)
-    error = inner(residual, descent.covariances)
-    goal = epsilon(error) ** (2 * accuracy.exponent) * inner(first.covariances, image)
-    end = jax.lax.while_loop(
-        lambda state: (state.error > goal) & (state.steps < accuracy.max_steps),
-        step,
-        varying_alike(_State(first, residual, descent, error, jnp.int32(0))),
-    )
+    start = method.init(as_hermitian(f / size, point.factors), g / size)
+    end = jax.lax.while_loop(method.is_running, method.step, varying_alike(start))
     if accuracy.is_required:
-        size = jnp.where(end.error <= goal, size, jnp.nan)
+        size = jnp.where(end.error <= end.goal, size, jnp.nan)
     return Step(size * as_real(end.solution.covariances), size * end.solution.prices)
