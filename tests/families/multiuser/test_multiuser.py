@@ -168,7 +168,8 @@ def test_sionna_puts_the_users_of_an_uplink_among_the_transmitters():
         ({"axes": "sionna"}, r"shape \(3, 2, 4\).*sionna.*symbol"),
         ({"axes": "users rx tx"}, "no axis is named user"),
         ({"axes": "user rx rx"}, "names rx twice"),
-        ({"h": np.ones((1, 2, 2, 2, 4, 1, 1)), "axes": "sionna"}, "2 base stations"),
+        ({"station_power": 1}, "station_power needs stations"),
+        ({"stations": [1, 2]}, "add up to the 4 transmit antennas"),
         ({"h": H[:, 0]}, 'axes="user tx"'),
         ({"h": H[:0]}, "user axis is empty"),
         ({"h": []}, "empty list"),
@@ -189,3 +190,15 @@ def test_bad_input_is_named_before_anything_compiles(options, complaint, compila
     with pytest.raises(ValueError, match=complaint):
         dc.downlink_capacity(**{"h": H, "power": 1} | options)
     assert not compilations
+
+
+def test_stations_add_their_amplitudes_at_one_antenna():
+    h = np.array([[3, 4j], [5j, 12]])  # (station, tx), with norms 5 and 13
+    layout = h.reshape(1, 1, 1, 2, 2, 1, 1)
+    best = dc.downlink_capacity(layout, axes="sionna", station_power=[4, 1])
+    np.testing.assert_allclose(best.rate, np.log2(1 + (2 * 5 + 13) ** 2), rtol=1e-8)
+
+
+def test_an_uplink_to_several_stations_is_refused():
+    with pytest.raises(ValueError, match="2 base stations"):
+        dc.uplink_capacity(np.ones((1, 2, 2, 2, 4, 1, 1)), axes="sionna", power=1)

@@ -131,7 +131,7 @@ def test_one_bad_instance_leaves_the_others_alone():
     [
         ({}, "exactly one of power, cap, antenna_power"),
         ({"power": -1}, "power must be finite and at least 0"),
-        ({"antenna_power": [1, 1, 1]}, r"antenna_power must have shape \(2,\)"),
+        ({"antenna_power": [1, 1, 1]}, "antenna_power .* each of the 2 transmit antennas"),
         ({"power": 1, "noise_eve": np.eye(3)}, "noise_eve must have shape"),
     ],
 )
@@ -226,7 +226,7 @@ def test_the_slope_at_zero_total_power_is_the_largest_advantage():
         ({"cap": np.eye(3), "power": 1}, "exactly one of"),
         ({"interference": PROTECTED}, "a pair"),
         ({"interference": (MOVES, 1)}, "for each instance or for each protected receiver"),
-        ({"interference": (PROTECTED, [1, 2, 3])}, "one for each protected receiver"),
+        ({"interference": (PROTECTED, [1, 2, 3])}, "each of the 2 protected receivers"),
         ({"interference": (np.ones((1, 2)), 1)}, "g must have shape"),
     ],
 )
