@@ -16,6 +16,7 @@ SECTIONS = {
     "first": "speed.first_call",
     "targets": "speed.targets",
     "users": "speed.users",
+    "links": "speed.links",
     "scale": "speed.scale",
     "launches": "speed.launches",
     "scipy": "speed.general_solver",

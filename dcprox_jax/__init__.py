@@ -17,6 +17,7 @@ from ._families.broadcast import (
     weighted_sum_rate,
 )
 from ._families.multiuser import Capacity, downlink_capacity, uplink_capacity
+from ._families.power_control import PowerControl, power_control
 from ._families.precoding import LinearPrecoding, linear_precoding, precoded_rates
 from ._families.secrecy import SecrecyCapacity, secrecy_capacity
 from ._inputs.units import from_db, from_dbm
@@ -44,6 +45,7 @@ __all__ = [
     "InputWarning",
     "LinearPrecoding",
     "Optimality",
+    "PowerControl",
     "PrivateBroadcast",
     "Region",
     "SecrecyCapacity",
@@ -59,6 +61,7 @@ __all__ = [
     "from_db",
     "from_dbm",
     "linear_precoding",
+    "power_control",
     "precoded_rates",
     "program",
     "secrecy_capacity",

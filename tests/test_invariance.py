@@ -166,6 +166,15 @@ def matched_filters(c):
     return None, jnp.sum(c.weights * rates, -1)
 
 
+def links(c):
+    """Transmitter j reaches receiver k with the gain ‖HₖHⱼᴴ‖, which no rotation changes."""
+    overlaps = c.h[..., :, None, :, :] @ c.h[..., None, :, :, :].mT.conj()
+    gain = jnp.linalg.norm(overlaps / c.noise[..., None, None, None, None], axis=(-2, -1))
+    noise = c.noise[..., None]
+    found = dc.power_control(gain * noise[..., None], power=c.power, weights=c.weights, noise=noise)
+    return found, found.rate
+
+
 class Solver(NamedTuple):
     run: Callable[[Cell], tuple[Any, Any]]
     users: int = 4  # a solver for two takes no silent user
@@ -198,6 +207,7 @@ SOLVERS = {
     ),
     "linear_precoding": Solver(lambda c: many_users(dc.linear_precoding, c)),
     "precoded_rates": Solver(matched_filters),
+    "power_control": Solver(links),
 }
 NOT_SOLVERS = {"certify", "enable_compilation_cache", "from_db", "from_dbm"}
 

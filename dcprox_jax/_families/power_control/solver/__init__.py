@@ -1,0 +1,1 @@
+"""One method for max-min rates, and one for the sum and the proportional utility."""
