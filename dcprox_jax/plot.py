@@ -15,7 +15,7 @@ from ._inputs.warnings import warn
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "rate_against_power", "region", "regions"]
+__all__ = ["convergence", "rate_against_power", "rate_distribution", "region", "regions"]
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -82,6 +82,14 @@ def regions(
     return ax
 
 
+def _unit_label(results: Mapping[str, Any]) -> str:
+    """What follows the name of an axis of rates. Plain arrays do not say their unit."""
+    units = {result.unit for result in results.values() if hasattr(result, "unit")}
+    if len(units) > 1:
+        raise ValueError("results must all have the same unit")
+    return f" ({units.pop()} per channel use)" if units else ""
+
+
 def rate_against_power(
     power_db: Any, results: Mapping[str, Any], ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
@@ -95,9 +103,7 @@ def rate_against_power(
     power_db = np.asarray(power_db, float)
     if np.ndim(power_db.squeeze()) > 1:
         raise ValueError(f"power_db must be a vector, got shape {power_db.shape}")
-    units = {result.unit for result in results.values() if hasattr(result, "unit")}
-    if len(units) > 1:
-        raise ValueError("results must all have the same unit")
+    unit = _unit_label(results)
     curves = {label: np.asarray(getattr(one, "rate", one)) for label, one in results.items()}
     batch_shapes = {np.shape(one.rate) for one in results.values() if hasattr(one, "rate")}
     for label, rates in curves.items():
@@ -117,7 +123,35 @@ def rate_against_power(
         mean = rates.reshape(power_db.size, -1).mean(axis=1)
         ax.plot(power_db.ravel(), mean, label=label, **{"marker": "o", "markersize": 3, **style})
     ax.set_xlabel("power (dB)")
-    ax.set_ylabel(f"mean rate ({units.pop()} per channel use)" if units else "mean rate")
+    ax.set_ylabel(f"mean rate{unit}")
+    ax.grid(True, alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def rate_distribution(results: Mapping[str, Any], ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """Draw the empirical distribution of users' rates, with a curve for each entry of `results`.
+
+    Each entry takes a label to a result with `rates`, or to an array of users' rates. The users of
+    all its instances are pooled. Rates that are NaN, as those of invalid instances are, are left
+    out with a warning. `style` goes to `Axes.step`.
+    """
+    if not isinstance(results, Mapping):
+        raise ValueError('results must take labels to results, as in {"max-min": result}')
+    unit, curves = _unit_label(results), {}
+    for label, one in results.items():
+        rates = np.ravel(getattr(one, "rates", one))
+        if rates.dtype.kind not in "iuf" or np.isnan(rates).all():
+            raise ValueError(f"{label} holds no users' rates")
+        curves[label] = np.sort(rates[~np.isnan(rates)])
+        if missing := rates.size - curves[label].size:
+            warn(f"{missing:,} of the {rates.size:,} rates of {label} are NaN, and are left out")
+    ax = _axes(ax)
+    for label, rates in curves.items():
+        shares = np.linspace(0, 1, rates.size + 1)
+        ax.step(np.append(rates[0], rates), shares, where="post", label=label, **style)
+    ax.set_xlabel(f"user's rate{unit}")
+    ax.set_ylabel("share of users at or below that rate")
     ax.grid(True, alpha=0.3)
     ax.legend()
     return ax

@@ -104,3 +104,34 @@ def test_an_axis_that_may_be_users_is_never_averaged_in_silence(ax):
             dc.plot.rate_against_power([0, 10], curves, ax)
     dc.plot.rate_against_power([0, 10], {"best": result, "mine": rates.sum(axis=-1)}, ax)
     assert_allclose([line.get_ydata() for line in ax.lines[-2:]], [[16.5, 52.5]] * 2)
+
+
+def test_the_distribution_pools_the_users_of_all_instances(ax):
+    result = types.SimpleNamespace(rates=np.array([[3.0, 0], [1, 1]]), rate=[3, 2], unit="nats")
+    dc.plot.rate_distribution({"sum": result, "array": [2, 1]}, ax, linestyle="--")
+    pooled, plain = ax.lines
+    assert_allclose(pooled.get_xydata(), [[0, 0], [0, 0.25], [1, 0.5], [1, 0.75], [3, 1]])
+    assert_allclose(plain.get_xydata(), [[1, 0], [1, 0.5], [2, 1]])
+    assert (pooled.get_drawstyle(), pooled.get_linestyle()) == ("steps-post", "--")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["sum", "array"]
+    assert "nats" in ax.get_xlabel()
+
+
+def test_the_distribution_says_that_it_leaves_out_invalid_instances(ax):
+    with pytest.warns(dc.InputWarning, match="2 of the 4 rates of a are NaN"):
+        dc.plot.rate_distribution({"a": [[np.nan, np.nan], [1, 2]]}, ax)
+    assert_allclose(ax.lines[0].get_ydata(), [0, 0.5, 1])
+
+
+@pytest.mark.parametrize(
+    ("results", "message"),
+    [
+        ({"a": types.SimpleNamespace(rate=1.0)}, "a holds no users' rates"),
+        ({"a": []}, "a holds no users' rates"),
+        (RATES, "must take labels to results"),
+        ({"a": region(), "b": region(unit="nats")}, "the same unit"),
+    ],
+)
+def test_the_distribution_refuses_what_it_cannot_draw(ax, results, message):
+    with pytest.raises(ValueError, match=message):
+        dc.plot.rate_distribution(results, ax)
