@@ -1,7 +1,12 @@
-"""Driving a batch through the stages of an entry point, a chunk at a time."""
+"""Running a batch through the stages of a plan, a chunk at a time.
+
+A chunk is a fixed number of instances, or "rows", that one compiled program solves under `vmap`.
+The last one is padded. Each stage gets the rows to which the one before gave no final status.
+"""
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,25 +22,24 @@ from dcprox_jax._runtime.compile import Usage, compiling
 from dcprox_jax._runtime.display import progress_bar
 from dcprox_jax._runtime.sharding import with_automatic_sharding
 
-from .programs import CHUNK, Call, Job, outline, usages
+from .programs import CHUNK, Call, Job, result_shapes, usages
 
 # Chunks are smaller by this factor in a later stage, which gets few instances, and in unoptimised
-# code. There they need no regrouping and go to LAPACK, which saves both compiling and running.
+# code. So few rows fit in one tile of `loop.py` and use LAPACK, which compiles and runs faster.
 _SMALL_CHUNK_SHARE = 16
-_MOST_ENTRIES_KEPT = 2**18  # for a derivative, which keeps about two kilobytes for each
+_MOST_ENTRIES_KEPT = 2**18  # by reverse mode, at about two kilobytes each; more are recomputed
 
 
 def run_traced(job: Job, batch: Batch) -> Any:
+    """The whole batch by the last stage, as part of the caller's own program."""
     entries = job.workload.entries
     size = job.chunk_size or platform.full_chunk(entries)
     memory.require_room_to_solve(entries, job.arguments._dtype, min(size, batch.total))
     static = job.calls[-1], jax.tree.structure(job.arguments), None
 
     def solve_all(leaves: list[Array], stopping: Any) -> Any:
-        solve, traced = (
-            functools.partial(CHUNK.nested, static),
-            batch._replace(leaves=leaves, stopping=stopping),
-        )
+        solve = functools.partial(CHUNK.nested, static)
+        traced = batch._replace(leaves=leaves, stopping=stopping)
         return chunks.in_one_program(solve, traced, size, _MOST_ENTRIES_KEPT // entries)
 
     return with_automatic_sharding(solve_all, list(map(jnp.asarray, batch.leaves)), batch.stopping)
@@ -47,13 +51,14 @@ def _chunking(job: Job, usage: Usage, count: int, devices: int, is_first: bool) 
     if not is_first:
         at_once = full if count >= 2 * full else max(full // _SMALL_CHUNK_SHARE, 1)
     else:
-        fitted = 1 << (math.ceil(count / devices) - 1).bit_length()
-        at_once = job.chunk_size or min(fitted, full)
+        next_power_of_two = 1 << (math.ceil(count / devices) - 1).bit_length()
+        at_once = job.chunk_size or min(next_power_of_two, full)
     usage.record(job.workload, count, at_once)
     optimise = usage.repays_optimising(job.workload, at_once)
-    # One size serves every batch, until a small one comes often enough to repay its own.
-    is_own = job.chunk_size or not is_first or usage.is_repeated(at_once)
-    if is_own or not platform.pads_to_full_chunk():
+    # Small batches are padded to a standard size, so that they share a program. A size that keeps
+    # coming is compiled for itself.
+    has_own_program = job.chunk_size or not is_first or usage.is_repeated(at_once)
+    if has_own_program or not platform.pads_to_full_chunk():
         return at_once, optimise
     return full if optimise else max(full // _SMALL_CHUNK_SHARE, 1), optimise
 
@@ -62,7 +67,7 @@ class _Stage(NamedTuple):
     """A program for chunks of a concrete batch."""
 
     executable: jax.stages.Compiled
-    rows: int
+    rows: int  # in a chunk, over all devices
     needed: int  # bytes on each device
     one: Any  # the shapes of an instance's result
 
@@ -78,7 +83,7 @@ def _compile(job: Job, call: Call, batch: Batch, count: int) -> _Stage:
         key, rows = (at_once, optimise, platform.default_device()), at_once * len(devices)
         if key not in usage.compiled:
             with compiling(job.quiet):
-                one = outline(job, call, batch, rows, mesh)
+                one = result_shapes(job, call, batch, rows, mesh)
                 memory.require_room_for_results(one, batch.total)
                 jitted = CHUNK.outermost(job.workload.kernel_size, optimise)
                 executable = jitted.lower((call, structure, mesh), batch.outline(rows)).compile()
@@ -88,11 +93,29 @@ def _compile(job: Job, call: Call, batch: Batch, count: int) -> _Stage:
         if share >= 1 or at_once == 1 or job.chunk_size:
             memory.require_room_for_chunk(stage.needed, at_once)
             return stage
+        # Try again with the largest power of two that should fit.
         at_once = 1 << max(int(share * at_once).bit_length() - 1, 0)
 
 
+def _run_stage(
+    job: Job, stage: _Stage, batch: Batch, rows: np.ndarray
+) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
+    """For each chunk of `rows`: its rows, their results, and those with no final status."""
+    verdicts, places = np.array(job.plan.verdicts), np.arange(stage.rows)
+
+    def solve(rows: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+        chunk = batch.chunk(rows[np.minimum(places, len(rows) - 1)], is_padding=places >= len(rows))
+        piece = compile.run(stage.executable, job.workload.size, chunk)
+        is_open = (np.asarray(piece.status)[: len(rows), None] != verdicts).all(axis=1)
+        return rows, piece, rows[is_open]
+
+    fit = max(int(memory.chunks_that_fit(stage.needed)), 1)
+    threads = min(platform.chunks_in_flight(job.workload.size), fit)
+    return chunks.stream(solve, np.split(rows, range(stage.rows, len(rows), stage.rows)), threads)
+
+
 def run_concrete(job: Job, batch: Batch) -> Any:
-    """The whole batch, with this process solving its share a chunk at a time."""
+    """The whole batch. Under `jax.distributed` each process solves an equal share of it."""
     share, on_device = math.ceil(batch.total / jax.process_count()), platform.gathers_on_device()
     mine = range(batch.total)[jax.process_index() * share :][:share]
     leaves = batch.leaves if on_device else list(map(np.asarray, batch.leaves))
@@ -101,15 +124,6 @@ def run_concrete(job: Job, batch: Batch) -> Any:
     memory.require_room_for_results(stage.one, batch.total)
     results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
 
-    verdicts = np.array(job.plan.verdicts)
-
-    def solve(stage: _Stage, rows: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
-        places = np.arange(stage.rows)
-        chunk = batch.chunk(rows[np.minimum(places, len(rows) - 1)], places >= len(rows))
-        piece = compile.run(stage.executable, job.workload.size, chunk)
-        is_open = (np.asarray(piece.status)[: len(rows), None] != verdicts).all(axis=1)
-        return rows, piece, rows[is_open]
-
     rows = np.arange(mine.start, mine.stop)
     with progress_bar(len(mine), job.progress) as count:
         for call in job.calls:
@@ -117,12 +131,8 @@ def run_concrete(job: Job, batch: Batch) -> Any:
                 break
             if call is not job.calls[0]:
                 stage = _compile(job, call, batch, len(rows))
-            fit = max(int(memory.chunks_that_fit(stage.needed)), 1)
-            threads = min(platform.chunks_in_flight(job.workload.size), fit)
-            parts, left = np.split(rows, range(stage.rows, len(rows), stage.rows)), []
-            for done, piece, still_open in chunks.stream(
-                functools.partial(solve, stage), parts, threads
-            ):
+            left = []
+            for done, piece, still_open in _run_stage(job, stage, batch, rows):
                 results = chunks.store(results, done - mine.start, piece)
                 count(len(done) - (call is not job.calls[-1]) * len(still_open))
                 left.append(still_open)

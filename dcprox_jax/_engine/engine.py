@@ -1,4 +1,11 @@
-"""The one engine behind every entry point: it checks, compiles, and runs an instance or a batch."""
+"""The one engine behind every public function: it checks, compiles, and runs a `Plan`.
+
+A family writes a function that solves one valid instance. `run` applies it in one of three ways:
+
+- One instance: the plan's stages run in turn, until one gives a final status.
+- A concrete batch: the same, a chunk of instances at a time (`batch.py`).
+- Inside a JAX transformation: the last stage is traced into the caller's program.
+"""
 
 import functools
 from collections.abc import Hashable
@@ -19,13 +26,14 @@ from dcprox_jax._runtime.tracing import is_outermost
 
 from .batch import run_concrete, run_traced
 from .plan import Plan
-from .programs import INSTANCE, Call, Job, outline, usages
+from .programs import INSTANCE, Call, Job, result_shapes, usages
 from .results import Status
 
 _FEWEST_ENTRIES_TO_MEASURE = 2**12  # a smaller instance takes only megabytes
 
 
 def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, stopping: Stopping) -> Any:
+    """Run one stage on one concrete instance, compiling it first if need be."""
     workload = job.workload
     usage.record(workload, 1, 1)
     optimise = usage.repays_optimising(workload, 1)
@@ -53,6 +61,7 @@ def _run_one(job: Job, stopping: Stopping) -> Any:
     shapes = structure, stopping.max_steps, *((leaf.shape, leaf.dtype) for leaf in leaves)
     # A later stage that is compiled already costs no more than an earlier one.
     first = max(i for i, call in enumerate(calls) if i == 0 or (call, shapes) in usages)
+    # Check before compiling. A compiled program makes the same checks more quickly.
     if (calls[first], shapes) not in usages:
         arguments._raise_if_invalid()
     for call in calls[first:]:
@@ -77,7 +86,7 @@ def run(
     progress: bool | None = None,
     **static: Hashable,
 ) -> Any:
-    """Apply an entry point to each instance of `arguments`. `static` is passed on to it.
+    """Apply `plan.function` to each instance of `arguments`. `static` is passed on to it.
 
     A wrong value in one concrete instance raises, unless `as_batch`. Elsewhere it gives NaN results
     and `Status.INVALID_INPUT`. If that is so of a whole concrete batch, it `warns`.
@@ -91,12 +100,12 @@ def run(
     batch = Batch(jax.tree.leaves(arguments), arguments._leading_shapes(), shape, stopping)
 
     def shaped(flat: Any) -> Any:
+        """Drop the rows that pad the last chunk, and restore the batch axes."""
         return jax.tree.map(lambda a: a[: batch.total].reshape(shape + a.shape[1:]), flat)
 
     if batch.total == 0:
-        return jax.device_put(
-            shaped(chunks.room_on_host(outline(job, calls[0], batch, 1, None), 0))
-        )
+        one = result_shapes(job, calls[0], batch, 1, None)
+        return jax.device_put(shaped(chunks.room_on_host(one, 0)))
     if not is_outermost((arguments, stopping)):
         return shaped(run_traced(job, batch))
     with without_mesh():

@@ -1,4 +1,4 @@
-"""How an entry point is run."""
+"""How a public function is run."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNB
 
 
 class Plan(NamedTuple):
-    """An entry point, and what the engine needs to know of it.
+    """The function that solves one instance, and what the engine needs to know of it.
 
     Attributes:
         function: `function(arguments, stopping, stage, **static)` solves one valid instance, and
             returns a dataclass, usually with a `status`.
         workload: the size and cost of one instance.
-        stages: ever larger programs, each of which repeats the last and then tries more. A later
-            one is compiled only when an instance needs it. Inside a JAX transformation nothing can
-            wait for an answer, so only the last is used.
+        stages: the values of `stage` to try in turn, such as a quick method and then a thorough
+            one that includes it. A later one is compiled only when an instance needs it. Inside a
+            JAX transformation no status can be read, so only the last is used.
         verdicts: the statuses that no later stage would change.
     """
 

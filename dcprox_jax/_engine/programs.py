@@ -1,4 +1,4 @@
-"""What the engine compiles: an entry point with its checks, for one instance or for a chunk."""
+"""What the engine compiles: a plan's function with its checks, for an instance or a chunk."""
 
 import collections
 import dataclasses
@@ -21,11 +21,11 @@ from .results import Status
 
 
 class Call(NamedTuple):
-    """Everything static about an entry point's program."""
+    """One stage of a plan. It is a static argument of `jit`, so equal ones share a program."""
 
     function: Callable[..., Any]
     stage: Hashable
-    static: tuple[tuple[str, Hashable], ...]
+    static: tuple[tuple[str, Hashable], ...]  # the function's keyword arguments
 
 
 class Job(NamedTuple):
@@ -52,6 +52,7 @@ def _blank(leaf: Array) -> Any:
 
 @standard_settings
 def _instance(call: Call, arguments: Checked, stopping: Stopping) -> Any:
+    """Solve one instance. An invalid one takes no step, and gets NaN and `INVALID_INPUT`."""
     arguments, valid = arguments._sanitised()
     result = call.function(arguments, stopping.only_if(valid), call.stage, **dict(call.static))
     result = jax.tree.map(lambda a: jnp.where(valid, a, _blank(a)), result)
@@ -62,6 +63,7 @@ def _instance(call: Call, arguments: Checked, stopping: Stopping) -> Any:
 
 
 def _chunk(static: tuple[Call, Any, Mesh | None], chunk: Chunk) -> Any:
+    """`_instance` for each row of a chunk. The rows are divided among the devices of the mesh."""
     call, structure, mesh = static
 
     def row(own: list[Any], shared: list[Any], stopping: Stopping, is_padding: Array) -> Any:
@@ -77,10 +79,11 @@ def _chunk(static: tuple[Call, Any, Mesh | None], chunk: Chunk) -> Any:
 
 
 INSTANCE, CHUNK = Program(_instance), Program(_chunk)
+# For each stage and shapes of arguments: the work that it has done, and its compiled programs.
 usages: dict[Hashable, Usage] = collections.defaultdict(Usage)
 
 
-def outline(job: Job, call: Call, batch: Batch, rows: int, mesh: Mesh | None) -> Any:
+def result_shapes(job: Job, call: Call, batch: Batch, rows: int, mesh: Mesh | None) -> Any:
     """The shapes of one instance's result."""
     static = call, jax.tree.structure(job.arguments), mesh
     shapes = CHUNK.nested.eval_shape(static, batch.outline(rows))

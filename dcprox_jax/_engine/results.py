@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What all results share: the status and optimality codes, printing, and indexing."""
 
 import enum
 import math
@@ -86,7 +86,7 @@ def status_of(converged: Array, out_of_steps: Array, finite: Array) -> Array:
 
 
 def overruled(status: Array, verdicts: Mapping[Status, Array]) -> Array:
-    """The first of the verdicts that holds, or else `status`."""
+    """The first status in `verdicts` whose condition holds, or else `status`."""
     for verdict, holds in reversed(list(verdicts.items())):
         status = jnp.where(holds, np.int32(verdict), status)
     return status
@@ -95,7 +95,11 @@ def overruled(status: Array, verdicts: Mapping[Status, Array]) -> Array:
 def grade(
     gap: Array, scale: Array, tol: Array, stationary: Array, has_one_minimum: Array | bool
 ) -> Array:
-    """An `Optimality` code for a feasible point whose value is within `gap` of a bound."""
+    """An `Optimality` code for a feasible point whose value is within `gap` of a bound.
+
+    `scale` is the change of value that counts as large. A gap of ε^0.4 times that, where ε is the
+    rounding unit, counts as a proof even if `tol` is smaller.
+    """
     proven = jnp.isfinite(gap) & (gap <= jnp.maximum(tol, epsilon(gap) ** 0.4) * scale)
     unproven = jnp.where(has_one_minimum, np.int32(Optimality.KKT), np.int32(Optimality.LOCAL))
     unproven = jnp.where(stationary, unproven, np.int32(Optimality.UNKNOWN))
@@ -174,7 +178,7 @@ class Result(Report):
 
 
 def unless_broken(status: Array, rates: Array) -> Array:
-    """The arguments were valid, so a rate that is not finite means overflow or rounding."""
+    """`status`, or `BREAKDOWN` if a rate is not finite. For valid arguments that means overflow."""
     return jnp.where(jnp.all(jnp.isfinite(rates)), status, int(Status.BREAKDOWN))
 
 

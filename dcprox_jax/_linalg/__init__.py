@@ -1,5 +1,9 @@
-"""Linear algebra on matrices and stacks of them. A `vmap` may swap the kernel."""
+"""Linear algebra on matrices, and on stacks of them: arrays whose last two axes are the matrix.
 
+A factorisation chooses its kernel by the size of the matrix and of the batch, `vmap` included.
+"""
+
+# ruff: noqa: F401
 from .basics import (
     adjoint,
     as_hermitian,
@@ -57,67 +61,3 @@ from .stacks import (
 from .subspaces import Root, has_full_rank, row_basis, semidefinite_root, signed_root
 from .successive import Whitened, whiten_successively
 from .systems import half_solve, solve_damped, solve_definite, solve_general
-
-__all__ = [
-    "NOTHING",
-    "KrylovState",
-    "Root",
-    "Whitened",
-    "add_up",
-    "adjoint",
-    "all_rows",
-    "as_hermitian",
-    "as_real",
-    "beside",
-    "bicgstab",
-    "by_user",
-    "cholesky",
-    "clip_slopes",
-    "compose",
-    "compose_factor",
-    "congruence",
-    "conjugate_gradient",
-    "cut_row",
-    "definite_inverse",
-    "diagonal_matrix",
-    "eigh",
-    "epsilon",
-    "eye",
-    "gram",
-    "grouped",
-    "half_solve",
-    "has_full_rank",
-    "hermitian",
-    "in_a_row",
-    "in_single_precision",
-    "inner",
-    "inverse_table",
-    "is_definite",
-    "is_double_precision",
-    "largest_eigenvalue",
-    "left_singular_vectors",
-    "lower_inverse",
-    "matmul",
-    "namespace",
-    "padded_stack",
-    "positive_factor",
-    "ranks",
-    "row_basis",
-    "row_whitener",
-    "safe_sqrt",
-    "select",
-    "semidefinite_root",
-    "signed_root",
-    "singular_pairs",
-    "solve_damped",
-    "solve_definite",
-    "solve_general",
-    "squared_norm",
-    "summed_overlaps",
-    "take",
-    "thin_qr",
-    "total",
-    "trace",
-    "whiten_successively",
-    "whitener",
-]

@@ -13,7 +13,8 @@ from dcprox_jax._runtime import platform
 
 T = TypeVar("T")
 
-# Up to this many multiplications, a fused loop beats a batched BLAS call by as much as 14x.
+# Up to this many multiplications, an elementwise product and a sum, which XLA fuses into one loop,
+# beat a batched BLAS call by as much as 14x.
 _FUSED_PRODUCT_LIMIT = 512
 LARGE = 48  # from this size on, XLA gives products and sums to a library of its own
 
@@ -63,7 +64,7 @@ def _library_product(a: Array, b: Array) -> Array:
 
 
 def _large_product_on_cpu(a: Array, b: Array) -> Array:
-    """XLA's fast kernel, 3x ahead, takes only real matrices and no transposed left factor."""
+    """XLA's fastest kernel, by 3x, takes only real matrices and no transposed left factor."""
     if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
         return _library_product(jax.lax.optimization_barrier(a), b)
     left = jnp.concatenate([a.real, a.imag], axis=-1)
@@ -124,6 +125,8 @@ def total(arrays: Iterable[Array]) -> Array:
 
 
 def squared_norm(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """Σ |a|² over `axis`. With `axis=()` that is |a|², entry by entry."""
+
     def squares(a: Array) -> Array:
         return jnp.sum(jnp.real(a * jnp.conj(a)), axis=axis)
 
@@ -151,16 +154,18 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def as_real(a: Array) -> Array:
+    """Pack a Hermitian matrix as Re A + Im A: a symmetric part plus an antisymmetric one."""
     return jnp.real(a) + jnp.imag(a)
 
 
 def as_hermitian(a: Array, like: Array) -> Array:
+    """The inverse of `as_real`. The result is real if `like` is."""
     symmetric = (a + a.mT) / 2
     return jax.lax.complex(symmetric, (a - a.mT) / 2) if jnp.iscomplexobj(like) else symmetric
 
 
 def ranks(values: Array) -> Array:
-    """Each entry's place from the largest, on the last axis. This compiles faster than a sort."""
+    """Each entry's index in descending order, on the last axis. It compiles faster than a sort."""
     own, others = values[..., None], values[..., None, :]
     is_earlier = np.tri(values.shape[-1], k=-1, dtype=bool)
     return jnp.sum((others > own) | ((others == own) & is_earlier), axis=-1, dtype=np.int32)

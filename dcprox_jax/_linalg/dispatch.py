@@ -14,11 +14,12 @@ from dcprox_jax._runtime.tracing import standard_settings
 Kernel = Callable[[Array], Any]
 
 _FEWEST_ACROSS_BATCH, _LARGEST_ON_CPU = 16, 8
-# jaxlib keeps a LAPACK batch on one thread below 200,000 operations. A call costs under 40n³.
+# jaxlib keeps a LAPACK batch on one thread below 200,000 operations. A matrix takes under 40n³.
 _UNSPLIT_WORK = 200_000 // 40
 
 
 def _each(library: Kernel, stack: Array) -> Any:
+    """Apply `library` to each matrix of a stack of shape (batch, rows, columns)."""
     if len(stack) == 1:
         return jax.tree.map(lambda a: a[None], library(stack[0]))
     if stack.size * max(stack.shape[1:]) < _UNSPLIT_WORK:
@@ -42,7 +43,11 @@ def by_size(
     wins_on_accelerator: Callable[[int], bool] = lambda rows: True,
     largest_on_cpu: int = _LARGEST_ON_CPU,
 ) -> Kernel:
-    """Use `library` on each matrix, or `across_batch` on a stack or `vmap` of many.
+    """A function of matrices with any leading axes, which uses the faster of two kernels.
+
+    `library` takes one matrix, and calls LAPACK or its like. `across_batch` takes a stack of shape
+    (batch, rows, columns), to which the axes of any `vmap` are added. It is used for a large batch
+    where `wins_on_cpu(batch, rows)` or `wins_on_accelerator(rows)`.
 
     On a GPU, jaxlib's QR and SVD may take a batch one matrix at a time, so `across_batch` is the
     default there. It should then be a loop of fixed length, which never waits for the host.

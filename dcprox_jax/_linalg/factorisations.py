@@ -25,24 +25,25 @@ def _library_inverse(lower: Array) -> Array:
 
     if len(lower) < _FEWEST_ROWS_TO_HALVE:
         return solve(lower)
-    # A triangular solve cannot know that I is triangular too. By halves, it is twice as fast.
+    # A triangular solve cannot use the zeros of I. Inverting by 2×2 blocks is twice as fast.
     half = len(lower) // 2
     first, last = solve(lower[:half, :half]), solve(lower[half:, half:])
     corner = -matmul(last, lower[half:, :half], first)
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
-def _log_volume(lower: Array) -> Array:
+def _logdet_from_factor(lower: Array) -> Array:
     return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower))))
 
 
 def _invert_lower(lower: Array) -> Pair:
-    return _library_inverse(lower), _log_volume(lower)
+    """L⁻¹, and logdet LLᴴ."""
+    return _library_inverse(lower), _logdet_from_factor(lower)
 
 
 def _library_cholesky(a: Array) -> Pair:
     lower = jax.lax.linalg.cholesky(adjoint(a), symmetrize_input=False)
-    return lower, _log_volume(lower)
+    return lower, _logdet_from_factor(lower)
 
 
 def _library_row_whitener(factor: Array) -> Pair:
@@ -125,7 +126,10 @@ def compose(vectors: Array, values: Array) -> Array:
 
 
 def clip_slopes(values: Array, level: Array | float) -> Array:
-    """The derivative of min(A, level), entry by entry, in the eigenbasis of A."""
+    """The divided differences of min(λ, level) between each two eigenvalues of a matrix A.
+
+    In A's eigenbasis, the derivative of min(A, level) multiplies each entry of dA by these.
+    """
     below, distance = jnp.maximum(level - values, 0), jnp.abs(level - values)
     span = distance[..., None] + distance[..., None, :]
     return (below[..., None] + below[..., None, :]) / jnp.where(span > 0, span, 1)
@@ -161,7 +165,8 @@ def _whiten_scalar(a: Array) -> Pair:
     return jax.lax.rsqrt(jnp.real(a)).astype(a.dtype), jnp.log(jnp.real(a[..., 0, 0]))
 
 
-# The tangents below keep WAWᴴ = I but not the triangular shape of W, which nothing relies on.
+# The rules below use dW = −(W dA Wᴴ)W/2. That keeps WAWᴴ = I, but not the triangular shape of W,
+# which no derivative relies on.
 
 
 @jax.custom_jvp

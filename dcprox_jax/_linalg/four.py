@@ -15,55 +15,58 @@ from jax import Array
 from dcprox_jax._runtime.sharding import varying_alike
 
 from .basics import epsilon
+from .small import jacobi_rotation
 
 _MAX_ROUNDS = 36
 _OFF_DIAGONAL = ~np.eye(2, dtype=bool)[..., None]
 
 
 class _State(NamedTuple):
+    """A rotated matrix [[A₀, B], [Bᴴ, A₁]] of 2×2 blocks. Every array ends in the batch axis."""
+
     rounds: Array
-    diagonal: Array  # [pair, member]
-    pivots: Array  # [pair]: the entry inside it
-    between: Array  # [member of the first pair, member of the second]
-    vectors: Array  # [row, pair, member]
+    diagonal: Array  # (2, 2): the diagonals of A₀ and of A₁
+    pivots: Array  # (2,): their off-diagonal entries, which the next round zeroes
+    between: Array  # (2, 2): B
+    vectors: Array  # (4, 2, 2): the product of the rotations so far, with its columns in pairs
 
 
 def _squared(a: Array) -> Array:
     return jnp.real(a) ** 2 + jnp.imag(a) ** 2
 
 
-def _table(rows: list[list[int]], like: Array) -> np.ndarray:
+def _pattern(rows: list[list[int]], like: Array) -> np.ndarray:
     """A 2×2 pattern for each pair. The second pair's members change places."""
     pattern = np.array(rows, jnp.finfo(like.dtype).dtype)
     return np.stack([pattern, pattern[:, ::-1]])[..., None]
 
 
-def _play_round(state: _State) -> _State:
-    rounds, diagonal, pivots, between, vectors = state
-    half_gap, size = (diagonal[:, 1] - diagonal[:, 0]) / 2, _squared(pivots)
-    far = jnp.sqrt(half_gap**2 + size)
-    slope = 1 / jnp.where(half_gap < 0, half_gap - far, half_gap + far)
-    slope = jnp.where(size > (epsilon(size) / 2) ** 2, slope, 0)
-    cosine = jax.lax.rsqrt(1 + slope**2 * size)[:, None, None]
+def _round(state: _State) -> _State:
+    diagonal, pivots, between, vectors = state.diagonal, state.pivots, state.between, state.vectors
+    size = _squared(pivots)
+    slope, cosine = jacobi_rotation(diagonal[:, 0], diagonal[:, 1], size)
+    cosine = cosine[:, None, None]
     sine = cosine * slope[:, None, None]
-    turn = cosine * _table([[1, 0], [0, 1]], size)
-    turn += sine * jnp.real(pivots)[:, None, None] * _table([[0, 1], [-1, 0]], size)
+    rotation = cosine * _pattern([[1, 0], [0, 1]], size)
+    rotation += sine * jnp.real(pivots)[:, None, None] * _pattern([[0, 1], [-1, 0]], size)
     if jnp.iscomplexobj(pivots):
-        twist = sine * jnp.imag(pivots)[:, None, None] * _table([[0, 1], [1, 0]], size)
-        turn = jax.lax.complex(turn, twist)
+        imaginary = sine * jnp.imag(pivots)[:, None, None] * _pattern([[0, 1], [1, 0]], size)
+        rotation = jax.lax.complex(rotation, imaginary)
 
+    # B becomes J₀ᴴBJ₁, where Jₚ is the rotation of pair p.
     diagonal += (slope * size)[:, None] * np.array([[-1], [1]], size.dtype)
-    between = between[:, :1] * turn[1, 0] + between[:, 1:] * turn[1, 1]
-    back = jnp.conj(turn[0, :, :, None])
+    between = between[:, :1] * rotation[1, 0] + between[:, 1:] * rotation[1, 1]
+    back = jnp.conj(rotation[0, :, :, None])
     between = back[0] * between[0] + back[1] * between[1]
     mirrored = jnp.where(np.array([False, True])[:, None, None], jnp.conj(between), between)
-    turn = turn.transpose(1, 2, 0, 3)
+    rotation = rotation.transpose(1, 2, 0, 3)
+    # The new pairs each take one index from each old pair, so the diagonal of B gives the pivots.
     return _State(
-        rounds + 1,
-        jnp.stack([diagonal[0], diagonal[1, ::-1]], axis=1),
-        jnp.stack([between[0, 0], between[1, 1]]),
-        jnp.where(_OFF_DIAGONAL, mirrored, 0),
-        vectors[:, None, :, 0] * turn[0] + vectors[:, None, :, 1] * turn[1],
+        rounds=state.rounds + 1,
+        diagonal=jnp.stack([diagonal[0], diagonal[1, ::-1]], axis=1),
+        pivots=jnp.stack([between[0, 0], between[1, 1]]),
+        between=jnp.where(_OFF_DIAGONAL, mirrored, 0),
+        vectors=vectors[:, None, :, 0] * rotation[0] + vectors[:, None, :, 1] * rotation[1],
     )
 
 
@@ -80,12 +83,12 @@ def eigh(a: Array) -> tuple[Array, Array]:
     scale = jnp.max(jnp.abs(jnp.real(a)) + jnp.abs(jnp.imag(a)), axis=(0, 1))
     a *= 1 / jnp.maximum(scale, jnp.finfo(a.dtype).tiny)
     start = _State(
-        jnp.int32(0),
-        jnp.stack([jnp.real(a[i, i]) for i in range(4)]).reshape(2, 2, batch),
-        jnp.stack([a[0, 1], a[2, 3]]),
-        a[:2, 2:],
-        jnp.broadcast_to(jnp.eye(4, dtype=a.dtype).reshape(4, 2, 2, 1), (4, 2, 2, batch)),
+        rounds=jnp.int32(0),
+        diagonal=jnp.stack([jnp.real(a[i, i]) for i in range(4)]).reshape(2, 2, batch),
+        pivots=jnp.stack([a[0, 1], a[2, 3]]),
+        between=a[:2, 2:],
+        vectors=jnp.broadcast_to(jnp.eye(4, dtype=a.dtype).reshape(4, 2, 2, 1), (4, 2, 2, batch)),
     )
-    end = jax.lax.while_loop(_unfinished, _play_round, varying_alike(start))
+    end = jax.lax.while_loop(_unfinished, _round, varying_alike(start))
     values, vectors = end.diagonal.reshape(4, batch) * scale, end.vectors.reshape(4, 4, batch)
     return values[:n].T, jnp.moveaxis(vectors[:n, :n], -1, 0)

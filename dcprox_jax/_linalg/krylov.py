@@ -16,11 +16,11 @@ from .basics import inner
 
 class KrylovState(NamedTuple):
     solution: chex.ArrayTree
-    residual: chex.ArrayTree
+    residual: chex.ArrayTree  # target − operator(solution)
     direction: chex.ArrayTree
     error: Array  # the residual's squared size, in the preconditioner's metric
     steps: Array
-    truncated: Array
+    truncated: Array  # whether it stopped on the edge of the trust region
 
 
 def conjugate_gradient(
@@ -52,16 +52,16 @@ def conjugate_gradient(
         truncated = ~(curvature * to_edge > state.error)
         length = jnp.where(truncated, to_edge, state.error / curvature)
         residual = tree_add_scale(state.residual, -length, image)
-        descent = precondition(residual)
-        error = inner(residual, descent)
-        direction = tree_add_scale(descent, error / state.error, p)
+        preconditioned = precondition(residual)
+        error = inner(residual, preconditioned)
+        direction = tree_add_scale(preconditioned, error / state.error, p)
         x = tree_add_scale(x, length, p)
         return KrylovState(x, residual, direction, error, state.steps + 1, truncated)
 
-    descent = precondition(target)
-    first_error = inner(target, descent)
+    preconditioned = precondition(target)
+    first_error = inner(target, preconditioned)
     start = KrylovState(
-        tree_zeros_like(target), target, descent, first_error, jnp.int32(0), jnp.bool_(False)
+        tree_zeros_like(target), target, preconditioned, first_error, jnp.int32(0), jnp.bool_(False)
     )
     return jax.lax.while_loop(
         lambda s: (s.error > reduction**2 * first_error) & (s.steps < max_steps) & ~s.truncated,
@@ -70,29 +70,37 @@ def conjugate_gradient(
     )
 
 
+class _BiCGState(NamedTuple):
+    solution: Any
+    residual: Any
+    direction: Any
+    steps: Array
+
+
 def bicgstab(
     operator: Callable[[Any], Any], target: Any, reduction: Array, max_steps: int
 ) -> tuple[Any, Array]:
-    """Van der Vorst's method, for an operator that is not symmetric. Each product is a step."""
+    """Bi-CGSTAB (van der Vorst, 1992), for an operator that is not symmetric.
+
+    Returns the solution and the number of steps, each of which is one product.
+    """
     goal = reduction**2 * inner(target, target)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, residual, direction, steps = state
-        image, overlap = operator(direction), inner(target, residual)
-        length = overlap / inner(target, image)
-        halfway = tree_add_scale(residual, -length, image)
-        smoothed = operator(halfway)
-        tiny = jnp.finfo(goal.dtype).tiny  # the first half may already be exact
-        weight = inner(smoothed, halfway) / (inner(smoothed, smoothed) + tiny)
-        x = tree_add_scale(tree_add_scale(x, length, direction), weight, halfway)
-        residual = tree_add_scale(halfway, -weight, smoothed)
-        momentum = inner(target, residual) / overlap * length / weight
-        direction = tree_add_scale(residual, momentum, tree_add_scale(direction, -weight, image))
-        return x, residual, direction, steps + 2
+    def step(old: _BiCGState) -> _BiCGState:
+        image, rho = operator(old.direction), inner(target, old.residual)
+        alpha = rho / inner(target, image)
+        s = tree_add_scale(old.residual, -alpha, image)
+        t = operator(s)
+        omega = inner(t, s) / (inner(t, t) + jnp.finfo(goal.dtype).tiny)  # s may already be zero
+        x = tree_add_scale(tree_add_scale(old.solution, alpha, old.direction), omega, s)
+        residual = tree_add_scale(s, -omega, t)
+        beta = inner(target, residual) / rho * alpha / omega
+        direction = tree_add_scale(residual, beta, tree_add_scale(old.direction, -omega, image))
+        return _BiCGState(x, residual, direction, old.steps + 2)
 
-    x, _, _, steps = jax.lax.while_loop(
-        lambda state: (inner(state[1], state[1]) > goal) & (state[3] < max_steps),
+    end = jax.lax.while_loop(
+        lambda state: (inner(state.residual, state.residual) > goal) & (state.steps < max_steps),
         step,
-        varying_alike((tree_zeros_like(target), target, target, jnp.int32(0))),
+        varying_alike(_BiCGState(tree_zeros_like(target), target, target, jnp.int32(0))),
     )
-    return x, steps
+    return end.solution, end.steps

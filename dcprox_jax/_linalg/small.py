@@ -12,16 +12,26 @@ from jax import Array
 from .basics import adjoint, epsilon, matmul, squared_norm
 
 
+def jacobi_rotation(first: Array, second: Array, size: Array) -> tuple[Array, Array]:
+    """t = tan θ / |b| and cos θ, for the rotation that diagonalises [[first, b], [b̄, second]].
+
+    `size` is |b|², and the entries are at most about 1. The eigenvalues are first − t|b|² and
+    second + t|b|². See Golub and Van Loan, "Matrix Computations", on Jacobi methods.
+    """
+    half_gap = (second - first) / 2
+    radius = jnp.sqrt(half_gap**2 + size)
+    slope = 1 / jnp.where(half_gap < 0, half_gap - radius, half_gap + radius)
+    slope = jnp.where(size > (epsilon(size) / 2) ** 2, slope, 0)
+    return slope, jax.lax.rsqrt(1 + slope**2 * size)
+
+
 def eigh_of_two(a: Array) -> tuple[Array, Array]:
     """Eigenvalues, in no order, and eigenvectors of 2×2 matrices, by one Jacobi rotation."""
     scale = jnp.max(jnp.abs(jnp.real(a)) + jnp.abs(jnp.imag(a)), axis=(1, 2))
     a = a * (1 / jnp.maximum(scale, jnp.finfo(a.dtype).tiny))[:, None, None]
     diagonal, corner = jnp.stack([jnp.real(a[:, 0, 0]), jnp.real(a[:, 1, 1])], 1), a[:, 0, 1]
-    half_gap, size = (diagonal[:, 1] - diagonal[:, 0]) / 2, squared_norm(corner, ())
-    far = jnp.sqrt(half_gap**2 + size)
-    slope = 1 / jnp.where(half_gap < 0, half_gap - far, half_gap + far)
-    slope = jnp.where(size > (epsilon(a) / 2) ** 2, slope, 0)
-    cosine = jax.lax.rsqrt(1 + slope**2 * size)
+    size = squared_norm(corner, ())
+    slope, cosine = jacobi_rotation(diagonal[:, 0], diagonal[:, 1], size)
     sine = (corner * (slope * cosine))[:, None, None]
     off = jnp.where(np.array([[False], [True]]), -jnp.conj(sine), sine)
     vectors = jnp.where(np.eye(2, dtype=bool), cosine[:, None, None], off)
@@ -34,6 +44,7 @@ def thin_qr(a: Array) -> tuple[Array, Array]:
     (batch, m, n), rows = a.shape, np.arange(a.shape[1], dtype=np.int32)[:, None]
 
     def reflect(j: Array, table: Array) -> Array:
+        """Zero column j below the diagonal. The table starts as [A, I] and ends as [R, Qᴴ]."""
         column = jnp.where(rows >= j, jax.lax.dynamic_index_in_dim(table, j, 2), 0)
         largest = jnp.max(jnp.abs(column), axis=1, keepdims=True)
         column *= 1 / jnp.maximum(largest, jnp.finfo(a.dtype).tiny)

@@ -1,4 +1,7 @@
-"""Rearranging stacks of matrices by tables that are known while tracing."""
+"""Rearranging stacks of matrices, such as an array of shape (carriers, users, rows, columns).
+
+A "table" is a NumPy array of indices. It is known while tracing, so it costs nothing to compute.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -12,7 +15,7 @@ from .basics import LARGE, adjoint, matmul, namespace, total
 
 T = TypeVar("T")
 
-NOTHING = -1  # in a table, the place of a zero
+NOTHING = -1  # an index that `take` turns into a zero
 _MOST_UNROLLED = 8
 
 
@@ -52,7 +55,7 @@ def inverse_table(table: np.ndarray, count: int) -> np.ndarray:
 
 
 def add_up(a: Any, axis: int) -> Any:
-    """The sum over one of the stack axes."""
+    """The sum over one of the axes before the matrix's two."""
     count = a.shape[axis]
     if count == 1:
         return a.squeeze(axis)
@@ -63,7 +66,7 @@ def add_up(a: Any, axis: int) -> Any:
 
 
 def summed_overlaps(left: Array, right: Array) -> Array:
-    """Σ LᴴR over the last stack axis. For large matrices that is one long product."""
+    """Σ LᴴR over axis −3. For large matrices that is one long product."""
     if min(left.shape[-2:]) < LARGE:
         return add_up(matmul(adjoint(left), right), -3)
     left, right = (a.reshape(*a.shape[:-3], -1, a.shape[-1]) for a in (left, right))
@@ -85,7 +88,7 @@ def padded_stack(matrices: Sequence[Array]) -> Array:
 
 
 def in_a_row(stack: Array) -> Array:
-    """Join side by side the matrices along the last stack axis."""
+    """Join matrices side by side: (..., count, rows, columns) → (..., rows, count · columns)."""
     *leading, count, rows, columns = stack.shape
     return jnp.swapaxes(stack, -3, -2).reshape(*leading, rows, count * columns)
 
@@ -104,7 +107,7 @@ def grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 
 def all_rows(blocks: Array) -> Array:
-    """One matrix for each carrier, with the users' matrices above one another."""
+    """Put users' matrices above one another: (..., users, rows, n) → (..., users · rows, n)."""
     return blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
 
 

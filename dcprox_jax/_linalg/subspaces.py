@@ -29,24 +29,28 @@ from .factorisations import (
 class Root(NamedTuple):
     """A change of variables X = RZRᴴ, with a generalised inverse of R."""
 
-    forward: Array
+    forward: Array  # R
     inverse: Array
 
     def lift(self, z: Array) -> Array:
+        """X from Z."""
         return hermitian(matmul(self.forward, z, adjoint(self.forward)))
 
     def lower(self, x: Array) -> Array:
+        """Z from X."""
         return hermitian(matmul(self.inverse, x, adjoint(self.inverse)))
 
     def lift_dual(self, price: Array) -> Array:
+        """The multiplier of a constraint on X, from that of the same constraint on Z."""
         return hermitian(matmul(adjoint(self.inverse), price, self.inverse))
 
     def restrict(self, basis: Array) -> "Root":
+        """The same, with Z confined to the span of an orthonormal `basis`."""
         return Root(matmul(self.forward, basis), matmul(adjoint(basis), self.inverse))
 
 
 def _equilibrated(a: Any) -> tuple[Any, Any]:
-    """A scale for each row, and A so scaled. A weak antenna is then not taken for rounding."""
+    """d and D⁻¹AD⁻¹, with d² about A's diagonal. A weak antenna is then not taken for rounding."""
     xp = namespace(a)
     diagonal = xp.real(xp.linalg.diagonal(a))
     # The floor keeps rounding in a row that should be zero from being blown up.
@@ -106,8 +110,8 @@ def semidefinite_root(a: Array) -> Root:
 @standard_settings
 def _semidefinite_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Root, Root]:
     root = semidefinite_root(*primals)
-    moved = matmul(hermitian(tangents[0]), adjoint(root.inverse))
-    forward = moved - matmul(root.forward, matmul(root.inverse, moved)) / 2
+    product = matmul(hermitian(tangents[0]), adjoint(root.inverse))
+    forward = product - matmul(root.forward, matmul(root.inverse, product)) / 2
     return root, Root(forward, -matmul(root.inverse, forward, root.inverse))
 
 
@@ -120,17 +124,9 @@ def signed_root(a: Array) -> tuple[Array, Array]:
     largest = jnp.max(jnp.abs(a), axis=-1)
     scale = jnp.sqrt(jnp.where(largest > 0, largest, 1))
     values, vectors = eigh(a * ((1 / scale)[..., :, None] * (1 / scale)[..., None, :]))
-    rounding_error = (
-        8 * a.shape[-1] ** 0.5 * epsilon(a) * jnp.max(jnp.abs(values), -1, keepdims=True)
-    )
-    values = jnp.where(jnp.abs(values) > rounding_error, values, 0)
+    values = jnp.where(_is_above_rounding(jnp.abs(values)), values, 0)
     lengths = jnp.sqrt(jnp.abs(values))[..., :, None] * jnp.sqrt(largest)[..., None, :]
     return jnp.sign(values), adjoint(vectors) * lengths
-
-
-def _rank_threshold(a: Array) -> float:
-    """Singular values below this share of the largest count as zero."""
-    return epsilon(a) ** 0.75
 
 
 def _unit_scale(a: Array) -> Array:
@@ -147,7 +143,7 @@ def row_basis(a: Array) -> Array:
     if a.shape[0] < a.shape[1]:
         thin, columns = thin_qr(columns)
     # δ²(AᴴA + δ²I)⁻¹ is the projector onto the null space, at a fraction of the cost of an SVD.
-    delta = _rank_threshold(a)
+    delta = epsilon(a) ** 0.75  # singular values below this share of the largest count as zero
     w, _ = row_whitener(jnp.hstack([delta * eye(columns), columns]))
     projector = eye(columns) - gram(adjoint(delta * w))
     projector = matmul(projector, projector)
@@ -162,5 +158,5 @@ def _row_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     # With C = AB, the pseudo-inverse is B(CᴴC + I − BᴴB)⁻¹Cᴴ, which needs no SVD.
     image, null = adjoint(matmul(a * scale, basis)), eye(basis, 1) - gram(adjoint(basis))
     w, _ = row_whitener(jnp.hstack([image, null]))
-    turn = matmul(adjoint(tangents[0] * scale), matmul(adjoint(matmul(w, image)), w))
-    return basis, turn - matmul(basis, matmul(adjoint(basis), turn))
+    change = matmul(adjoint(tangents[0] * scale), matmul(adjoint(matmul(w, image)), w))
+    return basis, change - matmul(basis, matmul(adjoint(basis), change))

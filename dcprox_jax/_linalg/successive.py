@@ -16,19 +16,19 @@ from .stacks import beside
 
 
 class Whitened(NamedTuple):
-    """The rows of [I, F], made orthonormal in order. They are [W, WF], with W lower triangular."""
+    """The rows of [I, F], made orthonormal in order: [W, WF], so that W(I + FFᴴ)Wᴴ = I."""
 
-    whitener: Array
-    signals: Array
+    whitener: Array  # W, lower triangular, of shape (..., rows, rows)
+    signals: Array  # WF, of shape (..., rows, columns)
 
     @property
     def resolved(self) -> Array:
-        """1 − Wᵢᵢ², summed from the rest of the row so that it is accurate however weak F is."""
+        """1 − Wᵢᵢ² = SINR/(1 + SINR), summed from the rest of row i to be accurate for weak F."""
         return squared_norm(jnp.tril(self.whitener, -1), -1) + squared_norm(self.signals, -1)
 
     @property
     def information(self) -> Array:
-        """What each row adds to logdet(I + FFᴴ)."""
+        """log(1 + SINR) = −log Wᵢᵢ², which is what row i adds to logdet(I + FFᴴ)."""
         return jnp.log1p(self.resolved / jnp.real(jnp.linalg.diagonal(self.whitener)) ** 2)
 
 
@@ -58,9 +58,10 @@ def whiten_successively(signals: Array) -> Whitened:
 @whiten_successively.defjvp
 @standard_settings
 def _jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Whitened, Whitened]:
+    """dW = −TW, where T is lower triangular and T + Tᴴ = W d(FFᴴ) Wᴴ."""
     found = whiten_successively(*primals)
     moved = matmul(found.whitener, tangents[0])
     half = matmul(moved, adjoint(found.signals))
     identity = np.eye(half.shape[-1], dtype=bool)
-    turn = jnp.where(identity, jnp.real(half), jnp.tril(half + adjoint(half)))
-    return found, Whitened(-matmul(turn, found.whitener), moved - matmul(turn, found.signals))
+    lower = jnp.where(identity, jnp.real(half), jnp.tril(half + adjoint(half)))
+    return found, Whitened(-matmul(lower, found.whitener), moved - matmul(lower, found.signals))

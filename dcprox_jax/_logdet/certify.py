@@ -29,7 +29,7 @@ from .solve import ProblemAndPoint, as_variables, require_problem, solve
 from .standard import kkt
 from .standard.form import expand
 
-_LENIENCY = 100  # a point from elsewhere may miss the default tolerance by this factor
+_TOLERANCE_FACTOR = 100  # a point from elsewhere may miss the default tolerance by this factor
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class _Request(ProblemAndPoint):
 
 def _is_confirmed(value: Array, nearby: Array, scale: Array, tol: Array) -> Array:
     """Whether a descent from beside a point found nothing lower. Beside a saddle it would."""
-    return value <= nearby + _LENIENCY * tol * scale
+    return value <= nearby + _TOLERANCE_FACTOR * tol * scale
 
 
 def _violation(matrix: Array, scale: Array) -> Array:
@@ -69,7 +69,7 @@ def _judge(request: _Request, stopping: Stopping, _: None) -> Certificate:
     value = problem.objective(x)
     residual = jnp.maximum(kkt.assess(local).residual, violation)
     residual = jnp.where(jnp.isposinf(local.value) | jnp.isposinf(value), jnp.inf, residual)
-    stationary = residual <= _LENIENCY * tol
+    stationary = residual <= _TOLERANCE_FACTOR * tol
     if problem._may_have_saddles:
         nearby = solve_instance(problem, Default(rescues=False, probes=True), stopping, x)
         scale = kkt.objective_scale_of(local)
@@ -98,7 +98,7 @@ def _judge_conic(request: _Request, stopping: Stopping, _: None) -> Certificate:
     )
     residual = jnp.where(jnp.isfinite(value + residual), residual, jnp.inf)
     scale = geometry.value_scale(local)
-    stationary = (residual <= _LENIENCY * tol) & (nearby.end == End.CONVERGED)
+    stationary = (residual <= _TOLERANCE_FACTOR * tol) & (nearby.end == End.CONVERGED)
     stationary &= _is_confirmed(value, nearby.value + geometry.form.offset, scale, tol)
     gap = jnp.abs(value - lower_bound)
     optimality = grade(gap, scale, tol, stationary, geometry.form.is_convex_program)

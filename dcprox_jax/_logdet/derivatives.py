@@ -34,18 +34,20 @@ def _solve_hessian(
     local: Expansion, multipliers: Point, objective_scale: Array, target: Point
 ) -> Point:
     """A step s with Hessian · s = target, or NaN if none was found."""
-    axes, eps = Preconditioner.at(local), epsilon(objective_scale)
+    preconditioner, eps = Preconditioner.at(local), epsilon(objective_scale)
     # The Hessian is singular along the rotations U → UQ, which leave Z = UUᴴ alone.
     damping = eps**0.75 * objective_scale
-    diagonal = jax.tree.map(lambda d: d + eps**0.5 * objective_scale, axes.diagonal)
+    diagonal = jax.tree.map(lambda d: d + eps**0.5 * objective_scale, preconditioner.diagonal)
 
     def hessian(step: Point) -> Point:
-        return axes.rotate(local.hessian_product(multipliers, axes.unrotate(step)))
+        return preconditioner.rotate(
+            local.hessian_product(multipliers, preconditioner.unrotate(step))
+        )
 
     def size(gradient: Point) -> Array:
         return jnp.sqrt(inner(gradient, jax.tree.map(jnp.divide, gradient, diagonal)))
 
-    target = axes.rotate(target)
+    target = preconditioner.rotate(target)
     step = conjugate_gradient(
         lambda step: tree_add_scale(hessian(step), damping, step),
         target,
@@ -54,7 +56,7 @@ def _solve_hessian(
         _MAX_KRYLOV_STEPS,
     ).solution
     solved = size(tree_sub(hessian(step), target)) <= eps**0.25 * size(target)
-    return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), axes.unrotate(step))
+    return jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), preconditioner.unrotate(step))
 
 
 def _hessian(form: Form, point: Point, *_: Any) -> Callable[[Point], Point]:

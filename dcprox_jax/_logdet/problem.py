@@ -1,4 +1,9 @@
-"""What a problem tells the methods. A new problem subclasses `Problem` and edits no method."""
+"""What a problem tells the methods. A new problem subclasses `Problem` and edits no method.
+
+"Whitening" is the change of variables X = RZRᴴ that turns each cap or budget into I or 1, and so
+gives the standard form of `standard/form.py`. There the variables are held in "stacks": arrays of
+shape (sets, blocks, n, n), one for each shape of constraint set.
+"""
 
 import abc
 import dataclasses
@@ -25,8 +30,8 @@ class Place:
     """Where one of the caller's variables is among the stacks, and its size."""
 
     stack: int
-    index: int
-    block: int
+    index: int  # of its set in that stack
+    block: int  # within that set
     size: int
 
     def within(self, stacks: Point) -> Array:
@@ -34,27 +39,30 @@ class Place:
 
 
 class Jacobian(NamedTuple):
-    """A map's derivative, as a way into a space of the problem's choosing and a way back."""
+    """The derivative J of a map T, as a product BA.
 
-    change: Any  # the sweep's image less its query, taken into that space
-    leave: Callable[[Any], Any]
-    round_trip: Callable[[Any], Any]  # back and in again, in single precision
-    is_symmetric: bool = True  # near the fixed point, where its eigenvalues are then from 0 to 1
+    A Newton step needs only AB, which has the eigenvalues of J and can be symmetric when J is not.
+    """
+
+    change: Any  # A(T(x) − x)
+    leave: Callable[[Any], Any]  # y ↦ By
+    round_trip: Callable[[Any], Any]  # y ↦ ABy, in single precision
+    is_symmetric: bool = True  # whether AB is, near the fixed point, with eigenvalues from 0 to 1
 
 
 class Sweep(NamedTuple):
-    """One application of a fixed-point map."""
+    """One application of a fixed-point map T, at x."""
 
-    image: chex.ArrayTree
-    merit: Array  # a step that goes beyond plain iteration must lower it
-    allowance: Array  # or raise it by no more than this
+    image: chex.ArrayTree  # T(x)
+    merit: Array  # a function of x that plain iteration lowers; a Newton step must lower it too,
+    allowance: Array  # or raise it by no more than this rounding error
     error: Array  # an estimate of the KKT residual
     jacobian: Callable[[], Jacobian]
-    primal: chex.ArrayTree
+    primal: chex.ArrayTree  # what `FixedPoint.point` needs
 
 
 class FixedPoint(NamedTuple):
-    """A problem's own closed-form iteration."""
+    """A problem's own closed-form iteration x ← T(x), which `factored/fixed_point.py` speeds up."""
 
     start: chex.ArrayTree  # of Hermitian matrices
     apply: Callable[[Any], Sweep]
@@ -76,15 +84,15 @@ class ConicShape(NamedTuple):
 
 
 class Embedding(Protocol):
-    """A problem in conic form, and the way there and back."""
+    """A problem in conic form, whose one matrix Z holds all the variables and slacks."""
 
     form: Conic
 
     def matrix(self, x: Any) -> Array:
-        """Z, with zero slacks."""
+        """Z for the caller's variables, with zero slacks."""
 
     def variables(self, matrix: Array) -> Any:
-        """`Solution.x`."""
+        """`Solution.x`, from Z."""
 
     def multipliers(self, matrix: Array, limits: Array) -> Any:
         """`Solution.multipliers`, from those of Z ⪰ 0 and of the limits."""
@@ -99,7 +107,9 @@ class Problem(Checked):
     """An instance, or a batch of them."""
 
     _has_fixed_point: ClassVar[bool] = False
-    _sweep_cost: ClassVar[int] = 1  # of a solve by its fixed point, beside a private-message one
+    _sweep_cost: ClassVar[int] = (
+        1  # the time of its fixed-point iteration; `PrivateBroadcast` has 1
+    )
     _may_have_saddles: ClassVar[bool] = False  # at which a descent could stop
 
     def _store(self, **fields: Any) -> None:
@@ -139,15 +149,17 @@ class Problem(Checked):
 
     @abc.abstractmethod
     def _start(self, form: Form, index: Array | None) -> Point:
-        """The starting point with this number. None is number 0, the best guess, and no more."""
+        """Start number `index`. Number 0 is the best guess; None gives it and traces no other."""
 
     def _sizes(self) -> list[int]:
         return [place.size for place in jax.tree.leaves(self._places())]
 
     def _pack(self, variables: Point) -> Any:
+        """From stacks to the arrangement of `Solution.x`."""
         return jax.tree.map(lambda place: place.within(variables), self._places())
 
     def _unpack(self, x: Any) -> Point:
+        """The inverse of `_pack`."""
         pairs = zip(jax.tree.leaves(self._places()), jax.tree.leaves(x), strict=True)
         stacks = grouped(sorted(pairs, key=lambda pair: pair[0]), lambda pair: pair[0].stack)
         return tuple(
@@ -157,7 +169,7 @@ class Problem(Checked):
         )
 
     def _shift(self, variables: Point, sign: int) -> Point:
-        """Add or subtract the point at which the whitened variables are zero."""
+        """Add (`sign` = 1) or subtract (−1) the variables' lower bounds, if they have any."""
         return variables
 
     def _shape(self) -> ConicShape | None:
@@ -179,16 +191,16 @@ class Problem(Checked):
         return True
 
     def _probes(self) -> Array:
-        """How many probes a stationary point must pass."""
+        """How many tests for a saddle a stationary point must pass; see `multistart.py`."""
         return jnp.int32(self._may_have_saddles) * jnp.logical_not(self._has_one_minimum())
 
     def _is_unbounded(self, local: Expansion) -> Array | None:
-        """Whether a descent has run into a pole of the objective. None if there can be none."""
+        """Whether the objective is falling to −∞ at this point. None if it never can."""
         return None
 
     def _default_starts(self) -> Array | int:
         return 1
 
     def _expects_restarts(self) -> bool:
-        """Whether a first attempt is sure to leave work, for concrete data. Compiles nothing."""
+        """Whether these concrete data are sure to need more than one start. Compiles nothing."""
         return False

@@ -95,6 +95,7 @@ def _submit(
     history: bool,
     **batching: Any,
 ) -> Solution:
+    """What `solve` and `solve_batch` share. `batching` is passed on to `engine.run`."""
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be None or an instance such as DCProx(), got {method!r}")
     stopping = Stopping.read(problem._dtype, tol, max_steps)

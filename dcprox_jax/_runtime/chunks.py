@@ -134,7 +134,8 @@ def stream(work: Callable[[Any], T], jobs: Sequence[Any], threads: int) -> Itera
 def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_kept: int) -> T:
     """Solve a batch inside a JAX transformation, `size` rows at a time.
 
-    A derivative keeps data for every row. Past `most_kept` rows, it solves each chunk recomputing.
+    Reverse mode stores data for every row. Past `most_kept` rows, it solves each chunk again in the
+    backward pass instead.
     """
     total, count = batch.total, math.ceil(batch.total / size)
     rows = jnp.arange(count * math.ceil(total / count))

@@ -9,7 +9,7 @@ from jax import Array
 
 from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
-from dcprox_jax._engine.results import Result, Status
+from dcprox_jax._engine.results import Result, Status, overruled
 from dcprox_jax._inputs.arguments import MATRIX, REAL, at_least, convert, require_shape
 from dcprox_jax._inputs.checked import Arguments
 from dcprox_jax._inputs.stopping import Stopping
@@ -19,6 +19,7 @@ from dcprox_jax._runtime.compile import Workload
 
 from .derivatives import maximiser
 from .solver import classical
+from .solver.classical import State, WeightedMaps
 
 
 @jax.tree_util.register_dataclass
@@ -44,39 +45,42 @@ class BrascampLiebConstant(Result):
     steps: Array
 
 
+def _status(start: WeightedMaps, end: State, scales: Array, full_rank: Array) -> Array:
+    """`scales` says whether Σ cⱼmⱼ = n, and `full_rank` is from `classical.standardised`."""
+    # Newton's method ends quadratically at a maximiser, and only linearly on the way to infinity.
+    quadratic = jnp.any(end.residuals[:2] < 0.1 * end.residuals[1:])
+    is_stationary = end.residual <= classical.rounding_error(end.root)
+    verdicts = {
+        Status.SCALING_CONDITION: ~scales,
+        Status.SUBSPACE_CONDITION: ~full_rank | classical.breaks_subspace_condition(start, end),
+        Status.CONVERGED: is_stationary & quadratic & ~end.is_degenerate,
+    }
+    return overruled(jnp.int32(Status.NOT_ATTAINED), verdicts)
+
+
 def _constant(arguments: Arguments, stopping: Stopping, _: None) -> BrascampLiebConstant:
+    """The constant is exp(`exponent` · supremum), where that is ½ over ℝⁿ and 1 over ℂⁿ."""
     weights, exponent = arguments["weights"], arguments["exponent"]
     maps = [arguments[f"maps[{j}]"] for j in range(len(weights))]
-    live, units, offset, full_rank = classical.standardised(maps, weights)
-    n, start = len(units), jax.lax.stop_gradient(live)
+    data, units, offset, full_rank = classical.standardised(maps, weights)
+    n, start = len(units), jax.lax.stop_gradient(data)
     rows = jnp.array([len(b) for b in maps], weights.dtype)
     scales = jnp.abs(jnp.sum(weights * rows) - n) <= classical.rounding_error(units)
     end = classical.maximise(start, jnp.where(scales & full_rank, stopping.step_limit, 0))
+    status = _status(start, end, scales, full_rank)
+    attained = status == int(Status.CONVERGED)
+    finite = attained | (status == int(Status.NOT_ATTAINED))
 
-    # Newton's method ends quadratically at a maximiser, and only linearly on the way to infinity.
-    quadratic = jnp.any(end.residuals[:2] < 0.1 * end.residuals[1:])
-    attained = (
-        (end.residuals[0] <= classical.rounding_error(units)) & quadratic & ~end.is_degenerate
-    )
-    unbounded = ~full_rank | classical.breaks_subspace_condition(start, end)
-    codes = [Status.SCALING_CONDITION, Status.SUBSPACE_CONDITION, Status.CONVERGED]
-    status = jnp.select(
-        [~scales, unbounded, attained], list(map(jnp.int32, codes)), jnp.int32(Status.NOT_ATTAINED)
-    )
-    finite = scales & ~unbounded
-
-    root = maximiser(live, select(finite, end.root, eye(units)), end.datum, attained)
-    # Far out, rounding could lift what is promised to be a lower bound above the supremum.
+    root = maximiser(data, select(finite, end.root, eye(units)), end.whitened, attained)
+    # Near a singular X, rounding could lift the promised lower bound above the supremum.
     margin = jnp.where(attained, 0, 4 * epsilon(root) * end.condition)
     log_constant = jnp.where(
-        finite, exponent * (offset + live.transformed(root)[1] - margin), jnp.inf
+        finite, exponent * (offset + data.transformed(root)[1] - margin), jnp.inf
     )
     factor = matmul(units, root)
     covariance = jnp.where(finite, n * hermitian(gram(factor)) / squared_norm(factor), jnp.nan)
     constant = jnp.where(finite, jnp.exp(jnp.where(finite, log_constant, 0)), jnp.inf)
-    return BrascampLiebConstant(
-        constant, log_constant, covariance, status, end.residuals[0], end.steps
-    )
+    return BrascampLiebConstant(constant, log_constant, covariance, status, end.residual, end.steps)
 
 
 def brascamp_lieb_constant(

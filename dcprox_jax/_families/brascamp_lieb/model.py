@@ -152,7 +152,7 @@ class BrascampLieb(Problem):
         ]
 
     def _whiten(self) -> tuple[Form, Roots]:
-        """The convex terms come first, with a stack for each stack of blocks."""
+        """Each Xᵢ and its slack Cᵢ − Xᵢ make one set. The terms −βᵢ logdet Xᵢ come first."""
         sets, roots, terms, offset = [], [], [], jnp.zeros_like(self.rho)
         for stack, (beta, caps) in enumerate(self._stacked_blocks()):
             sets.append(Partition(len(caps), 2, caps.shape[-1]))

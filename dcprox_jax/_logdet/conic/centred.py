@@ -61,7 +61,10 @@ class BarrierProblem(NamedTuple):
         return PrimalDual(move, self.weight * self.roots * changes)
 
     def conditions(self, point: PrimalDual, step: Array) -> Array:
-        """The Lagrangian's gradient over μ, then each limit's equation. They stay constant."""
+        """The Lagrangian's gradient in Δ over μ, then each limit's linearised equation.
+
+        At a central point the first is I, which balances the barrier, whatever the data.
+        """
         factor, multipliers = map(jnp.add, point, self.velocity(point, step))
         local = evaluate(self.form, self.confined(factor))
         gradient = combine(with_objective(multipliers) / self.weight, local.jacobian)

@@ -4,6 +4,9 @@
 
 over a product of constraint sets that hold no data. Alike blocks Z are stacked in one array, and so
 are alike terms, so a program grows with the number of distinct shapes and not of terms.
+
+Each block is held as a factor U, with Z = UUᴴ. A `Point` has an array of shape (sets, blocks, n, n)
+for each stack of them. A "step" is a change of the point in the coordinates of its sets (`sets/`).
 """
 
 import dataclasses
@@ -40,14 +43,14 @@ class Terms(NamedTuple):
     """Log-determinants of one size."""
 
     weight: Array  # (terms,)
-    base: Array  # B, of shape (terms, rows, rows), or one for all
+    base: Array  # B, of shape (terms, rows, rows), or one for all terms
     maps: tuple[Maps, ...]  # A, for each stack of blocks that they use
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """Each set owns the next stacks of a point. A `Budget` comes last."""
+    """The stacks of a point are those of each entry of `sets` in turn. A `Budget` comes last."""
 
     sets: tuple[ConstraintSet, ...] = dataclasses.field(metadata={"static": True})
     terms: tuple[Terms, ...]
@@ -82,7 +85,8 @@ class Form:
     def normalised(self, factors: Sequence[Array]) -> tuple[Point, Array]:
         """The factors scaled to be feasible, and whether that worked.
 
-        It fails if a direction is missing from every block. Feasible points have equal norms.
+        It fails if a direction is missing from every block. At a feasible point ‖U‖² is the number
+        of rows of all the caps and budgets, which is the test.
         """
         point = self.apply("normalise", factors)
         rows = sum(sets * n for region in self.sets for sets, _, n in region.shapes[-1:])
@@ -103,17 +107,17 @@ def seen_factors(maps: Maps, point: Point) -> Array:
 
 
 class Expansion(NamedTuple):
-    """The objective near a point."""
+    """The objective near a point. Below, M is the matrix inside a logdet, and WMWᴴ = I."""
 
     form: Form
     point: Point
     value: Array  # without the offset
     rounding_error: Array  # to expect in `value`
-    whitened: tuple[tuple[Maps, ...], ...]  # each stack of terms' maps, where its matrix is I
-    images: tuple[tuple[Array, ...], ...]  # those times their blocks' factors, with signs
+    whitened: tuple[tuple[Maps, ...], ...]  # WA, for each stack of terms and of blocks
+    images: tuple[tuple[Array, ...], ...]  # ±WAU, with the signs of `Wiring`
 
     def gains(self) -> Iterator[tuple[Array, Array]]:
-        """The weights of each stack of terms, and the size of their gradients at weight one."""
+        """For each stack of terms, the weights and ‖WA‖², which is the trace of ∇ logdet M."""
         for terms, maps in zip(self.form.terms, self.whitened, strict=True):
             yield terms.weight, _gain(maps)
 
@@ -128,36 +132,41 @@ class Expansion(NamedTuple):
         return found
 
     def gradient(self) -> Point:
-        """Half the gradient in a step."""
-        forces = list(map(jnp.zeros_like, self.point))
+        """Half the gradient in a step. In each factor it is Σ weight · AᴴM⁻¹AU + LU."""
+        by_factor = list(map(jnp.zeros_like, self.point))
         for terms, whitened, images in zip(
             self.form.terms, self.whitened, self.images, strict=True
         ):
             for maps, image in zip(whitened, images, strict=True):
-                force = matmul(adjoint(maps.matrices), terms.weight[:, None, None, None] * image)
-                forces[maps.wiring.stack] += maps.wiring.collect(force)
+                summand = matmul(adjoint(maps.matrices), terms.weight[:, None, None, None] * image)
+                by_factor[maps.wiring.stack] += maps.wiring.collect(summand)
         for maps in self.form.linear:
-            force = matmul(maps.matrices, maps.wiring.read(self.point[maps.wiring.stack]))
-            forces[maps.wiring.stack] += maps.wiring.collect(force)
-        return self.form.apply("pullback", self.point, forces)
+            summand = matmul(maps.matrices, maps.wiring.read(self.point[maps.wiring.stack]))
+            by_factor[maps.wiring.stack] += maps.wiring.collect(summand)
+        return self.form.apply("pullback", self.point, by_factor)
 
     def hessian_product(self, multipliers: Point, step: Point) -> Point:
-        """Half the Hessian of the Lagrangian, times a step."""
-        moves = self.form.apply("velocity", self.point, step)
-        forces = list(map(matmul, multipliers, moves))
+        """Half the Hessian of the Lagrangian, times a step that changes each factor by dU.
+
+        In each factor it is S dU − Σ weight · AᴴM⁻¹ dM M⁻¹AU, where S is the multiplier of Z ⪰ 0.
+        """
+        changes = self.form.apply("velocity", self.point, step)
+        by_factor = list(map(matmul, multipliers, changes))
         for terms, whitened, images in zip(
             self.form.terms, self.whitened, self.images, strict=True
         ):
             pairs = list(zip(whitened, images, strict=True))
             half = total(
-                add_up(matmul(a.matrices, a.wiring.read(moves[a.wiring.stack]), adjoint(image)), 1)
+                add_up(
+                    matmul(a.matrices, a.wiring.read(changes[a.wiring.stack]), adjoint(image)), 1
+                )
                 for a, image in pairs
             )
             change = (terms.weight[:, None, None] * (half + adjoint(half)))[:, None]
             for maps, image in pairs:
-                force = matmul(adjoint(maps.matrices), matmul(change, image))
-                forces[maps.wiring.stack] -= maps.wiring.collect(force)
-        return self.form.apply("pullback", self.point, forces)
+                summand = matmul(adjoint(maps.matrices), matmul(change, image))
+                by_factor[maps.wiring.stack] -= maps.wiring.collect(summand)
+        return self.form.apply("pullback", self.point, by_factor)
 
 
 def _gain(whitened: Sequence[Maps]) -> Array:
@@ -171,6 +180,7 @@ def _signed_image(maps: Maps, point: Point) -> Array:
 
 
 def linear_value(form: Form, point: Point) -> Array:
+    """Σ ⟨L, Z⟩."""
     pairs = ((maps.matrices, maps.wiring.read(point[maps.wiring.stack])) for maps in form.linear)
     return total(inner(factors, matmul(matrices, factors)) for matrices, factors in pairs)
 
@@ -178,6 +188,7 @@ def linear_value(form: Form, point: Point) -> Array:
 @jax.jit  # one solve expands at many points, which then share a trace
 @standard_settings
 def expand(form: Form, point: Point) -> Expansion:
+    """Each M is factorised from [B, AU, …], since forming it would square its condition number."""
     for stack, (sets, blocks, n) in zip(point, form.shapes, strict=True):
         chex.assert_shape(stack, (sets, blocks, n, n))  # broadcasting would hide a wrong one
     value = size = jnp.zeros_like(form.offset)

@@ -1,4 +1,4 @@
-"""The objective's gradient, as the constraint sets see it."""
+"""The objective's gradient in the matrices Z, as a list of summands F that are never added up."""
 
 from typing import NamedTuple, Self
 
@@ -25,7 +25,7 @@ def _by_set(values: Array, wiring: Wiring) -> Array:
 
 
 class GradientTerm(NamedTuple):
-    """Summands ± weight · AᴴA, or ± L, of the gradient in the blocks of one stack.
+    """Summands ± weight · F of the gradient in the blocks of one stack, with F = AᴴA or F = L.
 
     A is a map whitened by the matrix inside its log-determinant. The product AᴴA is never formed:
     at high gain that loses half the digits. Arrays have the axes (set, block, summand, ...), where
@@ -34,7 +34,7 @@ class GradientTerm(NamedTuple):
 
     weight: Array
     matrix: Array  # A, or L
-    is_curved: bool
+    is_curved: bool  # true for a log-determinant, false for a linear term
     signs: np.ndarray  # of each summand in each block
     covers: np.ndarray  # whether the block is among those that the summand's map is applied to
 
@@ -52,14 +52,14 @@ class GradientTerm(NamedTuple):
 
     @property
     def root(self) -> Array:
-        """R such that RᴴR is each summand's size, at weight one."""
+        """R such that RᴴR = |F|, which is F with its eigenvalues made positive, up to scaling."""
         return self.matrix if self.is_curved else signed_root(self.matrix)[1]
 
     def weights(self, signs: np.ndarray) -> Array:
         return self.weight * signs.astype(self.weight.dtype)
 
     def images(self, columns: Array) -> Array:
-        """AC for each summand, from columns C of shape (set, block, rows, columns)."""
+        """AC for each summand, or C if it is linear. C has the shape (set, block, n, columns)."""
         return matmul(self.matrix, columns[:, :, None]) if self.is_curved else columns[:, :, None]
 
     def _weighed(self, images: Array) -> Array:
@@ -70,7 +70,7 @@ class GradientTerm(NamedTuple):
         return summed_overlaps(left, weights[..., None, None] * self._weighed(right))
 
     def applied(self, weights: Array, images: Array) -> Array:
-        """Σ weights · FC."""
+        """Σ weights · FC, from the images of C."""
         return summed_overlaps(self.matrix, weights[..., None, None] * images)  # L is Hermitian
 
     def summed(self, weights: Array) -> Array:
@@ -86,7 +86,7 @@ class GradientTerm(NamedTuple):
         return jnp.sum(weights[..., None, None] * products, axis=(2, 3))
 
     def curvature(self, weights: Array, left: Array, right: Array) -> Array:
-        """Half the second derivative along cdᴴ + dcᴴ, for each pair of columns, from images."""
+        """Half the second derivative along cdᴴ + dcᴴ, for each column c of C and d of D."""
         overlap = matmul(adjoint(left), right)
         sizes = squared_norm(left, -2)[..., :, None] * squared_norm(right, -2)[..., None, :]
         return -add_up(weights[..., None, None] * (sizes + squared_norm(overlap, ())), 2)

@@ -1,5 +1,8 @@
 """The KKT residual and the multipliers, for any problem in standard form.
 
+With S the multiplier of a block's constraint Z ⪰ 0, the conditions are SZ = 0 ("stationarity") and
+S ⪰ 0 ("negativity" measures how far that fails). Points are always feasible.
+
 A gradient of 1e6 against a variable of 1e-6 is as far from optimal as 1 against 1. So each block is
 measured in the metric P = I + K/s, where K adds up the sizes of the gradient's summands in that
 block, and s, the objective's scale, is the change of objective that counts as large.
@@ -44,7 +47,7 @@ class Metric(NamedTuple):
 
 
 class ScaledMultiplier(NamedTuple):
-    """A stack's multipliers in their own metrics, and the spectra of those."""
+    """WSWᴴ/s for each block of a stack, with its eigenvalues and eigenvectors."""
 
     metric: Metric
     scaled: Array
@@ -53,11 +56,13 @@ class ScaledMultiplier(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    objective_scale: Array
+    """How far a point is from the KKT conditions."""
+
+    objective_scale: Array  # s
     multipliers: tuple[ScaledMultiplier, ...]
-    stationarity: Array
-    slope: Array  # the gradient in the factors, which is larger where a column is dying
-    negativity: Array  # of the multipliers: a block that should grow from zero
+    stationarity: Array  # the size of SZ
+    slope: Array  # that of SU, which is larger while a column of U is shrinking to zero
+    negativity: Array  # that of the negative part of S, along which Z should grow
 
     @property
     def residual(self) -> Array:
@@ -99,10 +104,10 @@ def assess(local: Expansion) -> Assessment:
     scale = objective_scale_of(local)
     metrics = [_metric(*pair, scale) for pair in zip(point, gradient, strict=True)]
     stationarity = slope = jnp.zeros_like(scale)
-    imbalances = form.apply("imbalances", point, gradient)
-    for factors, metric, (blocks, imbalance) in zip(point, metrics, imbalances, strict=True):
+    residuals = form.apply("residuals", point, gradient)
+    for factors, metric, (blocks, residual) in zip(point, metrics, residuals, strict=True):
         weighted = matmul(adjoint(take(metric.factor, blocks, 1)), take(factors, blocks, 1))
-        scaled = matmul(imbalance, adjoint(take(metric.whitener, blocks, 1))) * (1 / scale)
+        scaled = matmul(residual, adjoint(take(metric.whitener, blocks, 1))) * (1 / scale)
         stationarity += squared_norm(matmul(weighted, scaled))
         slope += squared_norm(scaled)
     matrices = form.apply("multipliers", point, gradient, [metric.whitener for metric in metrics])
@@ -119,7 +124,10 @@ def multipliers(local: Expansion) -> Point:
 
 
 def linear_gap(local: Expansion) -> Array:
-    """At least how far the tangent plane falls over the feasible set, which bounds a convex gap."""
+    """A bound on the Frank–Wolfe gap, max ⟨∇f, Z − X⟩ over feasible X.
+
+    If the objective f is convex, no feasible point is lower than Z by more.
+    """
     gap = jnp.zeros_like(local.value)
     for region, point, gradient, estimates in local.form.by_set(
         local.point, local.gradient_terms(), multipliers(local)
@@ -138,7 +146,7 @@ def linear_gap(local: Expansion) -> Array:
 def complementary(point: Point, assessment: Assessment) -> tuple[Point, Point]:
     """Factors and multipliers with SU = 0 exactly: in each direction, the smaller one is zeroed."""
 
-    def settle(factors: Array, multiplier: ScaledMultiplier) -> tuple[Array, Array]:
+    def for_stack(factors: Array, multiplier: ScaledMultiplier) -> tuple[Array, Array]:
         root = multiplier.metric.root
         scaled = matmul(adjoint(root), factors)
         values, vectors = eigh(gram(scaled) - multiplier.scaled)
@@ -146,5 +154,5 @@ def complementary(point: Point, assessment: Assessment) -> tuple[Point, Point]:
         sizes = assessment.objective_scale * jnp.maximum(-values, 0)
         return kept, compose(matmul(root, vectors), sizes)
 
-    factors, matrices = zip(*map(settle, point, assessment.multipliers), strict=True)
+    factors, matrices = zip(*map(for_stack, point, assessment.multipliers), strict=True)
     return factors, matrices

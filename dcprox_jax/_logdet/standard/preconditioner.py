@@ -11,15 +11,16 @@ from .sets import Point
 
 
 class Preconditioner(NamedTuple):
+    """The `Bases` of all the stacks. A step S is rotated to LᴴSR."""
+
     left: Point
     right: Point
     diagonal: Point
 
     @classmethod
     def at(cls, local: Expansion) -> Self:
-        return cls(
-            *zip(*local.form.apply("axes", local.point, local.gradient_terms()), strict=True)
-        )
+        bases = local.form.apply("bases", local.point, local.gradient_terms())
+        return cls(*zip(*bases, strict=True))
 
     def rotate(self, step: Point) -> Point:
         return jax.tree.map(lambda a, x, b: matmul(adjoint(a), x, b), self.left, step, self.right)

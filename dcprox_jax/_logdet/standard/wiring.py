@@ -1,4 +1,4 @@
-"""Which block each map of a stack of terms is applied to."""
+"""Which block Z each map A is applied to, in the standard form's logdet(BBᴴ + Σ AZAᴴ)."""
 
 import dataclasses
 import functools
@@ -13,16 +13,16 @@ from dcprox_jax._linalg import NOTHING, add_up, inverse_table, take
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Wiring:
-    """Tables of shape (terms, maps) that point into one stack of blocks, of shape (sets, blocks).
+    """The indices that connect a stack of terms to one stack of blocks, known while tracing.
 
     Where `complement` holds, a map is applied not to its block but to the sum of the set's others.
-    That sum moves opposite to the block, so derivatives still need only the one.
+    That sum is I − Z, so derivatives still need only the one block, with the sign −1.
     """
 
-    stack: int
-    shape: tuple[int, int]
-    places: np.ndarray  # in the flattened stack, or NOTHING where a term has fewer maps
-    complement: np.ndarray | bool = False
+    stack: int  # which stack of blocks
+    shape: tuple[int, int]  # its (sets, blocks)
+    places: np.ndarray  # (terms, maps): set · blocks + block, or NOTHING if a term has fewer maps
+    complement: np.ndarray | bool = False  # (terms, maps)
 
     @functools.cached_property
     def signs(self) -> np.ndarray:
@@ -30,7 +30,7 @@ class Wiring:
 
     @functools.cached_property
     def covered(self) -> np.ndarray:
-        """The blocks whose sum each map is applied to, on one more axis."""
+        """(terms, maps, k): the places of the blocks whose sum each map is applied to."""
         places, count = self.places[..., None], self.shape[1]
         if not np.any(self.complement):
             return places
@@ -40,30 +40,31 @@ class Wiring:
 
     @functools.cached_property
     def by_set(self) -> np.ndarray:
-        """For each set, its maps' numbers in the flattened table."""
+        """(sets, k): the maps that use each set, as indices into the flattened `places`."""
         return inverse_table(self.places // self.shape[1], self.shape[0])
 
     @functools.cached_property
     def by_block(self) -> np.ndarray:
+        """(sets, blocks, k): likewise for each block."""
         return inverse_table(self.places, self.shape[0] * self.shape[1]).reshape(*self.shape, -1)
 
     @functools.cached_property
     def incidence(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each set, block and map of `by_set`: the map's sign there, and if it covers it."""
+        """(sets, blocks, k) twice: each map of `by_set`'s sign in a block, and if it covers it."""
         blocks = np.arange(self.shape[1])[:, None]
         signs = take(self.signs.ravel(), self.by_set)[:, None]
         is_own = take(self.places.ravel() % self.shape[1], self.by_set)[:, None] == blocks
         return signs * is_own, np.where(is_own, signs > 0, signs < 0)
 
     def read(self, stack: Any) -> Any:
-        """Each map's matrix from a stack, which may lack the slack or have one for each set."""
+        """Each map's block, as (terms, maps, n, n). The stack may have fewer blocks in a set."""
         sets, blocks = np.divmod(self.places, self.shape[1])
         places = sets * stack.shape[1] + np.minimum(blocks, stack.shape[1] - 1)
         # A padding map is zero, so any matrix will do for it.
         return take(stack.reshape(-1, *stack.shape[2:]), np.maximum(places, 0))
 
     def collect(self, values: Array) -> Array:
-        """Add up a value for each map into one for each block."""
+        """Sum over each block's maps: (terms, maps, ...) → (sets, blocks, ...)."""
         return add_up(take(values.reshape(-1, *values.shape[2:]), self.by_block), 2)
 
 

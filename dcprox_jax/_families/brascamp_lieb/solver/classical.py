@@ -1,7 +1,7 @@
 """The supremum over X ≻ 0 of logdet X − Σ cⱼ logdet(BⱼXBⱼᴴ), by Newton steps along geodesics.
 
-By Lieb's theorem (1990) it gives the Brascamp–Lieb constant of the "datum" (Bⱼ, cⱼ), with Bⱼ of
-shape (mⱼ, n). Bennett, Carbery, Christ and Tao (2008) give the conditions for it to be finite.
+By Lieb's theorem (1990) it gives the Brascamp–Lieb constant of the maps Bⱼ, of shape (mⱼ, n), with
+the weights cⱼ. Bennett, Carbery, Christ and Tao (2008) give the conditions for it to be finite.
 
 The objective is concave along the geodesics X^½ exp(tH) X^½. After each step the coordinates change
 so that X = I and each Bⱼ has orthonormal rows. With Pⱼ = BⱼᴴBⱼ, the gradient is then I − Σ cⱼPⱼ,
@@ -35,18 +35,18 @@ from dcprox_jax._linalg import (
 _MAX_KRYLOV_STEPS = 500
 
 
-class Datum(NamedTuple):
-    """Maps with orthonormal rows."""
+class WeightedMaps(NamedTuple):
+    """The maps Bⱼ, each with orthonormal rows, and their weights cⱼ."""
 
     maps: tuple[Array, ...]
     weights: Array
 
-    def transformed(self, root: Array) -> tuple["Datum", Array]:
-        """The datum in the coordinates where RRᴴ is I, and the objective at RRᴴ."""
+    def transformed(self, root: Array) -> tuple["WeightedMaps", Array]:
+        """The maps in the coordinates where RRᴴ is I, and the objective at RRᴴ."""
         images = [matmul(b, root) for b in self.maps]
         whiteners, logdets = zip(*map(row_whitener, images), strict=True)
         value = row_whitener(root)[1] - jnp.sum(self.weights * jnp.stack(logdets))
-        return Datum(tuple(map(matmul, whiteners, images)), self.weights), value
+        return WeightedMaps(tuple(map(matmul, whiteners, images)), self.weights), value
 
     def weighted_sum(self, summand: Callable[[Array], Array]) -> Array:
         """Σ cⱼ summand(Bⱼ)."""
@@ -74,11 +74,15 @@ class Datum(NamedTuple):
 
 
 class State(NamedTuple):
-    datum: Datum  # in the coordinates where X = I
+    whitened: WeightedMaps  # in the coordinates where X = I
     root: Array  # R, with X = RRᴴ in the coordinates of the start
     inverse: Array  # R⁻¹
     residuals: Array  # the last three norms of the gradient, newest first
     steps: Array
+
+    @property
+    def residual(self) -> Array:
+        return self.residuals[0]
 
     @property
     def condition(self) -> Array:
@@ -94,7 +98,7 @@ def rounding_error(like: Array) -> float:
     return 16 * len(like) * epsilon(like)
 
 
-def maximise(start: Datum, max_steps: Array) -> State:
+def maximise(start: WeightedMaps, max_steps: Array) -> State:
     """Step from X = I until the gradient is rounding error, or X is numerically singular."""
 
     def init() -> State:
@@ -107,21 +111,21 @@ def maximise(start: Datum, max_steps: Array) -> State:
 
     def step(old: State) -> State:
         # Damping by the residual keeps steps within a unit ball, where they always ascend.
-        values, vectors = eigh(old.datum.newton_step(old.datum.gradient(), old.residuals[0]))
+        values, vectors = eigh(old.whitened.newton_step(old.whitened.gradient(), old.residual))
         forward, back = (compose(vectors, jnp.exp(half * values)) for half in (0.5, -0.5))
-        datum, _ = old.datum.transformed(forward)
-        residuals = jnp.hstack([jnp.sqrt(squared_norm(datum.gradient())), old.residuals[:2]])
+        whitened, _ = old.whitened.transformed(forward)
+        residuals = jnp.hstack([jnp.sqrt(squared_norm(whitened.gradient())), old.residuals[:2]])
         root, inverse = matmul(old.root, forward), matmul(back, old.inverse)
-        return State(datum, root=root, inverse=inverse, residuals=residuals, steps=old.steps + 1)
+        return State(whitened, root=root, inverse=inverse, residuals=residuals, steps=old.steps + 1)
 
     def terminate(state: State) -> Array:
-        unsolved = state.residuals[0] > rounding_error(state.root)
+        unsolved = state.residual > rounding_error(state.root)
         return ~unsolved | (state.steps >= max_steps) | state.is_degenerate
 
     return jax.lax.while_loop(lambda state: ~terminate(state), step, init())
 
 
-def breaks_subspace_condition(start: Datum, end: State) -> Array:
+def breaks_subspace_condition(start: WeightedMaps, end: State) -> Array:
     """Whether X has diverged along a subspace V with dim V > Σ cⱼ dim BⱼV."""
     axes, n = left_singular_vectors(end.root), len(end.root)
 
@@ -133,7 +137,7 @@ def breaks_subspace_condition(start: Datum, end: State) -> Array:
 
         # A true shortfall also keeps the residual from falling.
         shortfall = dimension - start.weighted_sum(rank)
-        return (shortfall > rounding_error(axes)) & (2 * n**0.5 * end.residuals[0] > shortfall)
+        return (shortfall > rounding_error(axes)) & (2 * n**0.5 * end.residual > shortfall)
 
     return end.is_degenerate & jnp.any(jax.lax.map(breaks, jnp.arange(1, n + 1)))
 
@@ -150,10 +154,12 @@ def _orthonormal_rows(a: Array) -> tuple[Array, Array, Array]:
     return w / sizes.T, logdet + 2 * jnp.sum(jnp.log(sizes)), independent
 
 
-def standardised(maps: Sequence[Array], weights: Array) -> tuple[Datum, Array, Array, Array]:
-    """The datum free of units; its R and objective; and whether the ranks allow a finite constant.
+def standardised(maps: Sequence[Array], weights: Array) -> tuple[WeightedMaps, Array, Array, Array]:
+    """The maps in coordinates that do not depend on the caller's units.
 
-    Each map with weight must be onto, and together they must lose no direction.
+    Also returns R, where X = I in these coordinates is RRᴴ in the caller's; the objective there;
+    and whether the ranks allow a finite constant. For that each map with weight must be onto, and
+    together they must lose no direction.
     """
     sizes = [jnp.max(jnp.abs(b)) for b in maps]
     used = [(weights[j] > 0) * b / jnp.where(sizes[j] > 0, sizes[j], 1) for j, b in enumerate(maps)]
@@ -166,4 +172,4 @@ def standardised(maps: Sequence[Array], weights: Array) -> tuple[Datum, Array, A
         rows.append(jnp.where(onto, matmul(w, image), placeholder)[: len(root)])
         value -= weights[j] * logdet
         full_rank &= onto | (weights[j] == 0)
-    return Datum(tuple(rows), weights), root, value, full_rank
+    return WeightedMaps(tuple(rows), weights), root, value, full_rank

@@ -1,8 +1,13 @@
-"""The capacity region of the Gaussian broadcast channel with a common message, under a cap.
+"""The capacity region of the Gaussian broadcast channel with a common message, under a cap C.
 
-The common rate is the smaller of what the two receivers can decode. Giving a share of its weight to
-each receiver leaves a `CommonBroadcast` problem, whose optimum is convex in the share; the least
-such optimum is the weighted sum rate. Receivers are in the order (other, favoured), as in
+The private messages have covariances X and Y, and the common one has C − X − Y. Receiver k can
+decode the common message at a rate cₖ, so with private rates r a boundary point solves
+
+    max over X, Y of  w₀ min(c₁, c₂) + ⟨w, r⟩  =  min over 0 ≤ s ≤ 1 of  V(s),
+    V(s) = max over X, Y of  w₀(s c₁ + (1 − s)c₂) + ⟨w, r⟩.
+
+For each "share" s, V(s) is a `CommonBroadcast` problem. V is convex, with slope w₀(c₁ − c₂), so a
+bracketing search finds s. Receivers are in the order of their weights, (other, favoured), as in
 boundary.py, except in the result.
 """
 
@@ -69,23 +74,30 @@ class CommonRegion(Result):
 
 
 class _Trial(NamedTuple):
+    """A share, with covariances and the rates that they achieve."""
+
     share: Array
-    layers: Array  # X and Y
-    rates: Array  # the common rate at each receiver, then the two private rates
+    layers: Array  # (2, n, n): X and Y
+    common: Array  # (2,): c₁ and c₂
+    private: Array  # (2,): r
 
     @property
     def imbalance(self) -> Array:
-        """The slope of the optimum in the share, per unit of common weight."""
-        return self.rates[0] - self.rates[1]
+        """c₁ − c₂."""
+        return self.common[0] - self.common[1]
+
+    def common_rate(self, share: Array) -> Array:
+        """s c₁ + (1 − s)c₂."""
+        return self.common[1] + share * self.imbalance
 
 
 class _Direction(NamedTuple):
-    """The data and weights of one point."""
+    """The data of one boundary point, and the weights that are the boundary's normal there."""
 
-    channels: Array
+    channels: Array  # (2, rx, n)
     cap: Array
-    common: Array
-    private: Array
+    common: Array  # w₀
+    private: Array  # (2,): w
 
     def problem(self, share: Array) -> CommonBroadcast:
         other, favoured = self.private
@@ -95,44 +107,41 @@ class _Direction(NamedTuple):
             h1, h2, self.cap, alpha / other, beta / other, jnp.maximum(favoured / other, 1)
         )
 
-    def judge(self, share: Array, layers: Array) -> _Trial:
-        outer = layers[0] + layers[1]
-        common = jnp.stack(
-            [information(h, self.cap) - information(h, outer) for h in self.channels]
-        )
-        private = superposed_rates(self.channels, layers[0], outer)
-        return _Trial(share, layers, jnp.concatenate([jnp.maximum(common, 0), private]))
-
-    def worth(self, trial: _Trial, common_rate: Array) -> Array:
-        return self.common * common_rate + jnp.sum(self.private * trial.rates[2:])
+    def trial(self, share: Array, layers: Array) -> _Trial:
+        both = layers[0] + layers[1]
+        common = jnp.stack([information(h, self.cap) - information(h, both) for h in self.channels])
+        private = superposed_rates(self.channels, layers[0], both)
+        return _Trial(share, layers, jnp.maximum(common, 0), private)
 
     def achieved(self, trial: _Trial) -> Array:
-        return self.worth(trial, jnp.min(trial.rates[:2]))
+        """The weighted sum rate."""
+        return self.common * jnp.min(trial.common) + jnp.sum(self.private * trial.private)
 
-    def optimum(self, trial: _Trial, share: Array) -> Array:
-        """What the trial's layers are worth at this share: a tangent of the optimum."""
-        return self.worth(trial, trial.rates[1] + share * trial.imbalance)
+    def tangent(self, trial: _Trial, share: Array) -> Array:
+        """The tangent to V at the trial's share, evaluated at `share`."""
+        return self.common * trial.common_rate(share) + jnp.sum(self.private * trial.private)
 
 
 class _Bracket(NamedTuple):
-    low: _Trial
-    high: _Trial
+    low: _Trial  # where V falls
+    high: _Trial  # where it rises
     blend: _Trial  # the best achievable point seen
-    ceiling: Array  # the least optimum seen, which no achievable point exceeds
+    upper_bound: Array  # the least V seen, which no achievable point exceeds
     trials: Array
     failures: Array
-    status: Array  # to report if the search ends open
+    status: Array  # to report if `blend` never meets the bound
 
 
 def _blend(direction: _Direction, low: _Trial, high: _Trial) -> _Trial:
     """The point between two trials at which the common rates are equal, or else `low`.
 
-    At a kink of the optimum the trials stay far apart, and the rates are not linear between them.
+    It is found by bisection. At a kink of V the trials stay far apart, and the rates are not linear
+    between them.
     """
 
     def at(part: Array) -> _Trial:
         mixed = jax.tree.map(lambda a, b: a + part * (b - a), low, high)
-        return direction.judge(mixed.share, mixed.layers)
+        return direction.trial(mixed.share, mixed.layers)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         part, step = state
@@ -144,10 +153,10 @@ def _blend(direction: _Direction, low: _Trial, high: _Trial) -> _Trial:
 
 
 def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
-    """Both ends; then by turns a secant step, and the tangents' crossing, which finds a kink."""
+    """0, then 1; then by turns a secant step, and the tangents' crossing, which finds a kink."""
     low, high = bracket.low, bracket.high
     width = high.share - low.share
-    lead = direction.optimum(low, low.share) - direction.optimum(high, low.share)
+    lead = direction.tangent(low, low.share) - direction.tangent(high, low.share)
     part = lead / (direction.common * (high.imbalance - low.imbalance) * width)
     part = jnp.where(
         bracket.trials % 2 == 1, low.imbalance / (low.imbalance - high.imbalance), part
@@ -157,13 +166,13 @@ def _next_share(direction: _Direction, bracket: _Bracket) -> Array:
 
 
 def _balance(direction: _Direction, method: Method, stopping: Stopping) -> tuple[_Trial, Array]:
-    """Search for the share, until an achievable point meets the ceiling."""
+    """Search for the share, until an achievable point meets the upper bound."""
     capacity = jnp.max(jax.vmap(information, (0, None))(direction.channels, direction.cap))
     tol, weight = stopping.tol, direction.common + direction.private[1]
     allowance = weight * (tol * capacity / 10 + 16 * epsilon(tol) * len(direction.cap))
 
     def is_closed(state: _Bracket) -> Array:
-        return state.ceiling - direction.achieved(state.blend) <= allowance
+        return state.upper_bound - direction.achieved(state.blend) <= allowance
 
     def running(state: _Bracket) -> Array:
         return ~is_closed(state) & (state.trials < _MAX_TRIALS) & (state.failures < _MAX_FAILURES)
@@ -172,26 +181,28 @@ def _balance(direction: _Direction, method: Method, stopping: Stopping) -> tuple
         share = _next_share(direction, old)
         # Under `vmap`, finished points still execute this step, but must not hold up the solver.
         solution = solve_instance(direction.problem(share), method, stopping.only_if(running(old)))
-        new = direction.judge(share, jnp.stack(solution.x))
+        new = direction.trial(share, jnp.stack(solution.x))
         low = select((new.imbalance < 0) | (old.trials == 0), new, old.low)
         high = select((new.imbalance >= 0) | (old.trials == 0), new, old.high)
         blend = _blend(direction, low, high)
-        # Only a solved problem gives a ceiling.
+        # Only a solved problem gives a bound.
         solved = solution.converged
+        value = jnp.where(solved, direction.tangent(new, share), jnp.inf)
+        is_worse = direction.achieved(blend) < direction.achieved(old.blend)
         return _Bracket(
-            low,
-            high,
-            select(direction.achieved(blend) < direction.achieved(old.blend), old.blend, blend),
-            jnp.fmin(old.ceiling, jnp.where(solved, direction.optimum(new, share), jnp.inf)),
-            old.trials + 1,
-            old.failures + ~solved,
-            jnp.where(solved, old.status, solution.status),
+            low=low,
+            high=high,
+            blend=select(is_worse, old.blend, blend),
+            upper_bound=jnp.fmin(old.upper_bound, value),
+            trials=old.trials + 1,
+            failures=old.failures + ~solved,
+            status=jnp.where(solved, old.status, solution.status),
         )
 
-    zero, none = jnp.zeros_like(tol), jnp.int32(0)
-    nothing = _Trial(zero, jnp.stack([jnp.zeros_like(direction.cap)] * 2), jnp.full(4, zero))
-    stalled = jnp.int32(Status.STALLED)
-    start = _Bracket(nothing, nothing, nothing, zero + jnp.inf, none, none, stalled)
+    zero, none, stalled = jnp.zeros_like(tol), jnp.int32(0), jnp.int32(Status.STALLED)
+    no_rates = jnp.full(2, zero)
+    silent = _Trial(zero, jnp.stack([jnp.zeros_like(direction.cap)] * 2), no_rates, no_rates)
+    start = _Bracket(silent, silent, silent, zero + jnp.inf, none, none, stalled)
     end = jax.lax.while_loop(running, step, start)
     return end.blend, jnp.where(is_closed(end), int(Status.CONVERGED), end.status)
 
@@ -199,7 +210,7 @@ def _balance(direction: _Direction, method: Method, stopping: Stopping) -> tuple
 def _optimal_trial(direction: _Direction, share: Array, layers: Array) -> _Trial:
     """The trial at this share, whose optimal `layers` are known, as a function of both."""
     optimal = with_derivatives(direction.problem(share), tuple(layers))
-    return direction.judge(share, jnp.stack(optimal))
+    return direction.trial(share, jnp.stack(optimal))
 
 
 def _conditions(direction: _Direction, trial: _Trial, layers: Array) -> _Trial:
@@ -213,7 +224,7 @@ def _conditions(direction: _Direction, trial: _Trial, layers: Array) -> _Trial:
 def _slope_in_share(direction: _Direction, share: Array, layers: Array) -> tuple[_Trial, Array]:
     """The optimal trial's derivative in the share, and whether the share is free to move.
 
-    It is not at 0 or 1, or where the optimum is linear in it. The derivative is then given as zero.
+    It is not at 0 or 1, or where V is linear. The derivative is then given as zero.
     """
     at = functools.partial(_optimal_trial, direction, layers=layers)
     _, slope = jax.jvp(at, (share,), (jnp.ones_like(share),))
@@ -243,63 +254,64 @@ def _linear_solver(
 _balanced_trial = implicit_function(_conditions, _linear_solver, jacobian=_jacobian)
 
 
-def _held(direction: _Direction, share: Array, layers: Array) -> _Trial:
-    """The share and layers held fixed relative to the cap, as the envelope theorem allows."""
+def _held_fixed(direction: _Direction, share: Array, layers: Array) -> _Trial:
+    """The trial whose share and layers, relative to the cap, do not change with the data.
+
+    By the envelope theorem it gives the weighted sum rate its first derivative, even at a kink.
+    """
     root = semidefinite_root(direction.cap)
     share, whitened = jax.lax.stop_gradient((share, jax.vmap(root.lower)(layers)))
-    return direction.judge(share, jax.vmap(root.lift)(whitened))
+    return direction.trial(share, jax.vmap(root.lift)(whitened))
+
+
+def _boundary_point(
+    link: Link, stopping: Stopping, method: Method, unit: str, weights: Array
+) -> CommonRegion:
+    """The point for one triple of weights."""
+    cap, favour_first = hermitian(link["cap"]), weights[1] > weights[2]
+    other, favoured = swap_if(favour_first, weights[1:])
+    # Common bits could be sent as the favoured receiver's, so they must be worth more.
+    has_common, has_private = weights[0] > favoured, favoured > 0
+    favoured = jnp.where(has_private, favoured, 1)
+    common = jnp.where(has_common & has_private, weights[0] / favoured, 0)
+    other = jnp.maximum(other / favoured, epsilon(other) ** 0.5)  # the problem divides by it
+    channels = swap_if(favour_first, link.channels[0])
+    direction = _Direction(channels, cap, common, jnp.stack([other, jnp.ones_like(other)]))
+
+    found, status = _balance(jax.lax.stop_gradient(direction), method, stopping)
+    found = _balanced_trial(direction, found, found.layers)
+    only_private = jnp.stack([found.layers[0], cap - found.layers[0]])
+    layers = jnp.where(has_common, has_private * found.layers, only_private)
+    best = direction.trial(found.share, layers)
+    share = jnp.where(has_common & ~has_private, best.imbalance < 0, best.share)
+
+    def in_callers_order(common_rate: Array, private: Array) -> Array:
+        common_rate = jnp.where(has_common, common_rate, 0)
+        return link.scale * jnp.hstack([common_rate, swap_if(favour_first, private)])
+
+    rates = in_callers_order(jnp.min(best.common), best.private)
+    fixed = _held_fixed(direction, share, layers)
+    linear = in_callers_order(fixed.common_rate(fixed.share), fixed.private)
+    common_covariance = cap - layers[0] - layers[1]
+    return CommonRegion(
+        rate=jnp.sum(weights * (linear + jax.lax.stop_gradient(rates - linear))),
+        rates=rates,
+        covariances=jnp.concatenate([common_covariance[None], swap_if(favour_first, layers)]),
+        encoded_last=1 + favour_first.astype(jnp.int32),
+        weights=weights,
+        share=jnp.where(favour_first, 1 - share, share),
+        status=unless_broken(status, jnp.hstack([best.common, best.private])),
+        unit=unit,
+    )
 
 
 def _common_region(
-    link: Link,
-    stopping: Stopping,
-    method: Method,
-    shape: tuple[int, ...],
-    unit: str,
+    link: Link, stopping: Stopping, method: Method, shape: tuple[int, ...], unit: str
 ) -> CommonRegion:
-    channels, cap = link.channels[0], hermitian(link["cap"])
-
-    def point(weights: Array) -> tuple[Array, ...]:
-        favour_first = weights[1] > weights[2]
-        other, favoured = swap_if(favour_first, weights[1:])
-        # Common bits could be sent as the favoured receiver's, so they must be worth more.
-        has_common, has_private = weights[0] > favoured, favoured > 0
-        favoured = jnp.where(has_private, favoured, 1)
-        common = jnp.where(has_common & has_private, weights[0] / favoured, 0)
-        # The problem divides by the smaller weight.
-        other = jnp.maximum(other / favoured, epsilon(other) ** 0.5)
-        ordered = swap_if(favour_first, channels)
-        direction = _Direction(ordered, cap, common, jnp.stack([other, jnp.ones_like(other)]))
-        found, status = _balance(jax.lax.stop_gradient(direction), method, stopping)
-        share, (x, y), _ = _balanced_trial(direction, found, found.layers)
-        layers = jnp.where(has_common, has_private * jnp.stack([x, y]), jnp.stack([x, cap - x]))
-        rates = direction.judge(share, layers).rates
-        share = jnp.where(has_common & ~has_private, rates[0] < rates[1], share)
-
-        def in_callers_order(common_rate: Array, rates: Array) -> Array:
-            common_rate = jnp.where(has_common, common_rate, 0)
-            return link.scale * jnp.hstack([common_rate, swap_if(favour_first, rates[2:])])
-
-        achieved = in_callers_order(jnp.min(rates[:2]), rates)
-        held = _held(direction, share, layers)
-        moving = in_callers_order(held.rates[1] + held.share * held.imbalance, held.rates)
-        return (
-            jnp.sum(weights * (moving + jax.lax.stop_gradient(achieved - moving))),
-            achieved,
-            jnp.concatenate([(cap - layers[0] - layers[1])[None], swap_if(favour_first, layers)]),
-            1 + favour_first.astype(jnp.int32),
-            weights,
-            jnp.where(favour_first, 1 - share, share),
-            unless_broken(status, rates),
-        )
-
-    *fields, status = jax.vmap(point)(link["weights"].reshape(-1, 3))
-    rate, rates, covariances, encoded_last, weights, share = (
-        field.reshape((*shape, *field.shape[1:])) for field in fields
-    )
-    return CommonRegion(
-        rate, rates, covariances, encoded_last, weights, share, jnp.max(status), unit
-    )
+    point = functools.partial(_boundary_point, link, stopping, method, unit)
+    points = jax.vmap(point)(link["weights"].reshape(-1, 3))
+    points = jax.tree.map(lambda a: a.reshape((*shape, *a.shape[1:])), points)
+    return dataclasses.replace(points, status=jnp.max(points.status))
 
 
 def _mesh(points: int) -> np.ndarray:

@@ -8,19 +8,20 @@ from jax import Array
 
 from ..gradient import GradientTerm
 
-# Stacks of shape (sets, blocks, n, n). Steps, forces and multipliers are held in the same way.
+# Stacks of shape (sets, blocks, n, n). Steps and multipliers are held in the same way.
 Point = tuple[Array, ...]
 Gradient = Sequence[Sequence[GradientTerm]]  # the summands in each stack
 
-# How much of the objective's curvature joins the constraints' in choosing a step's axes.
+# The weight of the objective's curvature, beside the multipliers', in the matrix whose eigenvectors
+# are a preconditioner's bases. It decides where the multipliers are zero.
 CURVATURE_SHARE = 0.01
 
 
-class Axes(NamedTuple):
+class Bases(NamedTuple):
     """Bases for one stack of a step in which the Hessian is nearly diagonal, and that diagonal."""
 
-    left: Array
-    right: Array
+    left: Array  # L, unitary
+    right: Array  # R; the step S becomes LᴴSR
     diagonal: Array
 
 
@@ -47,19 +48,19 @@ class ConstraintSet(Protocol):
         """Scale the factors of all blocks, the slack included, so that they are feasible."""
 
     def multipliers(self, point: Point, gradient: Gradient, scales: Point | None = None) -> Point:
-        """WSWᴴ, where S estimates the multiplier of Z ⪰ 0 and W is the block's scale."""
+        """WSWᴴ, where S estimates the multiplier of Z ⪰ 0 and W is from `scales`, or I."""
 
-    def imbalances(self, point: Point, gradient: Gradient) -> Sequence[tuple[np.ndarray, Array]]:
+    def residuals(self, point: Point, gradient: Gradient) -> Sequence[tuple[np.ndarray, Array]]:
         """For each stack, blocks k and matrices M such that UₖM = 0 at a stationary point."""
 
     def velocity(self, point: Point, step: Point) -> Point:
         """The first-order change of each factor."""
 
-    def pullback(self, point: Point, forces: Point) -> Point:
-        """The adjoint of `velocity`."""
+    def pullback(self, point: Point, by_factor: Point) -> Point:
+        """The adjoint of `velocity`, which turns a gradient in the factors into one in a step."""
 
     def retract(self, point: Point, step: Point) -> Point:
         """The feasible point that `step` leads to."""
 
-    def axes(self, point: Point, gradient: Gradient) -> Sequence[Axes]:
+    def bases(self, point: Point, gradient: Gradient) -> Sequence[Bases]:
         """A preconditioner for each stack of a step."""

@@ -1,6 +1,9 @@
 """Limits on sums of diagonal entries, such as Σ tr Zₖ ≤ 1, or Σ (Zₖ)ᵢᵢ ≤ 1 for each i, with Zₖ ⪰ 0.
 
-With a slack, the rows that share a limit form a unit vector, so a step moves on spheres.
+With Z = UUᴴ, a diagonal entry is the squared norm of a row of U. So the rows that share a limit,
+with a slack, form a unit vector, and a step moves on a product of spheres. With F the objective's
+gradient in Z and Λ the diagonal matrix of each row's multiplier, a point is stationary if
+(F + Λ)U = 0. `base.py` describes each method.
 """
 
 import dataclasses
@@ -27,7 +30,7 @@ from dcprox_jax._linalg import (
 )
 
 from ..gradient import GradientTerm
-from .base import CURVATURE_SHARE, Axes, Gradient, Point
+from .base import CURVATURE_SHARE, Bases, Gradient, Point
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Budget:
 
     @functools.cached_property
     def _tables(self) -> tuple[np.ndarray, ...]:
+        """`limits`, and then the same for the stack of slacks."""
         count = max(table.max() for table in self.limits) + 1
         return *self.limits, np.arange(count)[:, None]
 
@@ -45,7 +49,7 @@ class Budget:
     def shapes(self) -> list[tuple[int, int, int]]:
         return [(len(table), 1, table.shape[1]) for table in self._tables]
 
-    def _pool(self, rows: list[Array]) -> Array:
+    def _sum_by_limit(self, rows: list[Array]) -> Array:
         """Add up a number for each row of each block into one for each limit."""
         count, pairs = len(self._tables[-1]), zip(rows, self._tables, strict=False)
         return total(jnp.sum(take(a.ravel(), inverse_table(t, count)), axis=1) for a, t in pairs)
@@ -55,20 +59,21 @@ class Budget:
         return [take(numbers, table[:, None]) for table in self._tables]
 
     def _overlap(self, a: Point, b: Point) -> Array:
+        """For each limit, the real inner product of its rows in `a` and in `b`."""
         pairs = zip(a, b, strict=True)
-        return self._pool([jnp.sum(jnp.real(jnp.conj(x) * y), axis=-1) for x, y in pairs])
+        return self._sum_by_limit([jnp.sum(jnp.real(jnp.conj(x) * y), axis=-1) for x, y in pairs])
 
     def _scaled(self, numbers: Array, factors: Point) -> Point:
         pairs = zip(self.spread(numbers), factors, strict=False)
         return tuple(rows[..., None] * factor for rows, factor in pairs)
 
-    def _forces(self, point: Point, gradient: Gradient) -> tuple[Point, Array]:
-        """The gradient times each factor, and the multiplier of each limit."""
-        forces = tuple(
+    def _gradient_and_prices(self, point: Point, gradient: Gradient) -> tuple[Point, Array]:
+        """FU, and each limit's multiplier, estimated as −⟨U, FU⟩ over its rows."""
+        by_factor = tuple(
             sum((t.applied(t.weights(t.signs), t.images(u)) for t in terms), jnp.zeros_like(u))
             for u, terms in zip(point, gradient, strict=True)
         )
-        return forces, -self._overlap(point[:-1], forces[:-1])
+        return by_factor, -self._overlap(point[:-1], by_factor[:-1])
 
     def split(self, point: Point) -> tuple[Point, Array]:
         return point[:-1], point[-1]
@@ -78,7 +83,7 @@ class Budget:
 
     def used(self, variables: Point) -> Array:
         diagonals = [jnp.sum(jnp.real(z * eye(z)), axis=-1) for z in variables]
-        return self._pool(diagonals).reshape(-1, 1, 1, 1).astype(variables[0].dtype)
+        return self._sum_by_limit(diagonals).reshape(-1, 1, 1, 1).astype(variables[0].dtype)
 
     def repair(self, variables: Point) -> Point:
         factors = tuple(map(positive_factor, variables))
@@ -97,35 +102,37 @@ class Budget:
             summands = (t.between(t.weights(t.signs), image, image) for t, image in pairs)
             return sum(summands, matmul(w * price[..., None, :], adjoint(w)))
 
-        prices = self.spread(self._forces(point, gradient)[1].astype(point[0].dtype))
+        prices = self.spread(self._gradient_and_prices(point, gradient)[1].astype(point[0].dtype))
         return tuple(
             map(hermitian, map(for_stack, gradient, prices, scales or [None] * len(point)))
         )
 
-    def imbalances(self, point: Point, gradient: Gradient) -> list[tuple[np.ndarray, Array]]:
-        forces, prices = self._forces(point, gradient)
-        pairs = zip(forces, self._scaled(prices, point), strict=True)
-        return [(np.zeros(1, int), adjoint(force + charge)) for force, charge in pairs]
+    def residuals(self, point: Point, gradient: Gradient) -> list[tuple[np.ndarray, Array]]:
+        by_factor, prices = self._gradient_and_prices(point, gradient)
+        pairs = zip(by_factor, self._scaled(prices, point), strict=True)
+        return [(np.zeros(1, int), adjoint(fu + priced)) for fu, priced in pairs]
 
     def velocity(self, point: Point, step: Point) -> Point:
-        outward = self._scaled(self._overlap(point, step), point)
-        return tuple(map(jnp.subtract, step, outward))
+        radial = self._scaled(self._overlap(point, step), point)
+        return tuple(map(jnp.subtract, step, radial))
 
-    def pullback(self, point: Point, forces: Point) -> Point:
-        return self.velocity(point, forces)
+    def pullback(self, point: Point, by_factor: Point) -> Point:
+        return self.velocity(point, by_factor)
 
     def retract(self, point: Point, step: Point) -> Point:
         return self.normalise(tuple(map(jnp.add, point, self.velocity(point, step))))
 
-    def axes(self, point: Point, gradient: Gradient) -> list[Axes]:
-        def for_stack(factor: Array, terms: Sequence[GradientTerm], price: Array) -> Axes:
-            cost, stiffness = diagonal_matrix(price).astype(factor.dtype), jnp.zeros_like(factor)
+    def bases(self, point: Point, gradient: Gradient) -> list[Bases]:
+        """On the left the eigenvectors of F + Λ, and on the right those of Uᴴ|F|U."""
+
+        def for_stack(factor: Array, terms: Sequence[GradientTerm], price: Array) -> Bases:
+            cost, gains = diagonal_matrix(price).astype(factor.dtype), jnp.zeros_like(factor)
             for term in terms:
                 weights, image = term.weights(term.signs), term.images(factor)
                 cost += term.summed(weights + term.is_curved * CURVATURE_SHARE * jnp.abs(weights))
                 if term.is_curved:
-                    stiffness += term.between(jnp.abs(weights), image, image)
-            left, right = eigh(jnp.stack([cost, stiffness]))[1]
+                    gains += term.between(jnp.abs(weights), image, image)
+            left, right = eigh(jnp.stack([cost, gains]))[1]
             columns = matmul(factor, right)
             slope = jnp.sum(price[..., None] * squared_norm(left, ()), axis=-2)
             curvature = jnp.zeros_like(factor.real)
@@ -137,6 +144,13 @@ class Budget:
             # A step along the factor is projected away, and so moves every other entry.
             radial = squared_norm(matmul(adjoint(left), columns), ())
             radial *= jnp.max(jnp.abs(price), axis=-1)[..., None, None]
-            return Axes(left, right, jnp.abs(slope)[..., None] + jnp.abs(curvature) + radial)
+            return Bases(left, right, jnp.abs(slope)[..., None] + jnp.abs(curvature) + radial)
 
-        return list(map(for_stack, point, gradient, self.spread(self._forces(point, gradient)[1])))
+        return list(
+            map(
+                for_stack,
+                point,
+                gradient,
+                self.spread(self._gradient_and_prices(point, gradient)[1]),
+            )
+        )

@@ -1,7 +1,12 @@
 """The set Z₁ + … + Z_K = I, Zₖ ⪰ 0: a matrix interval when K = 2. The last block is the slack.
 
-The factors side by side are the top rows of a unitary matrix. A step rotates each pair of its
-block columns, so every point is feasible and nothing is ever projected.
+With Zₖ = UₖUₖᴴ, the factors side by side are the top rows of a unitary matrix. A step rotates each
+pair i < j of its block columns by an n×n matrix Θ of angles: to first order
+
+    dUᵢ = UⱼΘ,    dUⱼ = −UᵢΘᴴ.
+
+So every point is feasible and nothing is ever projected. With Fₖ the objective's gradient in Zₖ, a
+point is stationary if Uᵢᴴ(Fᵢ − Fⱼ)Uⱼ = 0 for every pair. `base.py` describes each method.
 """
 
 import dataclasses
@@ -28,7 +33,7 @@ from dcprox_jax._linalg import (
     take,
 )
 
-from .base import CURVATURE_SHARE, Axes, Gradient, Point
+from .base import CURVATURE_SHARE, Bases, Gradient, Point
 
 _FEWEST_ROWS_FOR_BLOCKS = 128  # below this, one factorisation beats three
 _SNAP_TO_CAP = 1e-6  # just short of the cap, the value's error is first order; at it, second order
@@ -46,11 +51,11 @@ def _orthonormal_blocks(blocks: list[Array]) -> list[Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Partition:
-    """One stack of such sets. A step has an angle for each pair of blocks."""
+    """One stack of such sets. A step has the shape (sets, pairs of blocks, n, n)."""
 
     sets: int
     count: int  # K
-    size: int
+    size: int  # n
 
     @property
     def shapes(self) -> list[tuple[int, int, int]]:
@@ -63,13 +68,13 @@ class Partition:
 
     @functools.cached_property
     def _others(self) -> np.ndarray:
-        """For each block, the rest from the nearest to the farthest."""
+        """(K, K − 1): for each block, the others from the nearest to the farthest."""
         offsets = np.arange(self.count) - np.arange(self.count)[:, None]
         return np.argsort(np.abs(offsets - 0.25), axis=1)[:, 1:]
 
     @functools.cached_property
     def _pair_numbers(self) -> np.ndarray:
-        """The pair that each later block, a row, makes with each earlier one."""
+        """(K, K): at [j, i] the index of the pair i < j, and elsewhere NOTHING."""
         table = np.full((self.count, self.count), NOTHING)
         table[self._pairs[::-1]] = np.arange(len(self._pairs[0]))
         return table
@@ -115,20 +120,22 @@ class Partition:
             if self.count > 2:
                 tails = near.reshape(self.sets, *others.shape, *near.shape[2:])
                 farther = 2 * jax.lax.cumsum(tails, 2, reverse=True).reshape(near.shape) - near
-            contrast = term.weights(term.signs[:, own] - term.signs[:, others.ravel()])
-            pieces = term.between(contrast, near, farther)
+            difference = term.weights(term.signs[:, own] - term.signs[:, others.ravel()])
+            pieces = term.between(difference, near, farther)
             result += add_up(pieces.reshape(self.sets, *others.shape, *pieces.shape[2:]), 2)
         return (hermitian(result),)
 
-    def imbalances(self, point: Point, gradient: Gradient) -> list[tuple[np.ndarray, Array]]:
+    def residuals(self, point: Point, gradient: Gradient) -> list[tuple[np.ndarray, Array]]:
         (factors,), (early, late) = point, self._pairs
         partners = take(factors, late, 1)
-        torque = jnp.zeros_like(partners)
+        gradient_in_angles = jnp.zeros_like(partners)
         for term in gradient[0]:
-            contrast = term.weights(term.signs[:, early] - term.signs[:, late])
+            difference = term.weights(term.signs[:, early] - term.signs[:, late])
             images = term.images(factors)
-            torque += term.between(contrast, take(images, early, 1), take(images, late, 1))
-        return [(early, matmul(torque, adjoint(partners)))]
+            gradient_in_angles += term.between(
+                difference, take(images, early, 1), take(images, late, 1)
+            )
+        return [(early, matmul(gradient_in_angles, adjoint(partners)))]
 
     def velocity(self, point: Point, step: Point) -> Point:
         numbers, count = self._pair_numbers, step[0].shape[1]
@@ -137,41 +144,45 @@ class Partition:
         angles = take(angles, np.take_along_axis(table, self._others, 1), 1)
         return (add_up(matmul(take(point[0], self._others, 1), angles), 2),)
 
-    def pullback(self, point: Point, forces: Point) -> Point:
+    def pullback(self, point: Point, by_factor: Point) -> Point:
         sides = np.stack(self._pairs)
-        turns = matmul(adjoint(take(point[0], sides[::-1], 1)), take(forces[0], sides, 1))
-        return (turns[:, 0] - adjoint(turns[:, 1]),)
+        products = matmul(adjoint(take(point[0], sides[::-1], 1)), take(by_factor[0], sides, 1))
+        return (products[:, 0] - adjoint(products[:, 1]),)
 
     def retract(self, point: Point, step: Point) -> Point:
+        """Multiply by the Q of a QR factorisation of I + N, where N has each Θ at block (j, i)."""
         rows = in_a_row(take(step[0], self._pair_numbers, 1))
-        turn = rows.reshape(self.sets, -1, rows.shape[-1])
-        turn, top = turn + eye(turn), in_a_row(point[0])
+        rotation = rows.reshape(self.sets, -1, rows.shape[-1])
+        rotation, top = rotation + eye(rotation), in_a_row(point[0])
         if self.count == 3 and self.size >= _FEWEST_ROWS_FOR_BLOCKS:
-            turned = _orthonormal_blocks(jnp.split(adjoint(turn), self.count, axis=1))
-            return (jnp.stack([matmul(top, adjoint(rows)) for rows in turned], axis=1),)
-        w, _ = row_whitener(adjoint(turn))
-        return (cut_row(matmul(top, turn, adjoint(w)), self.count),)
+            orthonormal = _orthonormal_blocks(jnp.split(adjoint(rotation), self.count, axis=1))
+            return (jnp.stack([matmul(top, adjoint(rows)) for rows in orthonormal], axis=1),)
+        w, _ = row_whitener(adjoint(rotation))
+        return (cut_row(matmul(top, rotation, adjoint(w)), self.count),)
 
-    def axes(self, point: Point, gradient: Gradient) -> list[Axes]:
-        """Each side of a pair gets the basis that diagonalises the cost of moving its columns."""
+    def bases(self, point: Point, gradient: Gradient) -> list[Bases]:
+        """For each block j of a pair with i, the eigenvectors of Uⱼᴴ(Fᵢ − Fⱼ)Uⱼ.
+
+        That matrix is the first-order cost of moving power from block j to block i.
+        """
         (factors,), (early, late) = point, self._pairs
         losing, gaining = np.concatenate([late, early]), np.concatenate([early, late])
-        contrasts = [term.signs[:, gaining] - term.signs[:, losing] for term in gradient[0]]
+        differences = [term.signs[:, gaining] - term.signs[:, losing] for term in gradient[0]]
         sides = take(factors, losing, 1)
         cost = jnp.zeros_like(sides)
-        for term, contrast in zip(gradient[0], contrasts, strict=True):
-            weights, images = term.weights(contrast), take(term.images(factors), losing, 1)
+        for term, difference in zip(gradient[0], differences, strict=True):
+            weights, images = term.weights(difference), take(term.images(factors), losing, 1)
             weights += term.is_curved * CURVATURE_SHARE * jnp.abs(weights)
             cost += term.between(weights, images, images)
         _, bases = eigh(cost)
         columns, half = matmul(sides, bases), len(early)
         slopes, curvature = jnp.zeros_like(cost[..., 0].real), jnp.zeros_like(cost[:, :half].real)
-        for term, contrast in zip(gradient[0], contrasts, strict=True):
+        for term, difference in zip(gradient[0], differences, strict=True):
             images = term.images(columns)
-            slopes += term.along(term.weights(contrast), images)
+            slopes += term.along(term.weights(difference), images)
             if term.is_curved:
-                moved = term.weights(np.abs(contrast[:, :half]))
+                moved = term.weights(np.abs(difference[:, :half]))
                 curvature += term.curvature(moved, images[:, :half], images[:, half:])
         slopes = jnp.abs(slopes)
         diagonal = slopes[:, :half, :, None] + slopes[:, half:, None, :] + jnp.abs(curvature)
-        return [Axes(bases[:, :half], bases[:, half:], diagonal)]
+        return [Bases(bases[:, :half], bases[:, half:], diagonal)]
