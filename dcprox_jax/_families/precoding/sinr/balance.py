@@ -87,7 +87,8 @@ def _evaluate(problem: Beamforming, prices: Array, old: Balance) -> Balance:
 
     imbalance = jnp.max(jnp.abs(jnp.log(ratios)))
     change = jnp.max(jnp.where(is_active, jnp.abs(jnp.log(factors)), 0))
-    is_rounding = (imbalance < eps**0.5) & (change < 0.1) & (imbalance > 0.9 * old.imbalance)
+    # After a short step, only rounding can keep Newton's method from reducing the imbalance.
+    is_rounding = (old.change < 0.01) & (imbalance > 0.9 * old.imbalance)
     return Balance(
         powers=powers,
         uplink=uplink,
@@ -112,7 +113,7 @@ def init(problem: Beamforming, powers: Array, steps: Array) -> Balance:
         uplink=Uplink(
             sinrs=jnp.ones_like(powers),
             amplitudes=jnp.zeros((carriers, users, users + antennas), dtype),
-            basis=jnp.zeros((carriers, bases, users + antennas, users), dtype),
+            basis=jnp.zeros((carriers, bases, users, users + antennas), dtype),
         ),
         inverse=jnp.zeros((carriers, users, users), powers.dtype),
         multipliers=jnp.zeros_like(powers),

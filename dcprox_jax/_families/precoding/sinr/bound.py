@@ -46,13 +46,14 @@ def below_power(
 ) -> Array:
     """Σλ − Σq after the Newton step λ → λ/z, less its rounding error; infinite if infeasible.
 
-    By concavity no SINR exceeds its target after the step, if none did before. A user that did
-    stays above it by a relative `excess` at most, so the bound is for targets that much higher, and
-    πₖ is the derivative of the power in log γₖ.
+    By concavity, no SINR exceeds its target at λ/z if ρz − Pz ≥ ν. For a user that was above its
+    target the step may miss that by a second-order `excess`, which scaling z up makes good.
     """
-    eps, ratios = epsilon(prices), problem.targets(0 * powers) / uplink.sinrs
-    excess = jnp.maximum(1 - ratios, 0) * jnp.maximum(1 - 1 / (ratios * factors), 0)
-    error = problem.total(multipliers / factors * (_SINR_ERROR * eps + excess))
-    value = problem.total(powers / factors) - jnp.sum(prices) - error
-    value = jnp.where(jnp.isfinite(value) & (jnp.max(excess) <= eps), jnp.maximum(value, 0), 0)
+    ratios, noise = problem.targets(0 * powers) / uplink.sinrs, jnp.sum(uplink.noise, axis=-1)
+    excess = jnp.maximum(1 - ratios, 0) * jnp.maximum(factors - 1 / ratios, 0)
+    shrinking = 1 - jnp.max(jnp.where(excess > 0, excess / noise, 0))
+    # πₖ is the derivative of the power in log γₖ.
+    error = _SINR_ERROR * epsilon(prices) * problem.total(multipliers / factors)
+    value = shrinking * problem.total(powers / factors) - jnp.sum(prices) - error
+    value = jnp.where(jnp.isfinite(value), jnp.maximum(value, 0), 0)
     return jnp.where(_is_interference_limited(problem, uplink), jnp.inf, value)

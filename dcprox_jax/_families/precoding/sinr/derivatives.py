@@ -8,13 +8,15 @@ an unknown, the system stays well conditioned where interference makes I − P n
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine.implicit import envelope, implicit_function, with_derivatives_of
-from dcprox_jax._linalg import epsilon
+from dcprox_jax._linalg import epsilon, select, squared_norm
 
 from .model import Beamforming
+from .solver import Solution
 
 
 class Point(NamedTuple):
@@ -41,7 +43,7 @@ def _moved(point: Point, step: Point) -> Point:
 def _residual(problem: Beamforming, step: Point, point: Point, slacks: Array) -> Point:
     at, is_active = _moved(point, step), problem.is_active
     uplink = problem.uplink(at.powers, at.prices)
-    usage = problem.usage(problem.antenna_powers(uplink, at.multipliers, at.prices))
+    usage = problem.usage(squared_norm(problem.beams(uplink, at.multipliers, at.prices), (0, 1)))
     heard = at.scale * at.powers + jnp.sum(at.multipliers[..., None] * uplink.interference, axis=1)
     downlink = jnp.log(jnp.where(is_active, at.multipliers / heard, 1))
     is_max_min = problem.costs is None
@@ -63,7 +65,7 @@ def _solution(problem: Beamforming, point: Point, slacks: Array) -> Point:
     return _moved(point, _displacement(problem, Point(*(0 * a for a in point)), point, slacks))
 
 
-def sensitivities(problem: Beamforming, at: Point) -> tuple[Array, Array]:
+def _sensitivities(problem: Beamforming, at: Point) -> tuple[Array, Array]:
     """`by_limit` and `by_target` of an `Answer`."""
     if problem.costs is not None:
         return -at.prices, at.multipliers
@@ -74,19 +76,25 @@ def sensitivities(problem: Beamforming, at: Point) -> tuple[Array, Array]:
 def _lagrangian(problem: Beamforming, at: Point) -> Array:
     """Up to terms that do not depend on the problem, or that are zero at the solution."""
     shortfalls = jnp.log(problem.targets(at.level) / problem.uplink(at.powers, at.prices).sinrs)
-    return problem.total(sensitivities(problem, at)[1] * shortfalls)
+    return problem.total(_sensitivities(problem, at)[1] * shortfalls)
 
 
 def _details(problem: Beamforming, point: Point, slacks: Array) -> tuple[Array, Array, Array]:
     at = _solution(problem, point, slacks)
     beams = problem.beams(problem.uplink(at.powers, at.prices), at.multipliers, at.prices)
-    return beams, *sensitivities(problem, at)
+    return beams, *_sensitivities(problem, at)
 
 
-def answer(problem: Beamforming, point: Point, slacks: Array, value: Array, beams: Array) -> Answer:
-    """The answer as a function of `problem`. `slacks` are the unused shares of the limits."""
-    details = beams, *sensitivities(problem, point)
-    return Answer(
-        envelope(value, _lagrangian, _solution, problem, point, slacks),
+def answer(problem: Beamforming, found: Solution, is_solved: Array) -> Answer:
+    """What was found, as a function of `problem`."""
+    fixed = jax.lax.stop_gradient(problem)
+    # Without a solution there are no derivatives, and no NaN may reach those of a batch.
+    problem = select(is_solved, problem, fixed)
+    slacks = 1 - fixed.usage(squared_norm(found.beams, (0, 1)))
+    point = Point(found.powers, found.prices, found.multipliers, found.value, 1 + 0 * found.value)
+    details = found.beams, *_sensitivities(fixed, point)
+    moving = Answer(
+        envelope(found.value, _lagrangian, _solution, problem, point, slacks),
         *with_derivatives_of(details, _details, problem, point, slacks),
     )
+    return select(is_solved, moving, jax.lax.stop_gradient(moving))

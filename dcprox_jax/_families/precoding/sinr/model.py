@@ -21,22 +21,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcprox_jax._linalg import adjoint, eye, lower_inverse, matmul, squared_norm, thin_qr
+from dcprox_jax._linalg import (
+    adjoint,
+    beside,
+    gram,
+    matmul,
+    squared_norm,
+    whiten_successively,
+    whitener,
+)
 from dcprox_jax._runtime.tracing import standard_settings
 
 
 @jax.custom_jvp
 def _basis(signals: Array) -> Array:
-    """Orthonormal columns Q that span [I; Fᴴ]. Its upper block T gives Q = [I; Fᴴ]T.
+    """Orthonormal rows Q = W[I, F], for a square W.
 
-    An antenna with power to spare has almost no noise, and so a huge column in F. Householder's Q
-    is accurate there, and the product FᴴT is not.
+    An antenna with power to spare has almost no noise, and so a huge column in F. One pass leaves
+    errors of ε times that size, which the second removes.
     """
-    users = signals.shape[-2]
-    identity = jnp.broadcast_to(eye(signals), (*signals.shape[:-1], users))
-    basis, upper = thin_qr(jnp.concatenate([identity, adjoint(signals)], axis=-2))
-    # At a high SNR the upper block is small, and only R⁻¹ gives it to full relative accuracy.
-    return jnp.concatenate([adjoint(lower_inverse(adjoint(upper))), basis[..., users:, :]], axis=-2)
+    rows = beside(whiten_successively(signals))
+    return matmul(whitener(gram(rows))[0], rows)
 
 
 @_basis.defjvp
@@ -44,10 +49,10 @@ def _basis(signals: Array) -> Array:
 def _basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """The part of the change that leaves the span. Rotations within it affect no result."""
     basis = _basis(*primals)
-    top = basis[..., : basis.shape[-1], :]
-    change = jnp.concatenate([0 * top, matmul(adjoint(tangents[0]), top)], axis=-2)
-    for _ in range(2):  # the second projection removes the rounding error of the first
-        change -= matmul(basis, matmul(adjoint(basis), change))
+    left = basis[..., : basis.shape[-2]]
+    change = beside([0 * left, matmul(left, tangents[0])])
+    for _ in range(2):
+        change -= matmul(change, adjoint(basis), basis)
     return basis, change
 
 
@@ -56,7 +61,7 @@ class Uplink(NamedTuple):
 
     sinrs: Array  # (carrier, user); 1 for a user that is left out
     amplitudes: Array  # (carrier, user, source): their squares are the terms of fₖ, divided by fₖ
-    basis: Array  # Q: (carrier, 1 or user, source, user)
+    basis: Array  # Q: (carrier, 1 or user, user, source)
 
     @property
     def interference(self) -> Array:
@@ -118,7 +123,7 @@ class Beamforming:
         return jnp.where(self.is_active, gains, 1)
 
     def uplink(self, powers: Array, prices: Array) -> Uplink:
-        """With F the rows √λₖ hₖ D^(−1/2), column k of QQᴴ holds all of user k's amplitudes.
+        """With F the rows √λₖ hₖ D^(−1/2), column k of QᴴQ holds all of user k's amplitudes.
 
         Its own entry is the mean squared error eₖ. The squares of the others add up to eₖ(1 − eₖ),
         so the SINR (1 − eₖ)/eₖ needs no subtraction.
@@ -128,26 +133,22 @@ class Beamforming:
         is_own = np.eye(users, users + antennas, dtype=bool)
         if self.serving is None:
             basis = _basis(signals)[:, None]
-            columns = matmul(basis[:, 0, :users].conj(), basis[:, 0].mT)
+            columns = matmul(basis[:, 0, :, :users].mT, basis[:, 0].conj())
         else:
             basis = _basis(signals[:, None] * self.serving[:, None])
-            own_rows = jnp.sum(jnp.where(is_own[..., None], basis, 0), axis=2, keepdims=True)
-            columns = jnp.sum(basis * own_rows.conj(), axis=-1)
+            own = jnp.sum(jnp.where(is_own[:, None], basis, 0), axis=-1, keepdims=True)
+            columns = jnp.sum(own * basis.conj(), axis=2)
         errors = jnp.sum(jnp.where(is_own, columns.real, 0), axis=-1, keepdims=True)
         others = jnp.where(is_own | ~self.is_active[..., None], 0, columns * (1 / errors))
         sinrs = jnp.where(self.is_active, squared_norm(others, -1), 1)
         return Uplink(sinrs, others * jax.lax.rsqrt(sinrs)[..., None], basis)
-
-    def antenna_powers(self, uplink: Uplink, multipliers: Array, prices: Array) -> Array:
-        """In the downlink where user k receives its signal with the power πₖ/fₖ."""
-        return jnp.sum(multipliers[..., None] * uplink.noise, axis=(0, 1)) / self.noise(prices)
 
     def usage(self, antenna_powers: Array) -> Array:
         """Σₖ vₖᴴAₗvₖ for each limit."""
         return jnp.sum(self.coefficients * antenna_powers, axis=1)
 
     def beams(self, uplink: Uplink, multipliers: Array, prices: Array) -> Array:
-        """The vₖ of that downlink: (carrier, user, tx)."""
+        """The vₖ, (carrier, user, tx), with which user k receives its signal at the power πₖ/fₖ."""
         sizes = jnp.sqrt(jnp.where(self.is_active, multipliers, 1))[..., None]
         beams = uplink.amplitudes[..., multipliers.shape[1] :] * sizes
         beams *= jax.lax.rsqrt(self.noise(prices))

@@ -1,5 +1,6 @@
 """From a `Link` to the problem of beamforming, and back: max-min rates and the least power."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcprox_jax._engine.results import Optimality, status_of
-from dcprox_jax._inputs.limits import Budget, amplitude, budget, zero_where
+from dcprox_jax._engine.results import Optimality, Status, overruled, status_of
+from dcprox_jax._inputs.limits import Budget, amplitude, budget, quotient, zero_where
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
-from dcprox_jax._linalg import select, squared_norm
+from dcprox_jax._linalg import epsilon, squared_norm
 from dcprox_jax._runtime.compile import Workload
 
 from . import derivatives, solver
-from .derivatives import Answer, Point
 from .model import Beamforming
 
 
@@ -27,6 +27,20 @@ class MaxMin(NamedTuple):
     upper_bound: Array
     precoders: Array  # (1, user, tx, 1)
     prices: dict[str, Array]  # the derivatives of `rate` in the limits
+    status: Array
+    optimality: Array
+    steps: Array
+
+
+class Cheapest(NamedTuple):
+    """Rates are in nats, with no factor ½. Only `status` and `steps` count if it is infeasible."""
+
+    power: Array
+    lower_bound: Array
+    precoders: Array  # (carrier, user, tx, streams)
+    rates: Array
+    prices: dict[str, Array]  # the derivatives of `power` in the limits
+    by_target: Array  # and in each user's target
     status: Array
     optimality: Array
     steps: Array
@@ -56,18 +70,8 @@ def beamforming(
     return Beamforming(channels, serving, power.coefficients, demands, costs)
 
 
-def differentiable(
-    problem: Beamforming, found: solver.Solution, value: Array, beams: Array, is_solved: Array
-) -> Answer:
-    """Without a solution there are no derivatives, and no NaN may reach those of a batch."""
-    fixed = jax.lax.stop_gradient(problem)
-    slacks = 1 - fixed.usage(squared_norm(beams, (0, 1)))
-    scale = jnp.ones_like(value)
-    if problem.costs is None:  # κ, from the sum of π = κλ + Pᵀπ
-        scale = jnp.sum(found.prices) / fixed.total(found.powers)
-    point = Point(found.powers, found.prices, found.multipliers, value, scale)
-    answer = derivatives.answer(select(is_solved, problem, fixed), point, slacks, value, beams)
-    return select(is_solved, answer, jax.lax.stop_gradient(answer))
+def _optimality(is_proven: Array) -> Array:
+    return jnp.where(is_proven, np.int32(Optimality.PROVEN), np.int32(Optimality.UNKNOWN))
 
 
 def max_min(link: Link, stopping: Stopping) -> MaxMin:
@@ -85,12 +89,8 @@ def max_min(link: Link, stopping: Stopping) -> MaxMin:
     has_users = jnp.any(fixed.is_active)
     end = solver.solve(fixed, jnp.inf + stopping.tol, stopping.only_if(has_users))
 
-    worst = jnp.max(fixed.usage(squared_norm(end.best.beams, (0, 1))))
-    beams = end.best.beams * jax.lax.rsqrt(jnp.where(worst > 0, worst, 1))
-    level = jnp.min(fixed.levels(fixed.downlink_sinrs(beams), jnp.inf))
-    is_proven = jnp.abs(end.bound - level) <= stopping.tol * level
-    is_solved = has_users & (level > 0)
-    answer = differentiable(problem, end.best, level, beams, is_solved)
+    is_proven, is_solved = end.best.gap <= stopping.tol, end.best.value > 0
+    answer = derivatives.answer(problem, end.best, is_solved)
 
     # A user that only silent antennas reach has a rate of zero, which rises with their limits.
     is_reached = is_heard(channels * (power.caps > 0), link.serving)[0]
@@ -98,7 +98,7 @@ def max_min(link: Link, stopping: Stopping) -> MaxMin:
     is_constant = jnp.any((weights > 0) & ~fixed.is_active) | ~is_solved
     rate = zero_where(is_zero, jnp.where(is_constant, 0, answer.value / unit))
     rates = zero_where(~is_reached, jnp.log1p(problem.downlink_sinrs(answer.beams)[0]))
-    bound = jax.lax.stop_gradient(jnp.maximum(end.bound / unit - rate, 0)) + rate
+    bound = jax.lax.stop_gradient(jnp.maximum(end.best.bound / unit - rate, 0)) + rate
     is_proven |= is_zero
     status = status_of(is_proven, end.steps >= stopping.max_steps, is_solved | is_zero)
     return MaxMin(
@@ -108,6 +108,58 @@ def max_min(link: Link, stopping: Stopping) -> MaxMin:
         precoders=(answer.beams * amplitude(power.caps))[..., None],
         prices=power.split(jnp.where(is_constant, 0, answer.by_limit / unit)),
         status=status,
-        optimality=jnp.where(is_proven, np.int32(Optimality.PROVEN), np.int32(Optimality.UNKNOWN)),
+        optimality=_optimality(is_proven),
+        steps=end.steps,
+    )
+
+
+def most_power(power: Budget) -> Array:
+    """A bound on the total power within the limits. It is infinite if there are none."""
+    totals = [jnp.sum(limit) for limit in power.limits.by_name.values()]
+    return jnp.min(jnp.array([*totals, jnp.inf], power.scales.dtype))
+
+
+def _raised(targets: Array, problem: Beamforming) -> Array:
+    """A target of zero, raised until it adds a rounding error to the power. It then has a price."""
+    gains = jax.lax.stop_gradient(problem).gains(0 * problem.coefficients[:, 0])[0]
+    fixed, reach = jax.lax.stop_gradient((targets, squared_norm(problem.channels[0], -1)))
+    least_power = jnp.min(jnp.where(fixed > 0, fixed / gains, jnp.inf))
+    floor = epsilon(gains) ** 2 * jnp.minimum(jnp.minimum(gains * least_power, reach), 1)
+    return targets + jnp.where(targets > 0, 0, floor)
+
+
+def least_power(link: Link, targets: Array, stopping: Stopping) -> Cheapest:
+    """For SINR targets, and one instance with one carrier and one antenna at each user."""
+    channels, stopping = link.channels[:, :, 0], jax.lax.stop_gradient(stopping)
+    power = budget(link.limits, channels.shape[-1], channels)
+    is_reached = is_heard(channels * (power.caps > 0), link.serving)[0]
+    is_cut_off = jnp.any((targets > 0) & ~is_reached)
+    everyone = is_reached[None].astype(targets.dtype)
+    problem = beamforming(channels, link.serving, everyone, power, power.scales)
+    targets_used = jnp.where(is_reached, _raised(targets, problem), 0)
+    problem = dataclasses.replace(problem, demands=targets_used[None])
+    fixed, ceiling = jax.lax.stop_gradient((problem, most_power(power)))
+    ceiling = jnp.minimum(ceiling, jnp.finfo(ceiling.dtype).max)
+    end = solver.solve(fixed, ceiling, stopping.only_if(~is_cut_off & jnp.any(is_reached)))
+
+    is_infeasible = is_cut_off | end.is_infeasible
+    is_proven = ((end.best.gap <= stopping.tol) | ~jnp.any(is_reached)) & ~is_infeasible
+    answer = derivatives.answer(problem, end.best, (end.best.value > 0) & ~is_infeasible)
+
+    is_zero, is_sound = jnp.all(targets == 0), jnp.isfinite(end.best.gap) | ~jnp.any(is_reached)
+    status = status_of(is_proven, end.steps >= stopping.max_steps, is_sound)
+    total = zero_where(is_zero, answer.value)
+    bound = jnp.where(is_proven, jnp.minimum(end.best.bound, total), end.best.bound)
+    beams = jnp.where(targets[:, None] > 0, answer.beams, 0)
+    by_target = quotient(answer.by_target[0], jnp.where(is_reached, targets_used, 1))
+    return Cheapest(
+        power=total,
+        lower_bound=jax.lax.stop_gradient(bound) + zero_where(True, total),
+        precoders=(beams * amplitude(power.caps))[..., None],
+        rates=zero_where(targets == 0, jnp.log1p(problem.downlink_sinrs(answer.beams)[0])),
+        prices=power.split(answer.by_limit),
+        by_target=jnp.where(is_reached, by_target, jnp.inf),
+        status=overruled(status, {Status.INFEASIBLE: is_infeasible}),
+        optimality=_optimality(is_proven),
         steps=end.steps,
     )

@@ -12,17 +12,18 @@ Vandenberghe, 2004, chapter 11). Directions are relative changes, so no scale ma
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
-    adjoint,
     diagonal_matrix,
     epsilon,
     matmul,
     select,
     solve_definite,
+    squared_norm,
 )
 from dcprox_jax._runtime import loop
 
@@ -30,8 +31,8 @@ from . import balance
 from .balance import Balance
 from .model import Beamforming
 
-_AIM_PER_TOL = 1e-2  # the margin leaves room for the rounding error of the beams
-_BALANCE_PER_GAP = 1e-2  # the uplink is balanced to this share of the present gap
+_AIM_PER_TOL = 1e-2  # where rounding allows; prices and beams are less accurate than the value
+_MOST_IMBALANCE = 1e-2
 _CENTRING, _FAST_CENTRING = 0.1, 0.01  # μ as a share of the mean complementarity
 _MOST_FALL, _MOST_RISE = 0.995, 10  # of a price in one step, relative to it
 _PATIENCE = 12  # steps without progress
@@ -41,8 +42,10 @@ class Solution(NamedTuple):
     powers: Array  # λ: (carrier, user)
     prices: Array  # q: (limit,)
     multipliers: Array  # π: (carrier, user)
-    beams: Array  # (carrier, user, tx); they may exceed a limit by about `gap`
-    gap: Array  # relative, between the beams' value and the bound at this point
+    beams: Array  # (carrier, user, tx), within the limits
+    value: Array  # their level, or their power
+    bound: Array  # proven: above the level, or below the power
+    gap: Array  # relative: between those two, or between an SINR and its target if that is more
 
 
 class _Line(NamedTuple):
@@ -57,12 +60,13 @@ class _Line(NamedTuple):
     error: Array  # of weight × value
     barrier: Array  # μ
     length: Array  # of the next trial
+    imbalance: Array  # that the uplink may keep there, without hiding a gain of about μ
 
 
 class State(NamedTuple):
     line: _Line
     best: Solution
-    bound: Array  # the best so far: above the level, or below the power
+    is_infeasible: Array
     idle: Array  # steps since the last progress
     steps: Array  # evaluations of the uplink
 
@@ -73,7 +77,7 @@ def _direction(
     """Newton's relative changes of the prices, and those of the uplink powers that follow.
 
     With zₖ user k's amplitudes and X the sources' relative changes, fₖ curves by
-    −2fₖ(‖Xzₖ‖² − ‖QᴴXzₖ‖² − (zₖᴴXzₖ)²/(1 + SINRₖ)). W curves by the sum of these, times πₖ/fₖ.
+    −2fₖ(‖Xzₖ‖² − ‖QXzₖ‖² − (zₖᴴXzₖ)²/(1 + SINRₖ)). W curves by the sum of these, times πₖ/fₖ.
     """
     uplink, multipliers, count = found.uplink, found.multipliers, len(prices)
     of_noise = (prices[:, None] * problem.coefficients / problem.noise(prices)).T  # (tx, limit)
@@ -89,7 +93,7 @@ def _direction(
 
     shares = jnp.concatenate([uplink.interference, uplink.noise], axis=-1)
     whole = gram(changes, jnp.sum(multipliers[..., None] * shares, axis=1))
-    rows = adjoint(uplink.basis) * uplink.amplitudes[:, :, None]  # (carrier, user, user, source)
+    rows = uplink.basis * uplink.amplitudes[:, :, None]  # (carrier, user, user, source)
     rows = jnp.concatenate([rows.real, rows.imag], axis=2) if jnp.iscomplexobj(rows) else rows
     projected = matmul(rows.reshape(len(rows), -1, rows.shape[-1]), changes)
     curvature = whole - gram(projected, jnp.repeat(multipliers, rows.shape[2], axis=1))
@@ -120,6 +124,7 @@ class _Barrier:
         if powers is None:
             powers = jnp.where(problem.is_active, problem.demands, 1) / problem.gains(prices)
         infinite = zero + jnp.inf
+        bound = infinite if problem.costs is None else zero
         return State(
             line=_Line(
                 prices=prices,
@@ -131,22 +136,35 @@ class _Barrier:
                 error=zero,
                 barrier=infinite,
                 length=zero + 1,
+                imbalance=zero + _MOST_IMBALANCE,
             ),
-            best=Solution(powers, prices, 0 * powers, 0 * problem.channels, infinite),
-            bound=infinite if problem.costs is None else zero,
+            best=Solution(powers, prices, 0 * powers, 0 * problem.channels, zero, bound, infinite),
+            is_infeasible=jnp.bool_(False),
             idle=jnp.int32(0),
             steps=jnp.int32(0),
         )
 
-    def _gap(self, found: Balance, antenna_powers: Array, worst: Array) -> Array:
-        """`worst` is the usage of the tightest limit."""
-        problem, multipliers = self.problem, found.multipliers
-        if problem.costs is not None:
-            distance = jnp.abs(1 - found.bound / jnp.sum(problem.costs * antenna_powers))
-            return jnp.maximum(jnp.maximum(distance, worst - 1), found.imbalance)
-        interference = jnp.sum(multipliers[..., None] * found.uplink.interference, axis=1)
-        sinrs = found.uplink.sinrs * multipliers / (worst * found.powers + interference)
-        return 1 - jnp.min(problem.levels(sinrs, jnp.inf)) / found.bound
+    def _solution(self, found: Balance, prices: Array) -> tuple[Solution, Array]:
+        """The downlink at these prices, and its usage of the limits before it is scaled to fit.
+
+        The gap is measured on the beams themselves, so it includes their rounding errors.
+        """
+        problem = self.problem
+        beams = problem.beams(found.uplink, found.multipliers, prices)
+        powers = squared_norm(beams, (0, 1))
+        usage = problem.usage(powers)
+        worst = jnp.max(usage, initial=0 if problem.costs is None else 1)
+        beams *= jax.lax.rsqrt(worst)
+        sinrs = problem.downlink_sinrs(beams)
+        if problem.costs is None:
+            value = jnp.min(problem.levels(sinrs, jnp.inf))
+            gap = jnp.abs(1 - value / found.bound)
+        else:
+            value = jnp.sum(problem.costs * powers) / worst
+            shortfall = jnp.max(jnp.where(problem.is_active, 1 - sinrs / problem.demands, 0))
+            gap = jnp.maximum(jnp.abs(1 - found.bound / value), shortfall)
+        solution = Solution(found.powers, prices, found.multipliers, beams, value, found.bound, gap)
+        return solution, usage
 
     def _next_line(
         self, line: _Line, found: Balance, prices: Array, usage: Array
@@ -154,7 +172,8 @@ class _Barrier:
         """The line from these prices, or the old one with half the length; and whether it rose."""
         problem, count, eps = self.problem, len(prices), epsilon(prices)
         total, worst = problem.total(found.powers), jnp.maximum(jnp.max(usage), 1)
-        error = problem.total(found.multipliers) * (found.imbalance + 8 * eps)
+        sensitivity = problem.total(found.multipliers)  # of W to the logarithms of all targets
+        error = sensitivity * (found.imbalance + 8 * eps)
         slacks = prices * (worst - usage)
         complementarity = jnp.sum(slacks)
         if problem.costs is None:
@@ -170,12 +189,25 @@ class _Barrier:
 
         centring = jnp.where(line.length == 1, _FAST_CENTRING, _CENTRING)
         centring = jnp.where(jnp.isinf(line.value), _CENTRING, centring)
-        barrier = jnp.minimum(line.barrier, centring * complementarity / count)
+        # A smaller μ than the tolerance needs would only make the prices' range harder to resolve.
+        least = _CENTRING * jnp.maximum(_AIM_PER_TOL * self.stopping.tol, eps)
+        least *= 1 if problem.costs is None else value
+        barrier = jnp.minimum(line.barrier, jnp.maximum(centring * complementarity, least) / count)
         gradient = prices * (usage - 1) + barrier
         changes = _direction(problem, found, prices, gradient, jnp.maximum(slacks, barrier))
         reach = jnp.max(jnp.maximum(-changes[0] / _MOST_FALL, changes[0] / _MOST_RISE))
-        length = 1 / jnp.maximum(reach, 1)
-        new = _Line(prices, found.powers, *changes, value, weight, error, barrier, length)
+        new = _Line(
+            prices=prices,
+            powers=found.powers,
+            price_changes=changes[0],
+            power_changes=changes[1],
+            value=value,
+            weight=weight,
+            error=error,
+            barrier=barrier,
+            length=1 / jnp.maximum(reach, 1),
+            imbalance=jnp.minimum(count * barrier / sensitivity, _MOST_IMBALANCE),
+        )
         new = select(is_accepted & jnp.isfinite(reach), new, line._replace(length=line.length / 2))
         if problem.costs is not None:
             # After the attempt with no prices, start where they add up to the power.
@@ -189,25 +221,19 @@ class _Barrier:
         powers = line.powers * jnp.maximum(1 + line.length * line.power_changes, 1 - _MOST_FALL)
         tol = _AIM_PER_TOL * self.stopping.tol
         if self.has_prices:
-            loose = _BALANCE_PER_GAP * jnp.minimum(best.gap, 1)
-            tol = jnp.where(jnp.all(prices == 0), tol, loose)
+            tol = jnp.where(jnp.all(prices == 0), tol, line.imbalance)
         # Under `vmap`, finished instances still execute this step, so they are given no steps.
         until = jnp.where(self.terminate(state), 0, self.stopping.step_limit)
         start = balance.init(problem, powers, state.steps)
         found = balance.solve(problem, prices, start, tol, self.ceiling, until)
 
-        antenna_powers = problem.antenna_powers(found.uplink, found.multipliers, prices)
-        usage = problem.usage(antenna_powers)
-        gap = self._gap(found, antenna_powers, jnp.max(usage, initial=0))
-        beams = problem.beams(found.uplink, found.multipliers, prices)
-        new = Solution(found.powers, prices, found.multipliers, beams, gap)
+        new, usage = self._solution(found, prices)
         idle = jnp.int32(_PATIENCE)
         if self.has_prices:
             line, has_risen = self._next_line(line, found, prices, usage)
-            idle = jnp.where(has_risen | (gap < 0.9 * best.gap), 0, state.idle + 1)
-        tighter = jnp.fmin if problem.costs is None else jnp.fmax
-        best = select(gap < best.gap, new, best)
-        return State(line, best, tighter(state.bound, found.bound), idle, found.steps)
+            idle = jnp.where(has_risen | (new.gap < 0.9 * best.gap), 0, state.idle + 1)
+        best = select(new.gap < best.gap, new, best)
+        return State(line, best, found.bound > self.ceiling, idle, found.steps)
 
     @property
     def has_prices(self) -> bool:
@@ -216,9 +242,9 @@ class _Barrier:
 
     def terminate(self, state: State) -> Array:
         tol, gap = self.stopping.tol, state.best.gap
-        is_done = (gap <= _AIM_PER_TOL * tol) | ((gap <= tol / 2) & (state.idle > 0))
+        is_done = (gap <= _AIM_PER_TOL * tol) | ((gap <= tol) & (state.idle > 0))
         is_spent = (state.idle >= _PATIENCE) | (state.steps >= self.stopping.step_limit)
-        return is_done | is_spent | (state.bound > self.ceiling)
+        return is_done | is_spent | state.is_infeasible
 
 
 def solve(
