@@ -1,5 +1,6 @@
-"""Wall-clock times of work that may run asynchronously."""
+"""Wall-clock times of work that may run asynchronously, and the peak of memory."""
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -43,6 +44,14 @@ def warmed(work: Callable[[], T], calls: int = _WARMING_CALLS) -> Callable[[], T
     for _ in range(calls):
         timed(work)
     return work
+
+
+def peak_gib() -> float:
+    """Of this process so far."""
+    import resource  # which Windows lacks
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def eigh_work(shape: tuple[int, ...], dtype: Any) -> Callable[[], Any]:

@@ -39,13 +39,21 @@ def regularised_zero_forcing(h, weights, power):
     return beams.reshape(h.shape).conj().mT * np.sqrt(power) / np.linalg.norm(beams)
 
 
+def _equalised(precoders, power):
+    sizes = np.linalg.norm(precoders, axis=1, keepdims=True)
+    return precoders / sizes * np.sqrt(power / sizes.size)
+
+
 def with_equal_powers(h, weights, power):
-    precoders = regularised_zero_forcing(h, weights, power)
-    return (
-        precoders
-        / np.linalg.norm(precoders, axis=1, keepdims=True)
-        * np.sqrt(power / h[..., 0].size)
-    )
+    return _equalised(regularised_zero_forcing(h, weights, power), power)
+
+
+def matched_filter(h, weights, power):
+    return _equalised(h.conj().mT, power)
+
+
+def zero_forcing(h, weights, power):
+    return _equalised(np.linalg.pinv(h.reshape(-1, h.shape[2])).T.reshape(h.shape).mT, power)
 
 
 def block_diagonalisation(h, weights, power):

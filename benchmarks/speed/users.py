@@ -2,9 +2,7 @@
 
 import functools
 import itertools
-import resource
 import statistics
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +14,7 @@ import dcprox_jax as dc
 
 from .. import _command
 from .._markdown import duration, figure, row, section, table, verdict
-from .._timing import eigh_work, in_turns, timed
+from .._timing import eigh_work, in_turns, peak_gib, timed
 from ..accuracy.hard_instances import normal
 from . import user_peers
 
@@ -50,12 +48,6 @@ def _warmed(work: Callable[[], Any], seconds: float = 3) -> Any:
     return result
 
 
-def _peak_gib() -> float:
-    """Of this process so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
-
-
 def _one_instance(shape: Sequence[int], limit: str, has_weights: bool) -> tuple[float, Any]:
     """The time after compiling, and the result. `user_power` makes it an uplink."""
     h, (users, _, antennas) = _rayleigh(*shape), shape
@@ -76,7 +68,7 @@ def links(quick: bool) -> None:
     table("Work", "Weights", "Steps", "Time", "Peak memory", "Verdict")
     cases = ((1, 256, 256), False), ((4, 32, 128), False), ((4, 32, 128), True)
     for shape, has_weights in [((2, 1, 2), False)] if quick else cases:
-        (seconds, found), gib = _one_instance(shape, "power", has_weights), _peak_gib()
+        (seconds, found), gib = _one_instance(shape, "power", has_weights), peak_gib()
         outcome = verdict(seconds <= LINK_SECONDS and gib <= LINK_GIB, bool(found.converged))
         label = _by(shape), "unequal" if has_weights else "equal"
         row(*label, int(found.steps), duration(seconds), f"{gib:.2f} GiB", outcome)
@@ -166,7 +158,7 @@ def carriers(quick: bool) -> None:
         work = functools.partial(dc.downlink_capacity, _rayleigh(count, *shape), **options)
         work(tol=np.finfo(float).max)  # compiles, and takes no step
         seconds, found = timed(work)
-        gib = _peak_gib()
+        gib = peak_gib()
         row(f"{count:,}", int(found.steps), duration(seconds), f"{gib:.2f} GiB")
         times, is_right = [*times, seconds], is_right and bool(found.converged)
     ratio = times[1] / times[0]

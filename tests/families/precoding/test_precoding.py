@@ -157,7 +157,7 @@ def test_scores_have_derivatives():
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        ({"precoders": H[0, :1].mT}, "precoders must have the carriers, users and transmit"),
+        ({"precoders": H[0, :, :, :3].mT}, "precoders must have the carriers, users and transmit"),
         ({"precoders": H[0, 0].T}, r"\(\.\.\., user, tx, streams\)"),
         ({"order": [1, 1]}, "order must be a permutation"),
     ],

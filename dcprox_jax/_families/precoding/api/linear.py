@@ -12,68 +12,128 @@ from dcprox_jax._engine import engine
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Optimality, Precoded, status_of
 from dcprox_jax._families.multiuser import downlink_bound
-from dcprox_jax._inputs.arguments import require_count
+from dcprox_jax._inputs.arguments import as_array, require_count
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.users import read_users
+from dcprox_jax._inputs.warnings import warn
+from dcprox_jax._runtime.tracing import is_traced
 
-from ..model import workload
-from ..solver import precoders as search
+from .. import sinr
+from ..model.downlink import workload
+from ..solver.precoders import Options, find
 
-_DEFAULT_STARTS, _STARTS_WITH_INIT, _STEPS_FOR_EACH_START = 5, 3, 500
+_DEFAULT_STARTS = {"sum": 5, "proportional": 3, "max-min": 3}
+_STARTS_WITH_INIT = 3
+_STEPS_FOR_EACH_START = {"sum": 500, "proportional": 1000, "max-min": 1000}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class LinearPrecoding(Precoded):
-    """The best linear precoders that were found.
+    """Linear precoders, and their rates.
 
     Attributes:
-        rate, rates, precoders, status, unit: as in the result of `downlink_capacity`.
-        optimality: `Optimality.LOCAL` at a KKT point. Other starts may find a better one.
+        rate: the utility of `rates`, which by default is their weighted sum.
+        rates, precoders, prices, status, unit: as in the result of `downlink_capacity`.
+        optimality: `Optimality.LOCAL` at a KKT point, where other starts may find a better one;
+            `PROVEN` if `upper_bound` meets `rate`.
         steps: how many steps were taken, over all starts.
     """
 
     rate: Array
     rates: Array
     precoders: Array
+    prices: dict[str, Array]
     status: Array
     optimality: Array
     steps: Array
     unit: str = dataclasses.field(metadata={"static": True})
-    _downlink: Link
+    _bound: Array | Link  # or a downlink whose weighted sum capacity is the bound
 
     @property
     def upper_bound(self) -> Array:
-        """A proven bound on `rate`: the capacity, which is computed each time that this is read."""
-        return downlink_bound(self._downlink)
+        """A proven bound on `rate`. Unless the solver found one itself, it is a weighted sum
+        capacity of all the stations together, which is computed each time that this is read."""
+        return downlink_bound(self._bound) if isinstance(self._bound, Link) else self._bound
+
+
+def report(
+    link: Link, found: Any, status: Array, optimality: Array, bound: Array | Link, unit: str
+) -> LinearPrecoding:
+    """The result in the caller's unit, from the fields of `found` in nats."""
+    return LinearPrecoding(
+        rate=link.scale * found.rate,
+        rates=link.scale * found.rates,
+        precoders=found.precoders if link.has_carriers else found.precoders[0],
+        prices={name: link.scale * price for name, price in found.prices.items()},
+        status=status,
+        optimality=optimality,
+        steps=found.steps,
+        unit=unit,
+        _bound=bound,
+    )
+
+
+def with_weights(link: Link, weights: Array | None) -> Link:
+    """The link whose capacity bounds the sum of the rates with these weights."""
+    arrays = {"h": link.channels, "scale": link.scale, **link.limits.by_name}
+    arrays |= {} if weights is None else {"weights": weights}
+    return Link(arrays, {}, stations=link.stations)
 
 
 def _precode(
-    link: Link,
-    stopping: Stopping,
-    _: None,
-    starts: int,
-    unit: str,
+    link: Link, stopping: Stopping, _: None, options: Options, unit: str
 ) -> LinearPrecoding:
-    channels, weights = link.channels, link.weights
-    limits, scale = link.limits, link.scale
-    init = link.on_every_carrier("init") if "init" in link else None
-    _point, answer, is_stationary, steps = search.find(
-        channels, weights, limits, init, starts, stopping
+    found = find(link, options, stopping)
+    is_finite = jnp.isfinite(found.rate) & (found.is_stationary | jnp.any(found.rates > 0))
+    status = status_of(found.is_stationary, found.steps >= stopping.max_steps, is_finite)
+    optimality = jnp.where(
+        found.is_stationary, np.int32(Optimality.LOCAL), np.int32(Optimality.UNKNOWN)
     )
-    arrays = {"h": channels, "scale": scale, **limits.by_name}
-    arrays |= {} if weights is None else {"weights": weights}
-    return LinearPrecoding(
-        scale * answer.rate,
-        scale * answer.rates,
-        answer.precoders if link.has_carriers else answer.precoders[0],
-        status_of(is_stationary, steps >= stopping.max_steps, jnp.isfinite(answer.rate)),
-        jnp.where(is_stationary, np.int32(Optimality.LOCAL), np.int32(Optimality.UNKNOWN)),
-        steps,
-        unit,
-        Link(arrays, {}, stations=link.stations),
-    )
+    bound = with_weights(link, link.weights if options.utility == "sum" else found.slopes)
+    return report(link, found, status, optimality, bound, unit)
+
+
+def _max_min(link: Link, stopping: Stopping, _: None, unit: str) -> LinearPrecoding:
+    found = sinr.max_min(link, stopping)
+    return report(link, found, found.status, found.optimality, link.scale * found.upper_bound, unit)
+
+
+def _stream_limits(streams: Any, link: Link) -> tuple[int, ...] | None:
+    _, users, rx, tx = link.shape
+    if streams is None:
+        if "init" in link and link["init"].shape[-1] < min(rx, tx):
+            given = link["init"].shape[-1]
+            warn(
+                f"init has {given} of the {min(rx, tx)} streams that a user can receive, and the "
+                f"answer may use them all; to keep to {given}, pass streams={given}"
+            )
+        return None
+    counts = as_array("streams", streams)
+    if is_traced(counts) or counts.shape not in ((), (users,)):
+        raise ValueError(
+            f"streams must be one integer, or one for each of the {users} users, and known before "
+            f"any jit; got {streams!r}"
+        )
+    return tuple(require_count("streams", n) for n in np.broadcast_to(counts, users).tolist())
+
+
+def _cluster_size(serving: Any, link: Link) -> int:
+    """The most antennas that may serve one user, or 0 if all serve all."""
+    if serving is None:
+        return 0
+    widest, antennas = max(link.stations), link.shape[-1]
+    if as_array("serving", serving).dtype != bool:
+        return widest
+    if is_traced(link["serving"]):
+        return antennas
+    table = np.asarray(link["serving"])
+    if table.all():
+        return 0
+    # A power of two, so that other clusters of about this size compile nothing new.
+    stations = 1 << (max(int(table.sum(axis=-1).max()), 1) - 1).bit_length()
+    return min(stations * widest, antennas)
 
 
 def linear_precoding(
@@ -81,6 +141,11 @@ def linear_precoding(
     *,
     power: Any = None,
     antenna_power: Any = None,
+    stations: Any = None,
+    station_power: Any = None,
+    serving: Any = None,
+    streams: Any = None,
+    utility: str = "sum",
     weights: Any = None,
     noise: Any = None,
     axes: str | None = None,
@@ -93,20 +158,27 @@ def linear_precoding(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> LinearPrecoding:
-    """Linear precoders with a large Σ wₖRₖ, where each user hears the others' signals as noise.
+    """The best linear precoders, where each user hears the others' signals as noise.
 
-    This is the problem that WMMSE solves. It has several local maxima, and the answer is the best
-    one found. It is never below greedy or regularised zero forcing, block diagonalisation or the
-    best single user, unless `init` is the only start. Its `upper_bound` is the capacity.
+    For the sum rate this is the problem that WMMSE solves. It has several local maxima, and the
+    answer is the best one found. It is never below the schemes of `baseline_precoding` or the best
+    single user, unless `init` is the only start. For users with one antenna on one carrier,
+    max-min is proven globally optimal.
 
     Args:
+        serving: which stations send to which user: booleans of shape (..., user, station), or each
+            user's one station as integers (..., user). By default all serve all jointly.
+        streams: the most streams for each user: one number, or one for each.
+        utility: "sum" for Σ wₖRₖ, "max-min" for the smallest Rₖ/wₖ, or "proportional" for the
+            weighted geometric mean. A user of weight 0 is left out.
         init: precoders to start from, laid out as in a result; or an earlier result.
-        starts: how many starts to try. The default is 5, or `init` and 2 more, which can switch
-            to other users as a channel changes. With `starts=1`, `init` is only refined.
+        starts: how many starts to try. The default is 5, and 3 for the fair utilities. With `init`
+            it is that and 2 more, which can switch to other users as a channel changes; with
+            `starts=1`, `init` is only refined.
         tol: about how far `rate` may lie below the local maximum, relative to it. The default is
             1e-8, or 1e-4 in float32.
         max_steps: the limit on steps, over all starts. The default is 500 for each start, and 500
-            more.
+            more; for the fair utilities, twice that.
 
     The other arguments are those of `downlink_capacity`.
 
@@ -115,22 +187,26 @@ def linear_precoding(
     >>> print(f"{found.rate:.6f} {found.upper_bound:.6f}")
     2.000000 2.000000
     """
-    if power is None and antenna_power is None:
-        raise ValueError("give at least one of power and antenna_power")
+    limits = {"power": power, "antenna_power": antenna_power, "station_power": station_power}
+    if all(limit is None for limit in limits.values()):
+        raise ValueError("give at least one of power and antenna_power, or station_power")
+    if not isinstance(utility, str) or utility not in _DEFAULT_STARTS:
+        raise ValueError(f'utility must be "sum", "max-min" or "proportional", got {utility!r}')
     if starts is None:
-        starts = _DEFAULT_STARTS if init is None else _STARTS_WITH_INIT
+        starts = _DEFAULT_STARTS[utility] if init is None else _STARTS_WITH_INIT
     starts = require_count("starts", starts)
-    matrices = {"h": h, "init": init.precoders if isinstance(init, Precoded) else init}
-    numbers = {"power": power, "antenna_power": antenna_power, "weights": weights, "noise": noise}
-    link = read_users("downlink", axes, matrices, unit, real, **numbers)
-    default_steps = (starts + 1) * _STEPS_FOR_EACH_START
+    matrices = {"h": h, "init": getattr(init, "precoders", init)}
+    numbers = {**limits, "serving": serving, "weights": weights, "noise": noise}
+    link = read_users("downlink", axes, matrices, unit, real, stations, **numbers)
+    options = Options(utility, starts, _stream_limits(streams, link), _cluster_size(serving, link))
+    default_steps = (starts + 1) * _STEPS_FOR_EACH_START[utility]
     stopping = Stopping.read(link._dtype, tol, max_steps, default_steps)
-    return engine.run(
-        Plan(_precode, workload(link, cost=starts + 1)),
-        link,
-        stopping,
-        chunk_size=chunk_size,
-        progress=progress,
-        starts=starts,
-        unit=unit,
-    )
+    batching: dict[str, Any] = {"chunk_size": chunk_size, "progress": progress}
+    if utility == "max-min" and link.shape[0] == link.shape[2] == 1:
+        return engine.run(
+            Plan(_max_min, sinr.workload(link)), link, stopping, unit=unit, **batching
+        )
+    if utility == "max-min":
+        raise ValueError("max-min rates need users with one antenna, on one carrier")
+    plan = Plan(_precode, workload(link, starts + 1, options.cluster_size))
+    return engine.run(plan, link, stopping, options=options, unit=unit, **batching)

@@ -17,7 +17,7 @@ from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.users import read_users
 from dcprox_jax._linalg import adjoint
 
-from ..model import workload
+from ..model.downlink import workload
 
 
 @jax.tree_util.register_dataclass

@@ -18,6 +18,7 @@ from dcprox_jax._linalg import (
     adjoint,
     all_rows,
     by_user,
+    congruence,
     eigh,
     epsilon,
     gram,
@@ -29,6 +30,7 @@ from dcprox_jax._linalg import (
     whiten_successively,
 )
 from dcprox_jax._runtime.sharding import varying_alike
+from dcprox_jax._runtime.tracing import standard_settings
 
 
 class Streams(NamedTuple):
@@ -41,6 +43,10 @@ class Streams(NamedTuple):
     def along(cls, beams: Array, channels: Array) -> "Streams":
         directions = unit_rows(beams)
         return cls(directions, squared_norm(matmul(directions, adjoint(channels)), -1))
+
+    def with_equal_powers(self) -> Array:
+        count = jnp.sum(self.gains > 0, dtype=self.gains.dtype)
+        return self.directions * jax.lax.rsqrt(jnp.maximum(count, 1))
 
     def with_water_filling(self, weights: Array) -> Array:
         each = jnp.broadcast_to(weights[:, None], self.gains.shape)
@@ -81,9 +87,26 @@ def water_filling(gains: Array, weights: Array, total: Array | float = 1) -> Arr
     return jnp.where(is_active, weights * (level(is_active) - floors), 0)
 
 
+@jax.custom_jvp
+def _eigenvectors(a: Array) -> Array:
+    """Of a matrix with unit trace. The derivative turns none within a repeated eigenvalue."""
+    return eigh(a)[1]
+
+
+@_eigenvectors.defjvp
+@standard_settings
+def _eigenvectors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    vectors = _eigenvectors(*primals)
+    values = jnp.real(jnp.linalg.diagonal(congruence(adjoint(vectors), primals[0])))
+    gaps = values[..., None, :] - values[..., None]
+    is_apart = jnp.abs(gaps) > 64 * epsilon(gaps)
+    factors = jnp.where(is_apart, 1 / jnp.where(is_apart, gaps, 1), 0)
+    return vectors, matmul(vectors, congruence(adjoint(vectors), tangents[0]) * factors)
+
+
 def eigenmodes(rows: Array) -> Array:
     """UᴴA, for the left singular vectors U of each matrix A. Its rows are orthogonal."""
-    return matmul(adjoint(eigh(gram(unit_rows(rows, (-2, -1))))[1]), rows)
+    return matmul(adjoint(_eigenvectors(gram(unit_rows(rows, (-2, -1))))), rows)
 
 
 def regularised_inverse(channels: Array, regulariser: Array | float) -> tuple[Array, Array]:
@@ -98,6 +121,11 @@ def regularised_zero_forcing(channels: Array) -> Array:
     """(HHᴴ + αI)⁻¹H up to a factor, where α is the number of streams over the power."""
     streams = jnp.sum(jnp.any(channels != 0, axis=-1), dtype=channels.real.dtype)
     return regularised_inverse(channels, jnp.maximum(streams, 1))[0]
+
+
+def zero_forcing(channels: Array) -> Array:
+    """The rows of the pseudo-inverse, up to factors. A row of zeros gets a beam of zeros."""
+    return regularised_inverse(unit_rows(channels), epsilon(channels) ** 0.8)[0]
 
 
 def block_diagonalisation(channels: Array) -> Streams:

@@ -1,17 +1,43 @@
-"""From channels, weights and limits to the problem of linear precoding, and back."""
+"""From a link to the problem of linear precoding, in which every limit is 1, and back."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dcprox_jax._families.rates import narrowed, served
-from dcprox_jax._inputs.limits import PowerLimits, amplitude, budget, zero_where
+from dcprox_jax._inputs.limits import amplitude, budget, zero_where
+from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, matmul, row_basis
 
-from ..derivatives import attach_derivatives
-from ..model import LinearDownlink
+from ..derivatives import differentiable
+from ..model.downlink import LinearDownlink
+from ..model.utility import GeometricMean, WeightedSum
 from . import search
+
+
+class Options(NamedTuple):
+    """What is known while tracing."""
+
+    utility: str
+    starts: int
+    streams: tuple[int, ...] | None  # the most for each user
+    cluster_size: int  # the most antennas that serve one user; 0 if all serve all
+
+
+class Precoders(NamedTuple):
+    """Rates are in nats."""
+
+    rate: Array
+    rates: Array
+    precoders: Array  # (carrier, user, tx, streams)
+    prices: dict[str, Array]
+    slopes: Array  # weights μ with rate ≤ Σ μₖrₖ for any rates r, and equality at these
+    is_stationary: Array
+    steps: Array
 
 
 def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
@@ -23,33 +49,51 @@ def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
     return matmul(adjoint(bases), beams)
 
 
-def find(
-    channels: Array,
-    weights: Array | None,
-    limits: PowerLimits,
-    init: Array | None,
-    starts: int,
-    stopping: Stopping,
-) -> search.LocalMaximum:
-    """`limits` may hold a total power and the antennas' powers. No `weights` means all ones."""
-    channels, _ = narrowed(served(channels, weights))
-    weights = jnp.ones(channels.shape[1], stopping.tol.dtype) if weights is None else weights
-    scale = jax.lax.stop_gradient(jnp.where(jnp.any(weights > 0), jnp.max(weights), 1))
-    power = budget(limits, channels.shape[-1], channels)
-    amplitudes = jnp.sqrt(power.scales)
-    problem = LinearDownlink(channels * amplitudes, weights * (1 / scale), power.coefficients)
-
-    fixed, stopping = jax.lax.stop_gradient((problem, stopping))
-    if init is not None:
-        init = jnp.where(power.caps[:, None] > 0, init / amplitudes[:, None], 0)
-        init = _with_every_stream(adjoint(jax.lax.stop_gradient(init)), fixed)
-    found = search.solve(fixed, init, starts, stopping)
-    rate, rates, precoders, prices = attach_derivatives(problem, found.point, found.answer)
-    is_silent = power.is_silent(problem.channels)
-    answer = found.answer._replace(
-        rate=zero_where(is_silent, scale * rate),
-        rates=zero_where(is_silent, rates),
-        precoders=precoders * amplitude(power.caps)[:, None],
-        prices=scale * prices,
+def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
+    kind, serving = (
+        WeightedSum if options.utility == "sum" else GeometricMean,
+        link.serving if options.cluster_size else None,
     )
-    return found._replace(answer=answer)
+    channels, _ = narrowed(served(link.channels, link.weights))
+    _, users, rows, antennas = channels.shape
+    weights = given = jnp.ones(users, link.scale.dtype) if link.weights is None else link.weights
+    power = budget(link.limits, antennas, channels)
+    is_starved = jnp.bool_(False)
+    if not kind.is_linear:
+        # One user that cannot be reached makes a fair utility 0. The others are then served fairly.
+        can_send = (power.caps > 0) & (True if serving is None else serving[:, None])
+        weights = jnp.where(jnp.any((channels != 0) & can_send, axis=(0, 2, 3)), weights, 0)
+        channels, is_starved = (
+            served(channels, weights),
+            jnp.any(weights != given) | jnp.all(weights == 0),
+        )
+
+    unit = jax.lax.stop_gradient(jnp.where(jnp.any(weights > 0), jnp.max(weights), 1))
+    streams = np.minimum(options.streams or [rows] * users, rows)
+    amplitudes, scale = jnp.sqrt(power.scales), unit if kind.is_linear else 1
+    problem = LinearDownlink(
+        channels=channels * amplitudes,
+        utility=kind(weights * (1 / unit)),
+        coefficients=power.coefficients,
+        serving=serving,
+        cluster_size=options.cluster_size,
+        streams=None if np.all(streams == rows) else tuple(streams.tolist()),
+    )
+    fixed, stopping, init = *jax.lax.stop_gradient((problem, stopping)), None
+    if "init" in link:
+        init = jnp.where(power.caps > 0, adjoint(link.on_every_carrier("init")) / amplitudes, 0)
+        init = _with_every_stream(jax.lax.stop_gradient(init), fixed)
+    end = search.solve(fixed, init, options.starts, stopping)
+
+    found, is_silent = differentiable(problem, end.best), power.is_silent(problem.channels)
+    is_worthless = is_starved | jnp.all(problem.on_serving_antennas(channels) == 0)
+    beams = found.beams[:, :, : streams.max()] * amplitude(power.caps)
+    return Precoders(
+        rate=jnp.where(is_starved, 0, zero_where(is_silent, scale * found.value)),
+        rates=zero_where(is_silent, found.rates),
+        precoders=adjoint(beams),
+        prices=power.split(jnp.where(is_worthless, 0, scale * found.point.prices)),
+        slopes=jax.lax.stop_gradient(jnp.where(is_starved, 0, scale * found.slopes)),
+        is_stationary=found.is_stationary,
+        steps=end.steps,
+    )

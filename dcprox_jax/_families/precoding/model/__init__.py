@@ -1,0 +1,1 @@
+"""Linear precoding as a problem: the downlink, its dual uplink, and what is maximised."""
