@@ -18,7 +18,14 @@ from ._families.broadcast import (
 )
 from ._families.multiuser import Capacity, downlink_capacity, uplink_capacity
 from ._families.power_control import PowerControl, power_control
-from ._families.precoding import LinearPrecoding, linear_precoding, precoded_rates
+from ._families.precoding import (
+    LeastPower,
+    LinearPrecoding,
+    baseline_precoding,
+    least_power,
+    linear_precoding,
+    precoded_rates,
+)
 from ._families.secrecy import SecrecyCapacity, secrecy_capacity
 from ._inputs.units import from_db, from_dbm
 from ._inputs.warnings import InputWarning
@@ -43,6 +50,7 @@ __all__ = [
     "EuclideanPDHG",
     "History",
     "InputWarning",
+    "LeastPower",
     "LinearPrecoding",
     "Optimality",
     "PowerControl",
@@ -52,6 +60,7 @@ __all__ = [
     "Solution",
     "Status",
     "WeightedSumRate",
+    "baseline_precoding",
     "brascamp_lieb_constant",
     "capacity_region",
     "certify",
@@ -60,6 +69,7 @@ __all__ = [
     "enable_compilation_cache",
     "from_db",
     "from_dbm",
+    "least_power",
     "linear_precoding",
     "power_control",
     "precoded_rates",

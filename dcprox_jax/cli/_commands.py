@@ -8,6 +8,7 @@ from dcprox_jax.files import Needs
 from . import _summary
 
 _RATES = "unit", "tol", "max_steps"
+_TRANSMIT_LIMITS = "power", "antenna_power", "station_power"
 
 
 class Command(NamedTuple):
@@ -38,14 +39,15 @@ class Command(NamedTuple):
 COMMANDS = {
     "downlink": Command(
         "downlink_capacity",
-        Needs("downlink", ("power", "antenna_power"), ("interference", "weights")),
+        Needs("downlink", _TRANSMIT_LIMITS, ("interference", "weights")),
         _RATES,
         "downlink capacity, with dirty-paper coding",
         """Find the largest weighted sum rate from a base station to any number of users.
         Dirty-paper coding reaches it, so it bounds the rate of every precoder.
 
         FILE holds H (or H1, H2, H3, ...), and a total power P or antenna_power. It may
-        also hold weights, and protected receivers G with their g_limit.""",
+        also hold weights, and protected receivers G with their g_limit. With
+        --stations it may hold station_power, and the stations transmit jointly.""",
     ),
     "uplink": Command(
         "uplink_capacity",
@@ -59,15 +61,49 @@ COMMANDS = {
     ),
     "precode": Command(
         "linear_precoding",
-        Needs("downlink", ("power", "antenna_power"), ("weights", "init")),
-        (*_RATES, "starts"),
+        Needs("downlink", _TRANSMIT_LIMITS, ("weights", "serving", "init")),
+        (*_RATES, "utility", "streams", "starts"),
         "linear precoding",
-        """Find linear precoders with a large weighted sum rate, as WMMSE does, and compare
-        them with the capacity. They are the best found, not always the best possible.
+        """Find linear precoders with a large weighted sum rate, as WMMSE does, or with fair
+        rates. They are the best found; the summary says if they are the best possible.
 
         FILE holds H (or H1, H2, H3, ...), and a total power P or antenna_power. It may
-        also hold weights.""",
+        also hold weights and, with --stations, station_power and serving.""",
         has_costly_bound=True,
+    ),
+    "baseline": Command(
+        "baseline_precoding",
+        Needs("downlink", _TRANSMIT_LIMITS, ("weights",)),
+        ("unit", "scheme", "allocation"),
+        "a textbook precoder",
+        """Score a textbook linear precoder, and compare it with the capacity.
+
+        FILE holds H (or H1, H2, H3, ...), and a total power P or antenna_power. It may
+        also hold weights and, with --stations, station_power.""",
+        has_costly_bound=True,
+    ),
+    "least-power": Command(
+        "least_power",
+        Needs("downlink", _TRANSMIT_LIMITS[1:], ("serving",), targets=("sinr", "rates")),
+        _RATES,
+        "the least power that meets targets",
+        """Find linear precoders that give every user its target with the least total power.
+
+        FILE holds H (or H1, H2, H3, ...), and the targets as sinr or rates. It may also
+        hold antenna_power and, with --stations, station_power and serving.""",
+        _summary.of_least_power,
+        lambda result: result.power,
+    ),
+    "power-control": Command(
+        "power_control",
+        Needs("gains", ("power", "user_power"), ("weights",)),
+        (*_RATES, "utility"),
+        "power control",
+        """Find the best powers for links that hear each other as noise.
+
+        FILE holds the power gains as gain (or G), with a row for each receiver and a
+        column for each transmitter, and user_power or a total power. It may also hold
+        weights. Names match in any letter case.""",
     ),
     "solve": Command(
         "solve",

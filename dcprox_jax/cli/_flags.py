@@ -27,6 +27,16 @@ FLAGS = {
     ),
     "antenna_power": _list("limit each antenna", "P"),
     "user_power": _list("limit each user", "P"),
+    "station_power": _list("limit each station", "P"),
+    "serving": _flag(
+        "each user's one station, counted from 1; or a variable that holds those, or a table of "
+        "users by stations (default: serving in FILE, or all serve all)",
+        _values.numbers_or_name,
+        "S1,S2",
+    ),
+    "sinr": _list("each user's least SINR; linear, not dB", "S"),
+    "sinr_db": _flag("the same in dB", _values.ratios_in_db, "S1,S2", dest="sinr"),
+    "rates": _list("each user's least rate, in place of an SINR", "R"),
     "interference": _flag(
         "limit the power at protected receivers, whose channels are the variable G. LIMIT is a "
         "number, one for each, or a variable. This adds to the limits in FILE",
@@ -58,6 +68,12 @@ FLAGS = {
         _values.numbers_or_name,
         "N1,N2",
     ),
+    "stations": _flag(
+        "the word in --axes that holds the stations; or each one's antennas, as numbers or a "
+        "variable (default: one station, or Sionna's transmitters)",
+        _values.numbers_or_name,
+        "AXIS",
+    ),
     "batch_axis": _flag("where the batch is (default: from the shapes)", choices=("first", "last")),
     "receivers": _flag("which to use, if FILE holds both", choices=("channels", "covariances")),
     "var": _flag(
@@ -72,7 +88,7 @@ FLAGS = {
     ),
     "unit": _flag("of rates (default: bits)", choices=("bits", "nats"), default="bits"),
     "signal": _flag(
-        "real signals halve the rate (default: complex if any matrix is)",
+        "real signals halve the rate (default: complex if any matrix is, and for power gains)",
         choices=("real", "complex"),
     ),
     "real": _flag("--signal real", dest="signal", action="store_const", const="real"),
@@ -82,8 +98,27 @@ FLAGS = {
         _values.method,
     ),
     "points": _flag("on the boundary (default: 64)", number(int, 4), default=64),
+    "utility": _flag(
+        "maximise the weighted sum of the rates (default), the least rate over its weight, or "
+        "their weighted geometric mean",
+        choices=("sum", "max-min", "proportional"),
+        default="sum",
+    ),
+    "streams": _flag(
+        "the most for each user: one number, or one for each", _values.counts, "N1,N2"
+    ),
+    "scheme": _flag(
+        "the matched filter, zero forcing, its regularised form, block diagonalisation, or zero "
+        "forcing with users added greedily",
+        choices=("mrt", "zf", "rzf", "bd", "greedy"),
+        required=True,
+    ),
+    "allocation": _flag(
+        "of power to streams (default: equal; for bd and greedy, water-filling)",
+        choices=("equal", "water-filling"),
+    ),
     "starts": _flag("how many starts to try", number(int, 1), "N"),
-    "no_bound": _flag("do not compute the capacity", action="store_true"),
+    "no_bound": _flag("do not compute the upper bound", action="store_true"),
     "tol": _flag("the accuracy to reach (default: 1e-8 in float64)", number(float, 0)),
     "max_steps": _flag("the limit on outer steps", number(int, 1), "N"),
     "chunk_size": _flag("instances to solve at once", number(int, 1), "N"),

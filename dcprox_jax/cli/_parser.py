@@ -14,6 +14,7 @@ from ._flags import FLAGS
 _EXAMPLES = """\
 examples:
   dcprox downlink channels.npz --axes "batch user rx tx" --power-db 0:5:30 --plot rate.png
+  dcprox power-control gains.mat --user-power 0.1 --utility max-min --out powers.csv
   dcprox solve channels.mat --lam 1.5 --out result.mat
   dcprox region channels.mat --power 10 --plot region.png
   dcprox secrecy wiretap.npz --power 10
@@ -36,11 +37,18 @@ _SPELLINGS = {"out": ("-o", "--out"), "quiet": ("-q", "--quiet"), "lam": ("--lam
 
 
 def replaceable(needs: Needs) -> list[str]:
-    """The arguments, besides the total power, that a flag may give in place of the file."""
+    """The arguments that a flag may give in place of the file."""
     if needs.kind == "problem":
-        return ["lam", "alpha", "beta", "rho"]
-    roles = (*needs.limits, *needs.fallback_limits, *needs.optional)
-    return [role for role in roles if role not in ("power", "cap")]
+        return ["power", "lam", "alpha", "beta", "rho"]
+    roles = (*needs.targets, *needs.limits, *needs.fallback_limits, *needs.optional)
+    return [role for role in roles if role != "cap"]
+
+
+def reading_flags(needs: Needs) -> list[str]:
+    """The flags that say how to read the channels, which are keywords of `load_inputs` too."""
+    names = ["axes", "noise", "batch_axis"] + ["users", "user_antennas"] * (needs.kind != "gains")
+    names += ["stations"] * ("station_power" in needs.limits)
+    return names + ["receivers"] * (needs.kind not in ("downlink", "uplink", "gains"))
 
 
 def _add(group: Any, names: Iterable[str]) -> None:
@@ -51,16 +59,20 @@ def _add(group: Any, names: Iterable[str]) -> None:
 def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
     needs, has_rates = command.needs, "unit" in command.settings
     parser.add_argument("file", metavar="FILE", help="a .npz, .npy, MATLAB .mat, HDF5 or JSON file")
-    _add(parser, ["out", "plot"] if has_rates else ["out"])
+    roles = replaceable(needs)
+    _add(parser, ["out", "plot"] if has_rates and "power" in roles else ["out"])
     group = parser.add_argument_group("the problem", _REPLACING)
-    _add(group.add_mutually_exclusive_group(), ["power", "power_db"])
-    _add(group, ["problem"] * (needs.kind == "problem") + replaceable(needs))
+    for role in roles:
+        if role in ("power", "sinr"):
+            _add(group.add_mutually_exclusive_group(), [role, f"{role}_db"])
+        else:
+            _add(group, [role])
+    _add(group, ["problem"] * (needs.kind == "problem"))
     if limits := [limit.replace("_", "-") for limit in (*needs.limits, *needs.fallback_limits)]:
         text = "a limit in FILE to use, if it holds several; may be repeated"
         group.add_argument("--limit", choices=limits, action="append", help=text)
     group = parser.add_argument_group("reading FILE")
-    _add(group, ["axes", "noise", "users", "user_antennas", "batch_axis", "var", "max_gib"])
-    _add(group, [] if needs.kind in ("downlink", "uplink") else ["receivers"])
+    _add(group, [*reading_flags(needs), "var", "max_gib"])
     group = parser.add_argument_group("running")
     _add(group, [*command.settings, *["signal", "real"] * has_rates])
     _add(group, ["no_bound"] * command.has_costly_bound)
@@ -76,14 +88,15 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"dcprox {__version__}")
-    parser.set_defaults(plot=None, receivers=None, problem=None, limit=None)
+    parser.set_defaults(plot=None, power_db=None, utility="sum", problem=None, limit=None)
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, command in COMMANDS.items():
         own = commands.add_parser(
             name,
             help=command.title,
             usage=f"dcprox {name} FILE [options]",
-            description=inspect.cleandoc(command.description) + _CHANNELS,
+            description=inspect.cleandoc(command.description)
+            + _CHANNELS * (command.needs.kind != "gains"),
             epilog=_EXIT_STATUS,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,

@@ -66,7 +66,8 @@ def draw(
         _draw_regions(result, levels, panels[0])
     if levels is not None:
         label = "sum capacity" if isinstance(result, Region) else command.title.partition(",")[0]
-        curves = {} if bound is None else {"downlink capacity": bound}
+        bound_label = "downlink capacity" if options.utility == "sum" else "upper bound"
+        curves = {} if bound is None else {bound_label: bound}
         curves[label] = np.asarray(command.value(result))
         means = {name: a.reshape(len(levels), -1).mean(axis=1) for name, a in curves.items()}
         plot.rate_against_power(levels, means, panels[-1])

@@ -14,12 +14,12 @@ from dcprox_jax._runtime.memory import available_memory
 
 from . import _picture, _summary
 from ._commands import Command
-from ._parser import replaceable
+from ._parser import reading_flags, replaceable
 
 
 def _read(command: Command, options: Namespace) -> files.Inputs:
     flags = vars(options)
-    given = {role: flags[role] for role in ("power", *replaceable(command.needs))}
+    given = {role: flags[role] for role in replaceable(command.needs)}
     given |= given.pop("interference", None) or {}
     return files.load_inputs(
         options.file,
@@ -30,10 +30,7 @@ def _read(command: Command, options: Namespace) -> files.Inputs:
         names=dict(options.var),
         dtype=np.float32 if options.float32 else np.float64,
         max_bytes=options.max_gib * 2**30,
-        **{
-            k: flags[k]
-            for k in ("axes", "noise", "users", "user_antennas", "batch_axis", "receivers")
-        },
+        **{name: flags[name] for name in reading_flags(command.needs)},
     )
 
 
@@ -52,6 +49,8 @@ def _require_room_for_covariances(options: Namespace, inputs: files.Inputs) -> N
 def _is_real(options: Namespace, inputs: files.Inputs) -> bool:
     if signal := vars(options).get("signal"):
         return bool(signal == "real")
+    if inputs.kind == "gains":  # power gains are real whatever the signals are
+        return False
     return not any(np.iscomplexobj(a) for name, a in inputs.batch.arrays.items() if name != "init")
 
 
@@ -120,7 +119,8 @@ def run(command: Command, options: Namespace) -> bool:
         files.save_result(options.out, result, source=options.file, power=power, upper_bound=bound)
     if picture is not None:
         _picture.draw(picture, command, options, result, bound)
-    show(command.summary(_summary.Report(result, inputs.users, _is_real(options, inputs), bound)))
+    is_real = _is_real(options, inputs)
+    show(command.summary(_summary.Report(result, inputs.users, is_real, bound, options.utility)))
     if options.power_db is not None:
         show(_summary.of_sweep(command.value(result), options.power_db))
     show(("wrote", path) for path in (options.out, options.plot) if path is not None)

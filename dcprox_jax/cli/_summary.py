@@ -1,5 +1,6 @@
 """What the commands print of their input and their result, as rows of a label and a text."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,6 +18,11 @@ PROBLEM_TITLES = {
     "common": "broadcast with a common message",
     "brascamp-lieb": "Brascamp-Lieb",
 }
+_MEANINGS = {  # of `rate`, by utility
+    "sum": "",
+    "max-min": ", the least of the users' rates over their weights",
+    "proportional": ", the weighted geometric mean of the users' rates",
+}
 _MOST_LISTED = 12
 # The library's messages name keywords, where a flag is wanted here.
 _REMEDIES = {
@@ -30,7 +36,8 @@ class Report(NamedTuple):
     result: Any
     users: Sequence[int]  # their numbers in the file
     is_real: bool  # whether rates carry the factor ½ of real signals
-    bound: np.ndarray | None  # the capacity, if it took a solve of its own
+    bound: np.ndarray | None  # `upper_bound`, if the result does not store it
+    utility: str = "sum"
 
 
 def _first_few(items: Iterable[str]) -> str:
@@ -43,7 +50,10 @@ def show(rows: Rows) -> None:
     for label, text in rows:
         try:
             print(f"{label:<11} {text}", flush=True)
-        except BrokenPipeError:  # a reader such as `head` has seen enough; the work goes on
+        except OSError as error:
+            # A reader such as `head` has seen enough, and the work goes on. Windows says EINVAL.
+            if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:
+                raise
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -113,10 +123,13 @@ def of_region(report: Report) -> Rows:
 
 def _of_users(result: Any, users: Sequence[int]) -> Rows:
     rates = np.asarray(result.rates).reshape(-1, len(users))
-    if (known := rates[np.isfinite(rates).all(axis=1)]).size:
-        means = _first_few(f"{rate:.6g}" for rate in known.mean(axis=0))
-        yield "user rates", "mean " * (len(rates) > 1) + means
-    if len(rates) == 1 and known.size and hasattr(result, "order"):
+    is_known = np.isfinite(rates).all(axis=1)
+    for label, field in (("user rates", "rates"), ("powers", "powers")):
+        if is_known.any() and hasattr(result, field):
+            known = np.reshape(getattr(result, field), rates.shape)[is_known]
+            means = _first_few(f"{mean:.6g}" for mean in known.mean(axis=0))
+            yield label, "mean " * (len(rates) > 1) + means
+    if len(rates) == 1 and is_known.any() and hasattr(result, "order"):
         order = _first_few(str(users[k]) for k in np.ravel(result.order))
         yield "order", f"users {order}; each suffers only from those after it"
 
@@ -124,14 +137,26 @@ def _of_users(result: Any, users: Sequence[int]) -> Rows:
 def of_rates(report: Report) -> Rows:
     result = report.result
     yield from _of_status(report)
-    yield "rate", _mean_and_range(result.rate, 7)
+    yield "rate", _mean_and_range(result.rate, 7) + _MEANINGS[report.utility]
     if "upper_bound" in vars(result):  # a stored field, as opposed to a property that solves
         yield "upper bound", _mean_and_range(result.upper_bound, 7)
     elif report.bound is not None:
-        yield "upper bound", f"{_mean_and_range(report.bound, 7)}, the capacity"
+        yield (
+            "upper bound",
+            _mean_and_range(report.bound, 7) + ", the capacity" * (report.utility == "sum"),
+        )
     if hasattr(result, "rates"):
         yield from _of_users(result, report.users)
     yield from _of_optimality(result.optimality, "upper_bound")
+
+
+def of_least_power(report: Report) -> Rows:
+    result = report.result
+    yield from _of_status(report)
+    for label, field in (("total power", result.power), ("lower bound", result.lower_bound)):
+        yield label, _mean_and_range(np.where(result.converged, field, np.nan), 7)
+    yield from _of_users(result, report.users)
+    yield from _of_optimality(result.optimality, "lower_bound")
 
 
 def failures(status: Any) -> Iterator[str]:

@@ -93,6 +93,18 @@ def powers_in_db(text: str) -> np.ndarray:
     return 10 ** (levels / 10)
 
 
+def ratios_in_db(text: str) -> list[float]:
+    """One for each user. A range is refused, since it would look like a sweep."""
+    numbers()(text)
+    return powers_in_db(text).tolist()
+
+
+def counts(text: str) -> int | list[int]:
+    """One whole number for all users, or one for each."""
+    first, *others = (int(number(int, 1)(part)) for part in text.split(","))
+    return [first, *others] if others else first
+
+
 def method(text: str) -> DCProx | None:
     methods = {"auto": None, "dcprox": DCProx(), "dcprox-euclidean": DCProx(inner=EuclideanPDHG())}
     if text not in methods:

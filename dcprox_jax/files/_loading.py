@@ -86,6 +86,7 @@ def load_inputs(
         sweep: total powers, which become a new first axis of the batch.
         names, reading: as in `load_problem`, and `user_antennas`: the counts that divide an axis
             along which the users' antennas are stacked, or a variable that holds them.
+            `stations` is a word in `axes`, or such counts for the transmit antennas.
     """
     named = {role: value for role, value in (given or {}).items() if isinstance(value, str)}
     numbers = {role: value for role, value in (given or {}).items() if role not in named}

@@ -10,7 +10,7 @@ import numpy as np
 from dcprox_jax import Status
 
 # Fields with an entry for each user, and the stem of their columns.
-_PER_USER = {"rates": "rate", "weights": "weight", "order": "order"}
+_PER_USER = {"rates": "rate", "weights": "weight", "order": "order", "powers": "power"}
 _LAST_COLUMNS = ("converged", "status_name", "format_version", "power", "power_db")
 
 

@@ -17,6 +17,9 @@ SOLVERS = (
     "downlink_capacity",
     "uplink_capacity",
     "linear_precoding",
+    "baseline_precoding",
+    "least_power",
+    "power_control",
 )
 
 

@@ -101,7 +101,8 @@ def test_limits_and_weights_reach_the_function(dcprox, calls, command, expected)
     np.savez("in.npz", H=H, P=5, antenna_power=2, weights=[3, 2, 1], alpha=[1, 1, 2])
     dcprox(f'{command} in.npz --axes "user rx tx" --unit nats --real --tol 1e-3 --max-steps 7')
     [(_, settings)] = calls
-    settings.pop("starts", None)
+    if command.startswith("precode"):
+        expected = expected | {"starts": None, "streams": None, "utility": "sum"}
     np.testing.assert_equal(
         settings,
         expected | {"axes": None, "unit": "nats", "real": True, "tol": 1e-3, "max_steps": 7},

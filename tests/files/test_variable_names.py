@@ -64,7 +64,7 @@ def test_a_complaint_names_the_option_that_settles_it(load, change, complaint, r
         ({"lambda": 1j}, {}, "lam must be real"),
         ({}, {"rho": 1}, "--rho does not apply"),
         ({}, {"names": {"cap": "S"}}, "no variable S; it holds H1, H2, C, lambda"),
-        ({}, {"names": {"gain": "C"}}, "gain is not one of"),
+        ({}, {"names": {"loss": "C"}}, "loss is not one of"),
         ({}, {"batch_axis": 0}, "batch_axis must be one of first, last"),
     ],
 )

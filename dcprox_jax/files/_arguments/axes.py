@@ -1,5 +1,7 @@
 """Applying --axes to a variable of a file, which may be a cell array or lack MATLAB's last axes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dcprox_jax._inputs.axes import PARTS, STATION, Names, expanded, in_standard_order, without
@@ -8,6 +10,13 @@ from .._formats.entry import as_complex, is_vector
 from .._wording import dims
 from .catalogue import Catalogue, Labelled
 from .layout import ShapeError, stacked
+
+
+class Lengths(NamedTuple):
+    """Of the axes that a channel has only if --axes names them."""
+
+    carriers: int | None = None
+    stations: int | None = None
 
 
 def cell_shape(cells: np.ndarray) -> tuple[int, ...]:
@@ -20,7 +29,9 @@ def batch_side(names: Names) -> str | None:
     return None if all(order) else "last" if order[0] else "first"
 
 
-def _one_name_per_axis(file: Catalogue, found: Labelled, given: Names) -> tuple[np.ndarray, Names]:
+def _one_name_per_axis(
+    file: Catalogue, found: Labelled, given: Names, takes_several: bool
+) -> tuple[np.ndarray, Names]:
     a, names, is_matlab = found.value, given, file.is_matlab
     if a.size == 0:
         raise ShapeError(f"{found.label} is empty")
@@ -36,10 +47,14 @@ def _one_name_per_axis(file: Catalogue, found: Labelled, given: Names) -> tuple[
     # MATLAB drops trailing axes of length one, so Sionna's six axes may be seven with one carrier.
     if not (is_matlab and STATION in names[: a.ndim] and a.shape[names.index(STATION)] == 1):
         names = expanded(names, a.ndim)
-    elif (short := expanded(names, a.ndim)) != names and a.shape[short.index(STATION)] == 1:
+    elif (short := expanded(names, a.ndim)) != names and (
+        (count := a.shape[short.index(STATION)]) == 1 or takes_several
+    ):
         file.warnings.append(
             f"{found.label} was read with a batch axis and one carrier; if it is from Sionna RT, "
             f'give --axes "{" ".join(short).replace(STATION, "station")}"'
+            + " --stations station"
+            * (count > 1)
         )
     if is_matlab and not {"rx", "tx", PARTS} & set(names[a.ndim :]):
         a = a.reshape(a.shape + (1,) * (len(names) - a.ndim))
@@ -52,11 +67,21 @@ def _one_name_per_axis(file: Catalogue, found: Labelled, given: Names) -> tuple[
 
 
 def by_user(
-    file: Catalogue, found: Labelled, names: Names, roles: Names
-) -> tuple[np.ndarray, int | None]:
-    """The array with the axes (user, batch..., *roles), and its carriers if they are named."""
-    label, (a, names) = found.label, _one_name_per_axis(file, found, names)
-    if STATION in names and a.shape[at := names.index(STATION)] != 1:
+    file: Catalogue, found: Labelled, names: Names, roles: Names, station_axis: str | None = None
+) -> tuple[np.ndarray, Lengths]:
+    """The array with the axes (user, batch..., *roles). Stations follow each other along tx.
+
+    `station_axis` is the name of the axis that may hold several of them.
+    """
+    label, given = found.label, names
+    a, names = _one_name_per_axis(file, found, names, bool(station_axis))
+    has_several = STATION in names and a.shape[at := names.index(STATION)] != 1
+    if has_several and station_axis == STATION and file.is_matlab and len(names) < len(given):
+        file.warnings.append(
+            f"{label} was read as Sionna RT's six axes; if it has a batch axis and one carrier, "
+            'give --axes "batch user rx bs tx symbol" --stations bs'
+        )
+    if has_several and station_axis != STATION:
         raise ShapeError(
             f"{label} is {dims(a.shape)}, which for Sionna means {a.shape[at]} base stations: "
             f"keep one, as in --var h={label}[{':,' * at}0:1]"
@@ -74,5 +99,7 @@ def by_user(
             f"{label} was read as two real channels; if it holds the real and imaginary parts, "
             f'give --axes "{PARTS} sionna"'
         )
-    carriers = a.shape[names.index("carrier")] if "carrier" in names else None
-    return np.moveaxis(in_standard_order(a, names, ("user", *roles)), -1 - len(roles), 0), carriers
+    by_name = dict(zip(names, a.shape, strict=True))
+    lengths = Lengths(by_name.get("carrier"), by_name.get(station_axis or ""))
+    names = tuple(STATION if name == station_axis else name for name in names)
+    return np.moveaxis(in_standard_order(a, names, ("user", *roles)), -1 - len(roles), 0), lengths

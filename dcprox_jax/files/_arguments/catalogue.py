@@ -22,6 +22,7 @@ _MATRICES = {
     "h_bob": ("Hb", "H_bob"),
     "h_eve": ("He", "H_eve"),
     "g": ("G",),
+    "gain": ("gain", "gains", "G", "arr_0"),
     "cap": ("C", "cap"),
     "maps": ("A", "maps"),
     "caps": ("C", "caps", "cap"),
@@ -32,6 +33,10 @@ _SCALARS_AND_VECTORS = {
     "power": ("P", "power"),
     "antenna_power": ("antenna_power",),
     "user_power": ("user_power",),
+    "station_power": ("station_power",),
+    "serving": ("serving",),
+    "sinr": ("sinr", "sinr_target"),
+    "rates": ("rates", "rate_target"),
     "g_limit": ("g_limit", "interference_limit"),
     "weights": ("weights",),
     "lam": ("lambda", "lam", "λ"),
@@ -48,6 +53,7 @@ _CHANNEL_NAMES = (
     re.compile(r"h|channels?|hfreq"),
     re.compile(r"a|maps"),
 )
+_GAIN_NAMES = (re.compile(r"gains?"), re.compile(r"g"))
 
 
 def last_field(name: str) -> str:
@@ -87,11 +93,16 @@ class Catalogue:
     `names` takes a role to its variable, as --var does, and `given` to numbers from a flag.
 
     The top level is searched first, with the struct that holds the channels. Other structs only
-    supply what is still missing, so that a field such as `pathloss.alpha` changes nothing.
+    supply what is still missing, so that a field such as `pathloss.alpha` changes nothing. If
+    `wants_gains`, a matrix of power gains takes the place of the channels.
     """
 
     def __init__(
-        self, variables: Variables, names: Mapping[str, str], given: Mapping[str, Any]
+        self,
+        variables: Variables,
+        names: Mapping[str, str],
+        given: Mapping[str, Any],
+        wants_gains: bool,
     ) -> None:
         self.variables, self.names = variables, names
         self.is_matlab, self.budget = variables.is_matlab, variables.budget
@@ -109,8 +120,10 @@ class Catalogue:
         named = {role: self._split(name)[0] for role, name in names.items()}
         everything = dict.fromkeys([*variables.holds, *self._pairs])
         free = [name for name in everything if name not in named.values()]
-        named_structs = {_struct_of(name) for role, name in named.items() if role[0] == "h"}
-        channels = _channel_variables(free)
+        named_structs = {
+            _struct_of(name) for role, name in named.items() if role[0] == "h" or role == "gain"
+        }
+        channels = _first_matches(_GAIN_NAMES if wants_gains else _CHANNEL_NAMES, free)
         channel_structs = set(map(_struct_of, channels))
         # Channels at the top level win. If they are HDF5 links, their targets' structs count too.
         at_top = {variables.identity(name) for name in channels if not _struct_of(name)}
@@ -280,8 +293,6 @@ def _has_complex(a: np.ndarray) -> bool:
     return any(map(_has_complex, a.flat)) if a.dtype == object else np.iscomplexobj(a)
 
 
-def _channel_variables(names: list[str]) -> list[str]:
-    matches = (
-        [name for name in names if kind.fullmatch(normalised(name))] for kind in _CHANNEL_NAMES
-    )
+def _first_matches(patterns: Iterable[re.Pattern[str]], names: list[str]) -> list[str]:
+    matches = ([name for name in names if kind.fullmatch(normalised(name))] for kind in patterns)
     return next(filter(None, matches), [])

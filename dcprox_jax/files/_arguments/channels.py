@@ -12,6 +12,7 @@ from dcprox_jax._inputs.axes import Axes, Names, grid_of_positions, without
 from .._formats.entry import is_vector
 from .._wording import listing
 from . import axes, guesses
+from .axes import Lengths
 from .catalogue import Catalogue, Labelled, normalised
 from .layout import ShapeError
 
@@ -23,7 +24,7 @@ class Channels(NamedTuple):
     numbers: list[int]  # of those users, as in H2, by which the file also names their noise
     in_file: list[int]  # the numbers of all the users in the file
     names: Names | None = None  # if known, the arrays are (batch..., carrier if shared, rx, tx)
-    carriers: int | None = None
+    lengths: Lengths = Lengths()
     sources: Mapping[str, Labelled] = {}  # the variables that they came from, by role
 
     @property
@@ -56,6 +57,7 @@ class ChannelReader:
     picked: Sequence[int] | None
     user_antennas: Sequence[float] | str | None
     is_pair: bool  # whether exactly two users are wanted
+    station_axis: str | None = None  # the name of the axis that may hold several stations
 
     @property
     def names(self) -> Names | None:
@@ -66,9 +68,9 @@ class ChannelReader:
             self, given=None if names is None else Axes(names, ""), **changes
         )
 
-    def _reordered(self, found: Labelled, names: Names) -> tuple[np.ndarray, int | None]:
+    def _reordered(self, found: Labelled, names: Names) -> tuple[np.ndarray, Lengths]:
         core = ("carrier", "rx", "tx") if self.guesser.many and "carrier" in names else ("rx", "tx")
-        return axes.by_user(self.file, found, names, core)
+        return axes.by_user(self.file, found, names, core, self.station_axis)
 
     def _separate(self, users: list[Labelled], numbers: list[int], in_file: list[int]) -> Channels:
         """Users that each have a variable or a cell of their own."""
@@ -85,14 +87,16 @@ class ChannelReader:
             )
         names = tuple("batch" if name == "user" else name for name in names)
         antennas = tuple(name for name in names if name in ("rx", "tx"))
-        reordered, carriers = [], None
+        reordered, lengths = [], []
         for user in users:
             # A plain matrix beside the other receiver's batch serves every instance.
             is_shared = user.value.ndim == len(antennas) < ndim and not self.guesser.many
-            a, count = self._reordered(user, antennas if is_shared else names)
+            a, own = self._reordered(user, antennas if is_shared else names)
             reordered.append(Labelled(user.label, a[0]))
-            carriers = carriers or count
-        return Channels(reordered, numbers, in_file, given, carriers)
+            lengths += [own] * (not is_shared)
+        if len({own.stations for own in lengths}) > 1:
+            raise ShapeError("the users' channels differ in the number of stations")
+        return Channels(reordered, numbers, in_file, given, lengths[0])
 
     def _pick(self, in_file: list[int], where: str, guessed: Labelled | None = None) -> list[int]:
         """The numbers of the users to serve. `guessed` is their variable, if it lacks --axes."""
@@ -182,8 +186,8 @@ class ChannelReader:
             channels = inner._separate([cells[k - 1] for k in numbers], numbers, in_file)
             return channels._replace(sources={"h": found})
         names = self.names or self.guesser.names_for_all_users(found)
-        a, carriers = self._reordered(found, names)
-        return self._picked_from(a, found, names, carriers)
+        a, lengths = self._reordered(found, names)
+        return self._picked_from(a, found, names, lengths)
 
     def _divided(self, found: Labelled, given: Sequence[float] | str) -> Channels:
         """All the users in one array, with their antennas one after another along rx or tx."""
@@ -193,7 +197,7 @@ class ChannelReader:
         names, own = self.names or ("rx", "tx"), self.guesser.ends[1]
         if "user" in names:
             raise ShapeError(f"--user-antennas divides the axis {own}, so leave user out of --axes")
-        (a,), carriers = self._reordered(found, names)
+        (a,), lengths = self._reordered(found, names)
         axis = -1 if own == "tx" else -2
         if not guesses.are_counts(counts) or counts.sum() != a.shape[axis]:
             raise ShapeError(
@@ -201,17 +205,15 @@ class ChannelReader:
                 f"{own} antennas of {found.label}"
             )
         parts = np.split(a, np.cumsum(counts.astype(int))[:-1], axis)
-        return self._picked_from(parts, found, names, carriers)
+        return self._picked_from(parts, found, names, lengths)
 
-    def _picked_from(
-        self, each: Any, found: Labelled, names: Names, carriers: int | None
-    ) -> Channels:
+    def _picked_from(self, each: Any, found: Labelled, names: Names, lengths: Lengths) -> Channels:
         in_file = list(range(1, len(each) + 1))
         numbers = self._pick(in_file, found.label, None if self.names else found)
         if self.given is not None:
             self.file.warnings += grid_of_positions(self.given, len(numbers), '--axes "{}"')
         users = [Labelled(f"user {k} of {found.label}", each[k - 1]) for k in numbers]
-        return Channels(users, numbers, in_file, names, carriers, {"h": found})
+        return Channels(users, numbers, in_file, names, lengths, {"h": found})
 
     def read(self, roles: Sequence[str]) -> Channels:
         """The channels in `roles`: "h" for all the users, one for each of two, or none."""

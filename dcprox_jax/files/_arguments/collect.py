@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from .._formats.entry import is_vector
 from .._limits import MemoryBudget
 from .._wording import dims, flag
+from . import stations
 from .catalogue import Catalogue, Labelled
 from .channels import ChannelReader, Channels
 from .hermitian import is_covariance, whitener, without_single_rounding
@@ -16,12 +17,12 @@ from .layout import Argument, Batch, ShapeError, Sizes, arrange
 _TX = "the number of transmit antennas (a channel is receive × transmit)"
 _RX = "the number of receive antennas (a channel is receive × transmit)"
 _CARRIERS = "the number of carriers"
-_ONE_FOR_EACH_USER = ("weights", "user_power")
+_ONE_FOR_EACH_USER = ("weights", "user_power", "sinr", "rates")
 
 
 def _channel_slots(reader: ChannelReader, prefix: str, channels: Channels) -> dict[str, Argument]:
     """`prefix` is "h" for users, "g" for protected receivers or "sigma" for noise covariances."""
-    carriers = (_CARRIERS,) if reader.guesser.many and channels.carriers else ()
+    carriers = (_CARRIERS,) if reader.guesser.many and channels.lengths.carriers else ()
     slots = {}
     for k, found in enumerate(channels.users, 1):
         own = _TX if prefix == "sigma" else f"the antennas of {prefix}{k}"
@@ -39,24 +40,35 @@ def _of_picked(found: Labelled, channels: Channels) -> Labelled:
     return Labelled(label, a.ravel()[channels.indices])
 
 
+def require_real(role: str, found: Labelled) -> None:
+    if np.iscomplexobj(found.value):
+        raise ShapeError(
+            f"{role} must be real, but {found.label} is complex: give {flag(role)}, or name "
+            f"another variable with --var {role}=NAME"
+        )
+
+
 def slots(
-    reader: ChannelReader, prefix: str, channels: Channels, others: Mapping[str, Labelled]
+    reader: ChannelReader,
+    prefix: str,
+    channels: Channels,
+    others: Mapping[str, Labelled],
+    station_count: int,
 ) -> dict[str, Argument]:
     """Every argument but the noise, with the axes that one instance of it has."""
     result = _channel_slots(reader, prefix, channels)
     users = (len(result),)
-    vectors: dict[str, Sizes] = {"antenna_power": (_TX,)}
+    vectors: dict[str, Sizes] = {"antenna_power": (_TX,), "station_power": (station_count,)}
     if "g" in others:
         protected = reader.protected(others["g"], channels)
         result |= _channel_slots(reader, "g", protected)
         vectors["g_limit"] = (len(protected.users),)
     for role, found in others.items():
-        if role not in ("g", "cap") and np.iscomplexobj(found.value):
-            raise ShapeError(
-                f"{role} must be real, but {found.label} is complex: give {flag(role)}, or name "
-                f"another variable with --var {role}=NAME"
-            )
-        if role in _ONE_FOR_EACH_USER:
+        if role not in ("g", "cap"):
+            require_real(role, found)
+        if role == "serving":
+            result[role] = stations.serving(reader.file, found, channels, station_count)
+        elif role in _ONE_FOR_EACH_USER:
             result[role] = Argument(_of_picked(found, channels), users, is_repeatable=True)
         elif role in vectors:
             result[role] = Argument(found, vectors[role], is_repeatable=True)

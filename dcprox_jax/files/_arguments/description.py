@@ -15,17 +15,18 @@ _USUAL_SNR_DB = (-60, 100)
 
 
 def _power_of_each_user(inputs: Inputs) -> list[np.ndarray]:
-    """The power sent into each user's channel: the total, or in the uplink that user's share."""
+    """The power sent into each user's channel: the total, or where each has its own, that share."""
     arrays, count = inputs.batch.arrays, len(inputs.users)
-    if inputs.kind == "uplink":
+    if inputs.kind in ("uplink", "gains"):
         own = arrays.get("user_power", np.full(count, math.inf))
         share = arrays.get("power", math.inf) / count
         return [np.minimum(own[..., k], share) for k in range(count)]
     totals = [arrays["power"]] if "power" in arrays else []
     if "cap" in arrays:
         totals.append(np.trace(arrays["cap"], axis1=-2, axis2=-1).real)
-    if "antenna_power" in arrays:
-        totals.append(arrays["antenna_power"].sum(axis=-1))
+    totals += [
+        arrays[name].sum(-1) for name in ("antenna_power", "station_power") if name in arrays
+    ]
     return [np.min(np.broadcast_arrays(*totals or [np.array(np.nan)]), axis=0)] * count
 
 
@@ -33,6 +34,9 @@ def _power_of_each_user(inputs: Inputs) -> list[np.ndarray]:
 def _mean_snr_db(inputs: Inputs, is_swept: bool) -> np.ndarray:
     """P·mean|Hᵢⱼ|²/carriers, averaged over users and valid instances, at each power of a sweep."""
     channels = inputs.numbered("h") or list(map(whitener, inputs.numbered("sigma")))
+    if inputs.kind == "gains":  # each link's direct gain, as a 1×1 channel
+        direct = np.diagonal(inputs.batch.arrays["gain"], axis1=-2, axis2=-1)
+        channels = list(np.sqrt(np.moveaxis(direct, -1, 0))[..., None, None])
     rank, snr = inputs.batch.ranks.get("h1", 2), np.zeros(inputs.batch.shape)
     for h, power in zip(channels, _power_of_each_user(inputs), strict=True):
         gain = np.mean(np.square(np.abs(h), dtype=float), axis=tuple(range(-rank, 0)))
@@ -52,10 +56,22 @@ def _sizes(inputs: Inputs) -> Iterator[tuple[str, str]]:
     sizes = listing(dict.fromkeys(map(dims, batch.matrix_shapes()[: count or None])))
     if not count:
         yield "matrices", sizes
+    elif inputs.kind == "gains":
+        yield (
+            "links",
+            f"{count}; each row of the power gains is a receiver, and each column a transmitter",
+        )
     else:
         picked = f" (numbers {listing(map(str, inputs.users))})"
         yield "users", f"{count}{'' if inputs.users == list(range(1, count + 1)) else picked}"
         yield "antennas", f"{sizes} (receive × transmit)"
+        if inputs.stations:
+            antennas = inputs.stations[:1] if len(set(inputs.stations)) == 1 else inputs.stations
+            senders = "as in serving" if "serving" in batch.arrays else "all serving every user"
+            yield (
+                "stations",
+                f"{len(inputs.stations)}, of {listing(map(str, antennas))} antennas; {senders}",
+            )
         power = "which share the" if inputs.kind in LINKS else "each an instance with the whole"
         yield "carriers", f"{inputs.carriers:,}, {power} power" if inputs.carriers else "1"
     grid = f" ({dims(batch.shape)})" if len(batch.shape) > 1 else ""

@@ -27,16 +27,20 @@ class Needs(NamedTuple):
 
     Attributes:
         kind: "downlink" or "uplink" for any number of users; "pair" or "wiretap" for two
-            receivers; "problem" for what `solve` takes, or the name of one such problem.
-        limits: the limits on power, such as "power" and "cap". At least one must be found.
-        optional: further arguments, of "weights", "interference" and "init".
+            receivers; "gains" for a matrix of power gains; "problem" for what `solve` takes, or the
+            name of one such problem.
+        limits: the limits on power, such as "power" and "cap". At least one must be found, unless
+            there are `targets`. With "station_power", the function takes `stations` too.
+        optional: further arguments, of "weights", "interference", "serving" and "init".
         fallback_limits: limits that are taken from a file only if it holds none of `limits`.
+        targets: of "sinr" and "rates". Exactly one must be found.
     """
 
     kind: str
     limits: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     fallback_limits: tuple[str, ...] = ()
+    targets: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +58,7 @@ class Inputs:
         users: the numbers of those that are served.
         carriers: their number, if an axis was named so.
         description: pairs of a label and a text, which say what was read.
+        stations: the antennas of each, if there are several or --stations was given.
     """
 
     kind: str
@@ -65,6 +70,7 @@ class Inputs:
     users: Sequence[int] = ()
     carriers: int | None = None
     description: Sequence[tuple[str, str]] = ()
+    stations: Sequence[int] = ()
 
     def instance(self, number: int) -> "Inputs":
         """One instance, by its index in the flattened batch."""
@@ -93,6 +99,12 @@ class Inputs:
         }
         if (limit := keywords.pop("g_limit", None)) is not None:
             keywords["interference"] = _with_one_batch(self.numbered("g")), limit
+        if "serving" in keywords:
+            keywords["serving"] = keywords["serving"] != 0
+        if self.stations:
+            keywords["stations"] = list(self.stations)
+        if self.kind == "gains":
+            return [keywords.pop("gain")], keywords
         if self.kind not in LINKS:
             return self.numbered("h"), keywords
         keywords["axes"] = "... carrier user rx tx" if self.carriers else None

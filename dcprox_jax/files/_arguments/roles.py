@@ -14,6 +14,8 @@ WIRETAP, ALL_USERS = ("h_bob", "h_eve"), ("h",)
 RECEIVERS = {"channels": CHANNELS, "covariances": COVARIANCES}
 
 _OTHER_ROLES = ("cap", "power", "antenna_power", "lam", "alpha", "beta", "rho")
+_OF_STATIONS = ("station_power", "serving")
+_NAME_STATIONS = "--stations: the word in --axes that holds them, or the antennas of each"
 _NAME_THEM = "--var h1=NAME --var h2=NAME"
 
 
@@ -151,6 +153,34 @@ def _limits(file: Catalogue, needs: Needs) -> list[str]:
     return present
 
 
+def without_stations(file: Catalogue, needs: Needs, limits: Sequence[str]) -> Needs:
+    """The needs where no stations are named, so that what a file says of stations goes unused."""
+    kept = needs._replace(
+        limits=tuple(role for role in needs.limits if role not in _OF_STATIONS),
+        optional=tuple(role for role in needs.optional if role not in _OF_STATIONS),
+    )
+    has_other_limit = needs.targets or any(map(file.has_anywhere, (*kept.limits, "g_limit")))
+    for role in (role for role in _OF_STATIONS if role in (*needs.limits, *needs.optional)):
+        is_only_limit = role in needs.limits and file.has_anywhere(role) and not has_other_limit
+        if file.is_explicit(role) or role in limits or is_only_limit:
+            raise file.error(f"{role} needs {_NAME_STATIONS}")
+        for name in file.candidates(role):
+            file.warnings.append(f"{name} is not used without {_NAME_STATIONS}")
+    return kept
+
+
+def _target(file: Catalogue, targets: Sequence[str]) -> str:
+    searches = (list(filter(test, targets)) for test in (file.is_explicit, file.has_anywhere))
+    present = next(filter(None, searches), [])
+    if len(present) != 1:
+        held = f"both {' and '.join(present)}" if present else f"no {' or '.join(targets)}"
+        raise file.error(
+            f"there is {held}: give the users' targets with one of "
+            f"{' and '.join(map(flag, targets))}, as numbers or as a variable"
+        )
+    return present[0]
+
+
 def rate_arguments(file: Catalogue, needs: Needs, limits: Sequence[str]) -> list[str]:
     """The roles, other than channels and noise, that a rate command reads."""
     roles = list(limits) or _limits(file, needs)
@@ -161,6 +191,12 @@ def rate_arguments(file: Catalogue, needs: Needs, limits: Sequence[str]) -> list
         roles += ["g", "g_limit"]
     elif not limits and (left_out := file.candidates("g_limit")):
         file.warnings.append(f"{left_out[0]} is not used: this command has no interference limits")
+    if needs.targets:
+        roles.append(_target(file, needs.targets))
+    if not roles and needs.kind == "gains":
+        raise file.missing(
+            "user_power", "give --user-power for each link, or --power for the total"
+        )
     if not roles:
         raise file.error(
             f"no power P{' or cap C' * ('cap' in needs.limits)} (it holds "

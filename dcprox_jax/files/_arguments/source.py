@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcprox_jax._inputs import axes
+from dcprox_jax._inputs.stations import station_axis
 
 from .._limits import MAX_BYTES, ReadError
 from .._variables import PathLike, open_variables
 from .._wording import flag, listing
-from . import brascamp_lieb, collect, guesses, noise, precoders, roles
+from . import brascamp_lieb, collect, gains, guesses, noise, precoders, roles, stations
 from .axes import batch_side
 from .catalogue import Catalogue, Labelled
 from .channels import ChannelReader, Channels
@@ -39,6 +40,7 @@ class _Roles(NamedTuple):
     kind: str
     channels: Sequence[str]  # of two receivers, or the one for all users; none for H1, H2, H3, …
     others: Sequence[str]
+    takes_stations: bool = False
 
 
 def _fingerprint(inputs: Inputs) -> Hashable:
@@ -62,6 +64,7 @@ class Source:
     max_bytes: float = MAX_BYTES
     user_antennas: Sequence[float] | str | None = None
     start: Labelled | None = None  # precoders from another file
+    stations: Sequence[float] | str | None = None
 
     def __post_init__(self) -> None:
         require_choice("batch_axis", self.batch_axis, ("first", "last"))
@@ -89,7 +92,7 @@ class Source:
         return f"name its axes, as in {' or '.join(map(str, fitting.values()))}"
 
     def _reader(self, file: Catalogue, wanted: _Roles) -> ChannelReader:
-        link, parsed = "uplink" if wanted.kind == "uplink" else "downlink", None
+        link, parsed, word = "uplink" if wanted.kind == "uplink" else "downlink", None, None
         if self.axes is not None:
             parsed = axes.parse(self.axes, link, "--axes ")
             if not {"user", "rx", "tx"} & set(parsed.names):
@@ -97,10 +100,15 @@ class Source:
                     f"{parsed.quoted} names none of user, rx and tx: write it as in "
                     '"batch user rx tx", or give sionna or deepmimo'
                 )
-            file.warnings += axes.misspellings(parsed)
+            if isinstance(self.stations, str) and self.stations.lower() in parsed.names:
+                word = station_axis(self.stations, parsed)
+            elif wanted.takes_stations and axes.STATION in parsed.names:
+                word = axes.STATION
+            others = axes.without(parsed.names, word or "")
+            file.warnings += axes.misspellings(parsed._replace(names=others))
         advice, many = functools.partial(self._advice, file, wanted), wanted.kind in LINKS
         guesser = guesses.Guesser(file, link, many, advice)
-        return ChannelReader(file, guesser, parsed, self.users, self.user_antennas, not many)
+        return ChannelReader(file, guesser, parsed, self.users, self.user_antennas, not many, word)
 
     def _arranged(self, file: Catalogue, wanted: _Roles) -> Inputs:
         """The arguments in one batch, where each user's noise is still an array of its own."""
@@ -108,8 +116,9 @@ class Source:
         channels = reader.read(wanted.channels)
         prefix = "sigma" if wanted.channels == roles.COVARIANCES else "h"
         found = {role: file.take(role) for role in wanted.others}
-        slots = collect.slots(reader, prefix, channels, found)
-        side = batch_side(reader.names or ())
+        counts = self._stations(file, channels)
+        slots = collect.slots(reader, prefix, channels, found, len(counts))
+        side = batch_side(axes.without(reader.names or (), reader.station_axis or ""))
         batch = collect.arranged(file, slots, self.batch_axis, side)
         if "power" in found:
             collect.check_power(file, found["power"], batch, len(channels.users))
@@ -125,8 +134,35 @@ class Source:
                 decided = ("last" if batch.was_last else "first") if batch.shape else None
                 batch = collect.arranged(file, collect.with_noise(slots, each), decided, side)
         found, warnings = {**channels.sources, **found}, list(dict.fromkeys(file.warnings))
-        sizes = channels.numbers, channels.carriers
-        return Inputs(wanted.kind, batch, found, file.unused(), warnings, each, *sizes)
+        sizes = channels.numbers, channels.lengths.carriers
+        return Inputs(
+            wanted.kind, batch, found, file.unused(), warnings, each, *sizes, stations=counts
+        )
+
+    def _stations(self, file: Catalogue, channels: Channels) -> tuple[int, ...]:
+        """Sionna's axis of transmitters holds stations only if there are several."""
+        if self.stations is None and (channels.lengths.stations or 1) == 1:
+            return ()
+        return stations.antenna_counts(file, self.stations, channels)
+
+    def _has_stations(self, file: Catalogue, wanted: _Roles) -> bool:
+        if self.stations is not None:
+            return True
+        reader = self._reader(file, wanted)
+        return bool(reader.station_axis and self._stations(file, reader.read(wanted.channels)))
+
+    def _gains(self, file: Catalogue, needs: Needs, limits: Sequence[str]) -> Inputs:
+        self._require_no_flags(("users", "user_antennas"), "a matrix of gains")
+        others = roles.rate_arguments(file, needs, limits)
+        _require_applicable(file, ["gain", *others])
+        given = None if self.axes is None else axes.parse(self.axes, "downlink", "--axes ")
+        found = {role: file.take(role) for role in others}
+        return gains.arranged(file, found, given, self.batch_axis, self.noise)
+
+    def _require_no_flags(self, names: Iterable[str], subject: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ShapeError(f"{flag(name)} applies to channels, not to {subject}")
 
     def _noise(self, reader: ChannelReader, channels: Channels, batch: Batch) -> list[Labelled]:
         if not (found := noise.find(reader.file, self.noise, channels.numbers)):
@@ -140,11 +176,9 @@ class Source:
     def _brascamp_lieb(self, file: Catalogue, kind: str) -> Inputs:
         taken = ("maps", "caps", *PROBLEMS[kind])
         _require_applicable(file, taken)
-        for name in ("axes", "noise", "users", "user_antennas"):
-            if getattr(self, name) is not None:
-                raise ShapeError(
-                    f"{flag(name)} applies to channels, not to a Brascamp–Lieb problem"
-                )
+        self._require_no_flags(
+            ("axes", "noise", "users", "user_antennas"), "a Brascamp–Lieb problem"
+        )
         found = {role: file.take(role) for role in taken}
         slots = functools.partial(brascamp_lieb.slots, found)
         batch = arrange(slots, self.batch_axis, file.is_matlab)
@@ -154,6 +188,9 @@ class Source:
     def _roles(self, file: Catalogue, kind: str, needs: Needs, limits: Sequence[str]) -> _Roles:
         pair = roles.wiretap if kind == "wiretap" else roles.receivers
         channels = roles.many_users(file) if kind in LINKS else pair(file, self.receivers)
+        wanted = _Roles(kind, channels, [], takes_stations="station_power" in needs.limits)
+        if wanted.takes_stations and not self._has_stations(file, wanted):
+            needs = roles.without_stations(file, needs, limits)
         if kind in PROBLEMS:
             others = ["power" if file.is_explicit("power") else "cap", *PROBLEMS[kind]]
             if not file.has_anywhere(others[0]):
@@ -163,16 +200,24 @@ class Source:
         numbered = [f"h{k}" for k in file.user_numbers()] if not channels or self.users else []
         start = ["init"] * ("init" in needs.optional)
         _require_applicable(file, [*dict.fromkeys([*channels, *numbered]), *others, *start])
-        return _Roles(kind, channels, others)
+        return wanted._replace(others=others)
 
     def _read(self, file: Catalogue, needs: Needs, limits: Sequence[str], sweep: Any) -> Inputs:
-        require_choice("kind", needs.kind, (*LINKS, "pair", "wiretap", "problem", *PROBLEMS))
+        require_choice(
+            "kind", needs.kind, (*LINKS, "pair", "wiretap", "gains", "problem", *PROBLEMS)
+        )
+        if self.stations is not None and "station_power" not in needs.limits:
+            raise ValueError('stations needs "station_power" among the limits')
         kind = roles.problem_kind(file) if needs.kind == "problem" else needs.kind
         if kind == "brascamp-lieb":
             return self._brascamp_lieb(file, kind)
-        inputs = self._arranged(file, self._roles(file, kind, needs, limits))
-        budget = file.budget
-        batch = collect.cast(collect.with_unit_noise(inputs.batch, budget), self.dtype)
+        if kind == "gains":
+            inputs = self._gains(file, needs, limits)
+            batch = gains.with_unit_noise(file, inputs.batch)
+        else:
+            inputs = self._arranged(file, self._roles(file, kind, needs, limits))
+            batch = collect.with_unit_noise(inputs.batch, file.budget)
+        batch, budget = collect.cast(batch, self.dtype), file.budget
         if sweep is not None:
             batch = batch.swept("power", np.asarray(sweep, self.dtype))
             budget.require_instances(batch.shape)
@@ -195,7 +240,7 @@ class Source:
         if sweep is not None:  # one power stands for all until the batch has its shape
             given = {**given, "power": sweep[0]}
         with open_variables(self.path, self.max_bytes) as variables:
-            file = Catalogue(variables, self.names or {}, given)
+            file = Catalogue(variables, self.names or {}, given, needs.kind == "gains")
             try:
                 return self._read(file, needs, limits, sweep)
             except (ShapeError, ReadError) as error:
