@@ -12,7 +12,7 @@ from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import gram, select
 
 from .conic.barrier import Elastic
-from .conic.centred import BarrierProblem, PrimalDual
+from .conic.centred import BarrierProblem, Unknowns
 from .conic.duality import dual_bound, multipliers_at
 from .conic.form import Conic, Local, evaluate
 from .conic.geometry import Geometry, presolve
@@ -101,7 +101,7 @@ class ConicInstance:
         # Where there are no derivatives, this makes them zero and not NaN.
         form = select(verdict.is_regular, self.embedding.form, self.fixed_form)
         barrier = _barrier_problem(form, geometry, local, centre)
-        point = PrimalDual(centre.frame.factor, centre.multipliers)
+        point = Unknowns(centre.frame.factor, centre.multipliers)
         value = conic_minimum(barrier, point, answer.value, of_tight)
         matrix = conic_matrix(barrier, point, gram(answer.frame.factor))
         matrix, value, residual = nan_unless(verdict.has_point, (matrix, value, answer.residual))

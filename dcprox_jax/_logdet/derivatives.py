@@ -18,7 +18,7 @@ from dcprox_jax._engine.implicit import envelope, implicit_function, with_deriva
 from dcprox_jax._linalg import conjugate_gradient, epsilon, gram, hermitian, inner, matmul
 from dcprox_jax._runtime.tracing import standard_settings
 
-from .conic.centred import BarrierProblem, PrimalDual
+from .conic.centred import BarrierProblem, Unknowns
 from .problem import Roots
 from .standard import kkt
 from .standard.form import Expansion, Form, expand
@@ -126,17 +126,17 @@ _central_point = implicit_function(
 )
 
 
-def conic_matrix(problem: BarrierProblem, centre: PrimalDual, matrix: Array) -> Array:
+def conic_matrix(problem: BarrierProblem, centre: Unknowns, matrix: Array) -> Array:
     """`matrix`, a minimiser that is close to the central point, as a function of the data."""
 
-    def model(problem: BarrierProblem, centre: PrimalDual) -> Array:
+    def model(problem: BarrierProblem, centre: Unknowns) -> Array:
         return gram(problem.confined(_central_point(problem, centre).factor))
 
     return with_derivatives_of(matrix, model, problem, centre)
 
 
 def conic_minimum(
-    problem: BarrierProblem, centre: PrimalDual, value: Array, tight_multipliers: Array
+    problem: BarrierProblem, centre: Unknowns, value: Array, tight_multipliers: Array
 ) -> Array:
     """As `minimum`, in conic form.
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_scale
 
-from dcprox_jax._engine.implicit import implicit_function
-from dcprox_jax._families.envelope import Step, differentiable, no_step
+from dcprox_jax._engine.implicit import envelope, implicit_function, with_derivatives_of
+from dcprox_jax._families.envelope import Answer, Step
 from dcprox_jax._linalg import adjoint, as_hermitian, epsilon, gram, matmul
 
 from .model.saddle import PrimalDual, Saddle
@@ -48,12 +48,18 @@ _step_to_saddle_point = implicit_function(_gradient, _hessian_solver, symmetric=
 
 def _solution(saddle: Saddle, point: PrimalDual) -> tuple[Array, Array]:
     """The factors and prices of the saddle point, as functions of the data."""
-    step = _step_to_saddle_point(saddle, no_step(point.factors, point.prices), point)
-    return _moved(point, step)
+    no_step = Step(0 * jnp.real(point.factors), 0 * point.prices)
+    return _moved(point, _step_to_saddle_point(saddle, no_step, point))
 
 
-def _read(saddle: Saddle, factors: Array, prices: Array) -> tuple[Array, Array]:
-    return saddle.transmit(factors, saddle.expand(factors, prices))
+def _details(saddle: Saddle, point: PrimalDual) -> tuple[Array, Array, Array]:
+    factors, prices = _solution(saddle, point)
+    precoders, rates = saddle.transmit(factors, saddle.expand(factors, prices))
+    return rates, precoders, prices
 
 
-attach_derivatives = differentiable(_solution, _read)
+def attach_derivatives(saddle: Saddle, point: PrimalDual, answer: Answer) -> Answer:
+    """`answer`, which was read from the saddle point `point`, as a function of the data."""
+    rate = envelope(answer.rate, lambda s, at: s.lagrangian(*at), _solution, saddle, point)
+    found = answer.rates, answer.precoders, answer.prices
+    return Answer(rate, *with_derivatives_of(found, _details, saddle, point))

@@ -18,7 +18,7 @@ from .form import Conic, combine, evaluate, with_objective
 from .geometry import exposing_matrix
 
 
-class PrimalDual(NamedTuple):
+class Unknowns(NamedTuple):
     factor: Array  # F, with Z = FFᴴ
     multipliers: Array  # y, one for each limit
 
@@ -47,20 +47,20 @@ class BarrierProblem(NamedTuple):
         ends = self.form.end(self.uses_upper > 0)
         return jnp.where(self.roots > 0, values[1:] - ends, 0)
 
-    def lagrangian(self, point: PrimalDual) -> Array:
+    def lagrangian(self, point: Unknowns) -> Array:
         values = evaluate(self.form, self.confined(point.factor)).values
         return self.form.offset + values[0] + jnp.sum(point.multipliers * self._excess(values))
 
     def zero_step(self) -> Array:
         return jnp.zeros(self.form.blocks.unknowns + len(self.roots), self.roots.dtype)
 
-    def velocity(self, point: PrimalDual, step: Array) -> PrimalDual:
+    def velocity(self, point: Unknowns, step: Array) -> Unknowns:
         """The first-order change of the factor and of the multipliers, for a step."""
         delta, changes = jnp.split(step, [self.form.blocks.unknowns])
         move = matmul(point.factor, self.form.blocks.matrix(delta)) / 2
-        return PrimalDual(move, self.weight * self.roots * changes)
+        return Unknowns(move, self.weight * self.roots * changes)
 
-    def conditions(self, point: PrimalDual, step: Array) -> Array:
+    def conditions(self, point: Unknowns, step: Array) -> Array:
         """The Lagrangian's gradient in Δ over μ, then each limit's linearised equation.
 
         At a central point the first is I, which balances the barrier, whatever the data.
@@ -71,12 +71,12 @@ class BarrierProblem(NamedTuple):
         changes = step[len(gradient) :]
         return jnp.concatenate([gradient, self.roots * self._excess(local.values) - changes])
 
-    def jacobian(self, point: PrimalDual) -> Callable[[Array], Array]:
+    def jacobian(self, point: Unknowns) -> Callable[[Array], Array]:
         """The Jacobian of `conditions` in the step."""
         conditions = functools.partial(self.conditions, point)
         return lambda step: jax.jvp(conditions, (self.zero_step(),), (step,))[1]
 
-    def linear_solver(self, point: PrimalDual) -> Callable[[Array], Array]:
+    def linear_solver(self, point: Unknowns) -> Callable[[Array], Array]:
         """The inverse of `jacobian`."""
         local, count = evaluate(self.form, point.factor), self.form.blocks.unknowns
         rows, columns = self.form.blocks.entries
