@@ -111,8 +111,8 @@ def least_power(
 
     The other arguments are those of `downlink_capacity`.
 
-    >>> from dcprox_jax._families.precoding.api.least_power import least_power
-    >>> found = least_power([[[1, 0]], [[0, 2]]], sinr=4)  # 4/1² + 4/2²
+    >>> import dcprox_jax as dc
+    >>> found = dc.least_power([[[1, 0]], [[0, 2]]], sinr=4)  # 4/1² + 4/2²
     >>> print(f"{found.power:.4f} {found.lower_bound:.4f}")
     5.0000 5.0000
     """
