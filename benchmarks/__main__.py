@@ -16,6 +16,8 @@ SECTIONS = {
     "first": "speed.first_call",
     "targets": "speed.targets",
     "users": "speed.users",
+    "networks": "speed.networks",
+    "sinr": "speed.sinr",
     "links": "speed.links",
     "scale": "speed.scale",
     "launches": "speed.launches",

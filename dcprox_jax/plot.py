@@ -140,7 +140,7 @@ def rate_distribution(results: Mapping[str, Any], ax: "Axes | None" = None, **st
         raise ValueError('results must take labels to results, as in {"max-min": result}')
     unit, curves = _unit_label(results), {}
     for label, one in results.items():
-        rates = np.ravel(getattr(one, "rates", one))
+        rates = np.asarray(getattr(one, "rates", one)).ravel()
         if rates.dtype.kind not in "iuf" or np.isnan(rates).all():
             raise ValueError(f"{label} holds no users' rates")
         curves[label] = np.sort(rates[~np.isnan(rates)])

@@ -49,25 +49,25 @@ def sum_rate_bound(network: Network) -> Array:
     if shares is None:
         return jnp.sum(weights * jnp.log1p(network.direct * network.ceilings))
 
-    def water_filling(network: Network, price: Array) -> tuple[Array, Array]:
+    def water_filling(network: Network, shares: Array, price: Array) -> tuple[Array, Array]:
         """The powers, and which lie strictly between their limits."""
-        benefit, cost = network.weights * network.direct, price * network.shares
+        benefit, cost = network.weights * network.direct, price * shares
         is_full = benefit > cost * (1 + network.direct * network.ceilings)
         is_between = (benefit > cost) & ~is_full
         snr = jnp.where(is_between, benefit, 1) / jnp.where(is_between, cost, 1) - 1
         between = snr / jnp.where(is_between, network.direct, 1)
         return jnp.where(is_full, network.ceilings, between), is_between
 
-    fixed = jax.lax.stop_gradient(network)
+    fixed, fixed_shares = jax.lax.stop_gradient((network, shares))
     price = least_price(
-        lambda price: fixed.spent(water_filling(fixed, price)[0]) <= 1,
-        2 * jnp.max(fixed.weights * fixed.direct / fixed.shares),
+        lambda price: fixed.spent(water_filling(fixed, fixed_shares, price)[0]) <= 1,
+        2 * jnp.max(fixed.weights * fixed.direct / fixed_shares),
     )
     # The total is linear in 1/μ, so one Newton step in 1/μ gives μ its derivatives of every order.
-    powers, is_between = water_filling(network, price)
+    powers, is_between = water_filling(network, shares, price)
     slope, excess = jnp.sum(jnp.where(is_between, weights, 0)), network.spent(powers) - 1
     excess -= jax.lax.stop_gradient(excess)
     price /= 1 - price * excess / jnp.where(slope > 0, slope, jnp.inf)
-    powers = water_filling(network, price)[0]
+    powers = water_filling(network, shares, price)[0]
     rate = jnp.sum(weights * jnp.log1p(network.direct * powers))
     return rate + price * (1 - network.spent(powers))

@@ -31,7 +31,7 @@ _LONGEST_STEP = 4.0  # in d, so that a power changes by at most 17 dB
 _FIRST_DAMPING, _AFTER_SUCCESS, _AFTER_FAILURE = 0.25, 0.25, 8.0
 _ROUNDING = 8  # rounding errors that a sum over links may have
 _PENALTY = 10.0  # on leaving the total's limit, relative to the curvature across it
-_CPU_TILE = 512
+_CPU_TILE = 256
 
 
 class Slopes(NamedTuple):

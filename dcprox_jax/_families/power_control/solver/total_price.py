@@ -22,4 +22,4 @@ def least_price(fits: Callable[[Array], Array], enough: Array) -> Array:
     def lower(price: Array, factor: Array) -> tuple[Array, None]:
         return jnp.where(fits(price * factor), price * factor, price), None
 
-    return jax.lax.scan(lower, enough, factors)[0]
+    return jax.lax.scan(lower, enough, jnp.asarray(factors))[0]
