@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import dcprox_jax as dc
 from dcprox_jax._logdet.method import Method
@@ -23,6 +24,7 @@ from dcprox_jax.program import LogDet, LogDetProgram, TraceBudget
 from tests.instances import normal, stack
 
 RX, TX = 2, 3
+STATIONS = [2, 1]  # their antennas, where there are several
 # With tied weights the optimal rates are not unique, and Newton's matrices can be singular.
 WEIGHTS = [4, 4, 4, 4], [5, 3, 4, 4]
 ROWS = 4 * len(WEIGHTS)  # of a batch: one for each of the `variants` and each choice of weights
@@ -53,6 +55,30 @@ class Cell(NamedTuple):
     @property
     def lam(self):
         return self.weights[..., 0] / self.weights[..., 1]
+
+    @property
+    def heard_weights(self):
+        """A silent user is left out, or it would hold a fair utility at zero."""
+        return self.weights * self.h.any(axis=(-2, -1))
+
+    @property
+    def rows(self):
+        """Each user's strongest mode, as the channel of a user with one antenna."""
+        _, gains, modes = jnp.linalg.svd(self.h)
+        return gains[..., :1, None] * modes[..., :1, :]
+
+    @property
+    def network(self):
+        """Keywords for two stations. A user that hears the second weakly has only the first."""
+        energy = (abs(self.h) ** 2).sum(-2)
+        is_near = energy[..., -1] > 0.3183 * energy.sum(-1)  # no ratio of small integers
+        return {
+            "stations": STATIONS,
+            "station_power": self.power[..., None],
+            "serving": jnp.stack([jnp.ones_like(is_near), is_near], -1),
+            "noise": self.noise[..., None],
+            "real": False,
+        }
 
     @property
     def log_noise(self):
@@ -166,19 +192,30 @@ def matched_filters(c):
     return None, jnp.sum(c.weights * rates, -1)
 
 
-def links(c):
+def fair_network(h, c, utility):
+    found = dc.linear_precoding(h, weights=c.heard_weights, utility=utility, **c.network)
+    return found, found.rate * c.heard_weights.sum(-1)
+
+
+def least_power(c):
+    found = dc.least_power(c.rows, rates=c.heard_weights / 8, **c.network)
+    return found, found.power
+
+
+def links(c, utility):
     """Transmitter j reaches receiver k with the gain ‖HₖHⱼᴴ‖, which no rotation changes."""
     overlaps = c.h[..., :, None, :, :] @ c.h[..., None, :, :, :].mT.conj()
     gain = jnp.linalg.norm(overlaps / c.noise[..., None, None, None, None], axis=(-2, -1))
-    noise = c.noise[..., None]
-    found = dc.power_control(gain * noise[..., None], power=c.power, weights=c.weights, noise=noise)
-    return found, found.rate
+    noise, options = c.noise[..., None], {"weights": c.heard_weights, "utility": utility}
+    found = dc.power_control(gain * noise[..., None], power=c.power, noise=noise, **options)
+    return found, found.rate * c.heard_weights.sum(-1)
 
 
 class Solver(NamedTuple):
     run: Callable[[Cell], tuple[Any, Any]]
     users: int = 4  # a solver for two takes no silent user
     has_roles: bool = False  # as Bob and Eve do, so that the users' order matters
+    has_stations: bool = False  # so that antennas may be mixed only within each
     seed: int = 0
     power: int = 2
 
@@ -188,7 +225,7 @@ class Solver(NamedTuple):
 TWO_STREAMS = {"seed": 5, "power": 10}
 
 
-# A key lists the exported names that the line covers.
+# A key lists the exported names that the line covers, and then any variant after a slash.
 SOLVERS = {
     "solve solve_batch PrivateBroadcast": Solver(private, users=2, has_roles=True),
     "CommonBroadcast": Solver(common, users=2, has_roles=True),
@@ -207,7 +244,21 @@ SOLVERS = {
     ),
     "linear_precoding": Solver(lambda c: many_users(dc.linear_precoding, c)),
     "precoded_rates": Solver(matched_filters),
-    "power_control": Solver(links),
+    # Only a local maximum is promised. Seed 0 has two, and rounding decides between them.
+    "linear_precoding/proportional": Solver(
+        lambda c: fair_network(c.h, c, "proportional"), has_stations=True, seed=1
+    ),
+    "linear_precoding/max-min": Solver(
+        lambda c: fair_network(c.rows, c, "max-min"), has_stations=True
+    ),
+    "least_power": Solver(least_power, has_stations=True),
+    "baseline_precoding": Solver(
+        lambda c: many_users(functools.partial(dc.baseline_precoding, scheme="greedy"), c)
+    ),
+    **{
+        f"power_control/{utility}": Solver(functools.partial(links, utility=utility))
+        for utility in ("sum", "max-min", "proportional")
+    },
 }
 NOT_SOLVERS = {"certify", "enable_compilation_cache", "from_db", "from_dbm"}
 
@@ -231,7 +282,9 @@ def variants(solver, dtype):
     """For each way of putting the question, a cell for each choice of weights."""
     rng, is_complex = np.random.default_rng(1), dtype is complex
     receive = np.linalg.qr(normal(rng, (solver.users, RX, RX), is_complex))[0]
-    transmit = np.linalg.qr(normal(rng, (TX, TX), is_complex))[0]
+    blocks = STATIONS if solver.has_stations else [TX]
+    unitaries = (np.linalg.qr(normal(rng, (n, n), is_complex))[0] for n in blocks)
+    transmit = scipy.linalg.block_diag(*unitaries)
     order = np.roll(np.arange(solver.users), 0 if solver.has_roles else 1)
     changes = {
         "plain": lambda c: c,
@@ -320,4 +373,5 @@ def test_no_exported_solver_is_missing():
 
     modules = dc, dc.program
     exported = {name for m in modules for name in m.__all__ if solves(getattr(m, name))}
-    assert exported - NOT_SOLVERS == {name for key in SOLVERS for name in key.split()}
+    covered = {name for key in SOLVERS for name in key.partition("/")[0].split()}
+    assert exported - NOT_SOLVERS == covered
