@@ -80,21 +80,24 @@ def _control(
     prices = scaled.split(jnp.concatenate([by_name[name] for name in sorted(limits.by_name)]))
     is_sound = jnp.isfinite(rate) & jnp.isfinite(error) & jnp.all(jnp.isfinite(network.cross))
 
+    # A rate that is only due to a raised limit is set to zero, and keeps its derivatives.
     has_no_power, is_wanted = scaled.caps == 0, weights > 0
     is_zero = jnp.all(has_no_power | ~network.is_served)
     if utility != "sum":
         # One link that can have no rate makes a fair utility zero, whatever the others do.
-        is_stuck = jnp.any(is_wanted & ~network.is_served)
-        is_starved = jnp.any(is_wanted & has_no_power)
+        one_lacks_gain = jnp.any(is_wanted & ~network.is_served)
+        one_lacks_power = jnp.any(is_wanted & has_no_power)
         if utility == "proportional":  # a geometric mean rises from zero with an infinite slope
-            is_steep = is_starved & ~is_zero
+            is_infinite = one_lacks_power & ~is_zero
             for name, limit in limits.by_name.items():
-                prices[name] = jnp.where(is_steep, jnp.where(limit > 0, 0, jnp.inf), prices[name])
-            rate, bound = (jnp.where(is_steep, 0, a) for a in (rate, bound))
+                prices[name] = jnp.where(
+                    is_infinite, jnp.where(limit > 0, 0, jnp.inf), prices[name]
+                )
+            rate, bound = (jnp.where(is_infinite, 0, a) for a in (rate, bound))
         rate, bound, prices = jax.tree.map(
-            lambda a: jnp.where(is_stuck, 0, a), (rate, bound, prices)
+            lambda a: jnp.where(one_lacks_gain, 0, a), (rate, bound, prices)
         )
-        is_zero |= is_starved
+        is_zero |= one_lacks_power
     rate, bound = zero_where(is_zero, rate), zero_where(is_zero, bound)
     bound *= 1 + _ROUNDING * epsilon(bound)
     is_converged = is_sound & (error <= stopping.tol)
