@@ -5,11 +5,12 @@ The exit status is 1 if an answer marked converged is wrong.
 
 import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.optimize
 
 import dcprox_jax as dc
 
@@ -79,6 +80,29 @@ def utility_of(utility: str, rates: np.ndarray, weights: np.ndarray) -> float:
     return weights @ rates if utility == "sum" else np.prod(rates ** (weights / weights.sum()))
 
 
+def _raised_together(levels: Callable, usage: Callable, start: np.ndarray) -> np.ndarray:
+    """SLSQP's attempt to raise every level above 1, which random moves seldom do."""
+    start = start.astype(np.result_type(start, float))
+    size, is_sent = np.abs(start).max(), np.any(start != 0, axis=(0, 3), keepdims=True)
+
+    def precoders(x: np.ndarray) -> np.ndarray:
+        return start + size * is_sent * x[1:].view(start.dtype).reshape(start.shape)
+
+    def slacks(x: np.ndarray) -> np.ndarray:
+        return np.hstack([levels(precoders(x)) - 1 - x[0], 1 - usage(precoders(x))])
+
+    zero = np.zeros(1 + start.size * (1 + np.iscomplexobj(start)))
+    found = scipy.optimize.minimize(
+        lambda x: -x[0],
+        zero,
+        method="SLSQP",
+        bounds=[(-1e-2, 1e-2)] * len(zero),
+        constraints={"type": "ineq", "fun": slacks},
+        options={"maxiter": 6, "ftol": 1e-12},
+    )
+    return precoders(found.x)
+
+
 def check(data: Arguments, utility: str, found: Any) -> tuple[float, float]:
     """How far one answer is shown to be wrong, and the most that a small change gains. Relative."""
     carriers, users, stations, rx, tx = data["h"].shape
@@ -101,15 +125,21 @@ def check(data: Arguments, utility: str, found: Any) -> tuple[float, float]:
         usage(found.precoders).max() - 1,
         float(np.any(found.precoders * ~may_send)),
     )
-    rng, best = np.random.default_rng(0), found.rate
+    rng, trials = np.random.default_rng(0), []
     for length in (1e-2, 1e-3, 1e-4):
         draw = rng.normal(size=found.precoders.shape) * np.abs(found.precoders).max() * may_send
         # Rescaling the streams costs no interference, so it finds gains that other moves hide.
         for move in (draw, found.precoders * rng.normal(size=found.precoders[:, :, :1].shape)):
-            for moved in (found.precoders + length * move, found.precoders - length * move):
-                excess = np.maximum(usage(moved), 1).repeat(tx)[:, None]
-                best = max(best, value(moved / np.sqrt(excess)))
-    return error, (best - found.rate) / size
+            trials += [found.precoders + length * move, found.precoders - length * move]
+    if utility == "max-min" and found.rate > 0:
+        due, counts = found.rate * data["weights"], data["weights"] > 0
+        trials += [
+            _raised_together(
+                lambda v: downlink_rates(flat, v)[0][counts] / due[counts], usage, found.precoders
+            )
+        ]
+    best = max(value(v / np.sqrt(np.maximum(usage(v), 1).repeat(tx)[:, None])) for v in trials)
+    return error, max(best - found.rate, 0) / size
 
 
 def judge(data: Arguments, utility: str, found: Any) -> np.ndarray:

@@ -42,9 +42,9 @@ def _moved(problem: LinearDownlink, found: LocalMaximum, step: _Step) -> tuple[P
     change = matmul(combiners, as_hermitian(step.own.reshape(combiners.shape), combiners))
     of_prices, of_utility = jnp.split(step.shared, [len(prices)])
     point = Point(combiners + change, prices * (1 + of_prices))
-    return point, problem.utility.weights if problem.utility.is_linear else found.slopes * (
-        1 + of_utility
-    )
+    if problem.utility.is_linear:
+        return point, problem.utility.weights
+    return point, found.slopes * (1 + of_utility)
 
 
 def _on_carriers(problem: LinearDownlink, step: _Step, found: LocalMaximum) -> _Step:
@@ -68,8 +68,9 @@ def _shared(problem: LinearDownlink, sums: Array, step: Array, found: LocalMaxim
     slacks = 1 - fixed / jnp.maximum(jnp.max(fixed), 0.5) + epsilon(usage) ** 0.5
     if problem.utility.is_linear:
         return usage - slacks * of_prices
-    ratios = problem.utility.slopes(rates) / jnp.where(found.slopes > 0, found.slopes, 1)
-    return jnp.concatenate([usage - slacks * of_prices, ratios - of_utility])
+    mismatch = problem.utility.mismatch(rates, found.slopes * (1 + of_utility))
+    mismatch = jnp.where(found.slopes > 0, mismatch, of_utility)
+    return jnp.concatenate([usage - slacks * of_prices, mismatch])
 
 
 def _residual(problem: LinearDownlink, step: _Step, found: LocalMaximum) -> _Step:
@@ -131,7 +132,7 @@ def _followed(problem: LinearDownlink, found: LocalMaximum) -> LocalMaximum:
 
 def _lagrangian(problem: LinearDownlink, at: LocalMaximum) -> Array:
     slacks = 1 - jnp.sum(problem.usage(at.beams), axis=(0, 1))
-    value = problem.utility.value(problem.receive(at.beams).rates)
+    value = problem.utility.lagrangian(problem.receive(at.beams).rates, at.slopes)
     return value + jnp.sum(at.point.prices * slacks)
 
 

@@ -206,7 +206,5 @@ def linear_precoding(
         return engine.run(
             Plan(_max_min, sinr.workload(link)), link, stopping, unit=unit, **batching
         )
-    if utility == "max-min":
-        raise ValueError("max-min rates need users with one antenna, on one carrier")
     plan = Plan(_precode, workload(link, starts + 1, options.cluster_size))
     return engine.run(plan, link, stopping, options=options, unit=unit, **batching)

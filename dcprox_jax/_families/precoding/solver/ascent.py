@@ -32,9 +32,6 @@ from ..model.uplink import Uplink, dual_uplink
 from . import antenna_prices, bfgs
 from .antenna_prices import Proximal, Search
 
-_BACKTRACKING, _EXPANSION = 0.3, 2  # factors of the step length
-_SHORTEST, _LONGEST = 1e-5, 1e3  # step lengths. Below the shortest, the ascent has stalled
-_CURVATURE_CONDITION = 0.9  # Wolfe's: a step should lower the slope to this share, or less
 # Pairs in the memory of BFGS. Clusters must align their interference, which the preconditioner
 # does not foresee.
 _MEMORY_IF_JOINT, _MEMORY_IF_CLUSTERED = 5, 16
@@ -135,13 +132,12 @@ class Ascent(NamedTuple):
         trial = self._evaluate(state)
         old, new = state.iterate, trial.accepted.iterate
         rejected = state._replace(
-            length=_BACKTRACKING * state.length, prices=Search.at(old.point.prices)
+            length=bfgs.BACKTRACKING * state.length, prices=Search.at(old.point.prices)
         )
-        # Near the maximum, changes of the value are lost in rounding, and the slopes must decide.
         allowance = rounding_error(self.problem, trial.rates, trial.weights) + old.price_error
         has_fallen = ~(new.value >= old.value - allowance)
         mean_slope = inner(old.gradient + new.gradient, state.direction)
-        has_risen = (new.value > old.value + allowance) | (~has_fallen & (mean_slope >= 0))
+        has_risen = bfgs.has_risen(new.value - old.value, allowance, mean_slope)
         if len(self.problem.coefficients) == 1:
             return select(has_risen, trial.accepted, rejected)
 
@@ -159,7 +155,7 @@ class Ascent(NamedTuple):
         found, most_waste = state.iterate, jnp.maximum(_WASTE_PER_GOAL * self.goal, self.tol / 2)
         is_open = found.deficit > self.goal * found.scale
         is_open |= found.waste > most_waste * found.scale
-        return ~(is_open & (state.length >= _SHORTEST) & (state.steps < self.until))
+        return ~(is_open & (state.length >= bfgs.SHORTEST) & (state.steps < self.until))
 
     def _evaluate(self, state: State) -> _Trial:
         problem, utility = self.problem, self.problem.utility
@@ -174,18 +170,13 @@ class Ascent(NamedTuple):
         power, price_slopes = jnp.sum(shares * usage), size * usage - state.proximal.slope(shares)
         gradient = uplink.gradient(weights) - power * combiners
 
-        old_slope = inner(old.gradient, move)
-        is_curved = inner(gradient, move) < _CURVATURE_CONDITION * old_slope
-        memory = select(
-            is_curved, state.memory.with_pair(move, old.gradient - gradient), state.memory
-        )
+        memory, length = bfgs.learn(state.memory, state.length, move, old.gradient, gradient)
         solve = functools.partial(
             _precondition, uplink.errors(weights), uplink.received(weights) / power
         )
         direction = bfgs.direction(memory, lambda vector: solve(vector) / power, gradient)
         if problem.streams is not None:
             direction = jnp.where(problem.is_allowed, direction, 0)
-        length = jnp.where(is_curved | (old_slope == 0), 1, _EXPANSION * state.length)
 
         new = Iterate(
             point=point,
@@ -199,7 +190,7 @@ class Ascent(NamedTuple):
         accepted = state._replace(
             iterate=new,
             direction=direction,
-            length=jnp.minimum(length, _LONGEST),
+            length=length,
             memory=memory,
             prices=Search.at(shares),
         )

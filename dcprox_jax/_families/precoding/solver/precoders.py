@@ -15,8 +15,10 @@ from dcprox_jax._linalg import adjoint, matmul, row_basis
 
 from ..derivatives import differentiable
 from ..model.downlink import LinearDownlink
-from ..model.utility import GeometricMean, WeightedSum
+from ..model.utility import GeometricMean, Minimum, WeightedSum
 from . import search
+
+_UTILITIES = {"sum": WeightedSum, "proportional": GeometricMean, "max-min": Minimum}
 
 
 class Options(NamedTuple):
@@ -50,10 +52,7 @@ def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
 
 
 def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
-    kind, serving = (
-        WeightedSum if options.utility == "sum" else GeometricMean,
-        link.serving if options.cluster_size else None,
-    )
+    kind, serving = _UTILITIES[options.utility], link.serving if options.cluster_size else None
     channels, _ = narrowed(served(link.channels, link.weights))
     _, users, rows, antennas = channels.shape
     weights = given = jnp.ones(users, link.scale.dtype) if link.weights is None else link.weights
@@ -63,14 +62,12 @@ def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
         # One user that cannot be reached makes a fair utility 0. The others are then served fairly.
         can_send = (power.caps > 0) & (True if serving is None else serving[:, None])
         weights = jnp.where(jnp.any((channels != 0) & can_send, axis=(0, 2, 3)), weights, 0)
-        channels, is_starved = (
-            served(channels, weights),
-            jnp.any(weights != given) | jnp.all(weights == 0),
-        )
+        channels = served(channels, weights)
+        is_starved = jnp.any(weights != given) | jnp.all(weights == 0)
 
     unit = jax.lax.stop_gradient(jnp.where(jnp.any(weights > 0), jnp.max(weights), 1))
     streams = np.minimum(options.streams or [rows] * users, rows)
-    amplitudes, scale = jnp.sqrt(power.scales), unit if kind.is_linear else 1
+    amplitudes, scale = jnp.sqrt(power.scales), unit**kind.degree
     problem = LinearDownlink(
         channels=channels * amplitudes,
         utility=kind(weights * (1 / unit)),

@@ -26,18 +26,18 @@ _SAME_RATE = 1e-5  # two precoders whose rates are this close, relatively, count
 class Start(NamedTuple):
     """What the users hear of some precoders. Ω is a user's noise and interference."""
 
-    # (carrier, user, stream, rx): the MMSE combiners C, with CᴴC = Ω⁻¹ − (Ω + its signal)⁻¹
-    combiners: Array
-    whitener: Array  # (carrier, user, rx, rx), of Ω
+    # (carrier, user, stream, rx): SW are MMSE combiners C, with CᴴC = Ω⁻¹ − (Ω + its signal)⁻¹
+    signals: Array  # S
+    whitener: Array  # W: (carrier, user, rx, rx), of Ω
     rates: Array  # (carrier, user)
 
     @classmethod
     def of(cls, heard: Reception) -> "Start":
-        combiners = matmul(heard.streams.signals, heard.whitener)
-        return cls(combiners, heard.whitener, jnp.sum(heard.streams.information, axis=-1))
+        rates = jnp.sum(heard.streams.information, axis=-1)
+        return cls(heard.streams.signals, heard.whitener, rates)
 
 
-def _strongest(rows: Array, is_kept: np.ndarray) -> Array:
+def strongest(rows: Array, is_kept: np.ndarray) -> Array:
     """Each user's rows from the strongest down, with zeros where `is_kept` is false."""
     places = ranks(squared_norm(rows, -1))[..., None, :]
     is_there = (places == np.arange(rows.shape[-2])[:, None]) & is_kept
@@ -80,7 +80,7 @@ def _for_fairness(modes: Array) -> Array:
     """Regularised zero forcing with equal powers: on each user's best mode, and then on all."""
     streams = modes.shape[2]
     choices = (
-        [modes] if streams == 1 else [_strongest(modes, np.arange(streams)[:, None] == 0), modes]
+        [modes] if streams == 1 else [strongest(modes, np.arange(streams)[:, None] == 0), modes]
     )
     return unit_rows(jax.vmap(baselines.regularised_zero_forcing)(jnp.stack(choices)))
 
@@ -100,7 +100,7 @@ def _heard(problem: LinearDownlink, beams: Array) -> Start:
     is_heard = jnp.any(matmul(beams, adjoint(matched)) != 0)
     beams = jnp.where(is_heard, beams, matched)
     if problem.streams is not None:
-        beams = _strongest(baselines.eigenmodes(beams), problem.is_allowed)
+        beams = strongest(baselines.eigenmodes(beams), problem.is_allowed)
     return Start.of(problem.receive(problem.within_limits(beams)))
 
 
@@ -124,7 +124,7 @@ def choose(problem: LinearDownlink, init: Array | None, count: int) -> Start:
     channels = problem.on_serving_antennas(channels)
     modes = baselines.eigenmodes(channels)
     if problem.streams is not None:
-        channels = modes = _strongest(modes, problem.is_allowed)
+        channels = modes = strongest(modes, problem.is_allowed)
     textbook = _for_the_sum(problem, channels, modes) if is_sum else _for_fairness(modes)
     known = len(textbook)
     spare = max(count - len(given) - (4 if is_sum else known), 0)
