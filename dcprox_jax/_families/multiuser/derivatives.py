@@ -12,9 +12,9 @@ from jax import Array
 from optax.tree_utils import tree_scale
 
 from dcprox_jax._engine.implicit import envelope, implicit_function, with_derivatives_of
-from dcprox_jax._families.envelope import Answer, Step
 from dcprox_jax._linalg import adjoint, as_hermitian, epsilon, gram, matmul
 
+from .model.records import Answer, Step
 from .model.saddle import PrimalDual, Saddle
 from .solver import matrix_free, newton
 

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._engine.results import status_of
-from dcprox_jax._families.envelope import Answer
 from dcprox_jax._families.rates import narrowed, served
 from dcprox_jax._inputs.limits import PowerLimits, amplitude, budget, quotient, zero_where
 from dcprox_jax._inputs.stopping import Stopping
@@ -32,6 +31,7 @@ from dcprox_jax._runtime.tracing import standard_settings
 
 from ..derivatives import attach_derivatives
 from ..model.interference import protect
+from ..model.records import Answer
 from ..model.saddle import Downlink, DualUplink, Saddle, Uplink
 from . import interior_point
 

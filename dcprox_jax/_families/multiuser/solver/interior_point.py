@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcprox_jax._families.envelope import Answer, Step
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import (
     adjoint,
@@ -38,6 +37,7 @@ from dcprox_jax._linalg import (
 )
 from dcprox_jax._runtime import loop
 
+from ..model.records import Answer, Step
 from ..model.saddle import Evaluation, PrimalDual, Saddle, Uplink
 from . import matrix_free, newton
 

@@ -20,7 +20,6 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree_utils import tree_add_scale
 
-from dcprox_jax._families.envelope import Step
 from dcprox_jax._linalg import (
     adjoint,
     all_rows,
@@ -38,6 +37,7 @@ from dcprox_jax._linalg import (
 )
 from dcprox_jax._runtime.sharding import varying_alike
 
+from ..model.records import Step
 from ..model.recursion import Recursion
 from ..model.saddle import Evaluation, PrimalDual, Saddle, Triangular, Uplink
 from . import newton

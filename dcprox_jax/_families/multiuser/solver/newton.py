@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcprox_jax._families.envelope import Step
 from dcprox_jax._linalg import (
     adjoint,
     as_real,
@@ -30,6 +29,7 @@ from dcprox_jax._linalg import (
 )
 from dcprox_jax._runtime.carriers import in_groups
 
+from ..model.records import Step
 from ..model.saddle import Downlink, Evaluation, PrimalDual, Saddle, Triangular, gradient_drops
 
 
