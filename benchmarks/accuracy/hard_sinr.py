@@ -1,6 +1,6 @@
 """Sweep hard input through max-min rates and the least power, and check each answer in NumPy.
 
-The users have one antenna. The exit status is 1 if a converged or infeasible verdict is wrong.
+The users have one antenna, except in the last rows. The exit status is 1 if a verdict is wrong.
 """
 
 import sys
@@ -13,7 +13,9 @@ import numpy as np
 import dcprox_jax as dc
 
 from .. import _command, _markdown
+from . import hard_networks
 from .hard_instances import Arguments, normal
+from .user_checks import downlink_rates
 
 TOLERANCE = 1e-6
 EDGES = 0.1, 0.9, 1 - 1e-3, 1 - 1e-5, 1 + 1e-5, 1 + 1e-3, 1.5  # targets, over the max-min rates
@@ -35,6 +37,8 @@ NETWORKS = {
     "both limits": Network(3, (2, 2, 2), ("antenna_power", "station_power"), True),
     "seven cells": Network(14, (4,) * 7, ("station_power",), True),
 }
+# Shapes, as carriers, users, stations, and the antennas of each user and of each station.
+SEVERAL_ANTENNAS = {"joint": (2, 3, 2, 2, 2), "clusters": (1, 3, 2, 2, 2)}
 
 
 def instances(rng: np.random.Generator, count: int, network: Network, is_real: bool) -> Arguments:
@@ -212,6 +216,40 @@ def sweep(rng: np.random.Generator, count: int, network: Network, is_real: bool)
     return [first, second]
 
 
+def several_antennas(rng: np.random.Generator, count: int, service: str) -> np.ndarray:
+    """Rows as in `judge`. Nothing is proven here, but max-min precoders show what is feasible."""
+    batch, rows = hard_networks.instances(rng, count, SEVERAL_ANTENNAS[service], service), []
+    if service == "clusters":
+        batch["serving"][:, 0] = True, False  # so that all share one compiled program
+    for i, edge in enumerate(rng.choice([0.5, 0.99, 1.1], count)):
+        data = {name: a[i] for name, a in batch.items()}
+        fair = hard_networks.solve(data, "max-min")
+        targets = data.pop("weights") * edge * (fair.rate or 1)
+        layout = {"axes": hard_networks.AXES, "stations": "bs", "unit": "nats", "progress": False}
+        found = jax.device_get(dc.least_power(**data, rates=targets, **layout))
+        is_feasible = edge < 1 and fair.rate > 0
+        is_wrong = is_feasible and not found.lower_bound <= np.sum(abs(fair.precoders) ** 2)
+        if found.converged:
+            h = np.concatenate(list(np.moveaxis(data["h"], 2, 0)), axis=-1)
+            rates = downlink_rates({"h": h, "noise": data["noise"]}, found.precoders)[0]
+            powers = np.sum(abs(found.precoders) ** 2, axis=(0, 1, 3))
+            used = powers.reshape(len(data["station_power"]), -1).sum(axis=1)
+            is_wrong |= not np.all(rates >= targets * (1 - TOLERANCE))
+            is_wrong |= not np.all(used <= data["station_power"] * (1 + TOLERANCE))
+            is_wrong |= not abs(found.power - used.sum()) <= TOLERANCE * found.power
+        verdicts = dc.Status.INFEASIBLE, dc.Status.NO_FEASIBLE_POINT
+        has_verdict = found.converged or (not is_feasible and found.status in verdicts)
+        rows.append([not has_verdict, is_wrong, False, found.steps])
+    return np.array(rows)
+
+
+def _report(name: str, question: str, rows: np.ndarray) -> int:
+    """Print a row of the table, and return the number of wrong answers."""
+    (*counts, _), steps = rows.sum(axis=0), rows[:, 3]
+    _markdown.row(name, question, len(rows), *counts, f"{steps.mean():.1f}", steps.max())
+    return counts[1]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _command.parser(__doc__)
     _command.add_selection(parser, "--networks", list(NETWORKS))
@@ -237,9 +275,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         runs = [sweep(rng, count, NETWORKS[name], dtype == "real") for dtype in options.dtypes]
         jax.clear_caches()
         for question, rows in zip(("max-min", "least power"), np.hstack(runs), strict=True):
-            (*counts, _), steps = rows.sum(axis=0), rows[:, 3]
-            _markdown.row(name, question, len(rows), *counts, f"{steps.mean():.1f}", steps.max())
-            failures += counts[1]
+            failures += _report(name, question, rows)
+    for service in () if options.quick else SEVERAL_ANTENNAS:
+        rows = several_antennas(np.random.default_rng(options.seed), 1 + count // 10, service)
+        failures += _report(f"several antennas, {service}", "least power", rows)
     return int(failures > 0)
 
 

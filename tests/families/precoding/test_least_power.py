@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dcprox_jax as dc
 from benchmarks.accuracy.hard_instances import normal
-from tests.reference import SHARED, needs_shared
-
 from tests.families.precoding.test_max_min import (
     LIMITS,
     SERVING,
@@ -19,6 +17,7 @@ from tests.families.precoding.test_max_min import (
     assert_derivatives_match_differences,
     reference_networks,
 )
+from tests.reference import SHARED, needs_shared
 
 ROWS = "... user tx"
 TARGETS = np.array([0.77, 2.1, 0.49])  # the third station then has no power to spare
@@ -148,3 +147,67 @@ def test_derivatives():
 def test_wrong_targets_are_named(options, complaint):
     with pytest.raises(ValueError, match=complaint):
         dc.least_power(H, axes=ROWS, **options)
+
+
+SEVERAL = {"axes": "carrier user rx tx", "unit": "nats"}
+MIMO = normal(np.random.default_rng(3), 2, 2, 2, 3)  # two carriers, and two users of two antennas
+
+
+def with_several_antennas(h=MIMO, rates=(2.0, 3.0), limits=(9.0, 9.0, 0.2)):
+    given = {"rates": jnp.array(rates), "antenna_power": jnp.array(limits)}
+    return dc.least_power(h, **given, streams=[2, 1], **SEVERAL)
+
+
+def test_one_user_with_several_antennas_and_carriers_fills_water():
+    # The gains are 4, 1, 1 and 1/9. At the water level 2 the rate is log(8 · 2 · 2).
+    h = np.zeros_like(MIMO)
+    h[:, 0, [0, 1], [0, 1]], h[:, 1] = [[2, 1], [1, 1 / 3]], MIMO[:, 1]
+    found = with_several_antennas(h, rates=(np.log(32), 0.0))
+    assert found.optimality == dc.Optimality.PROVEN
+    assert_allclose([found.power, found.lower_bound], 3 * 2 - 1 / 4 - 2, rtol=1e-7)
+    assert_allclose(found.prices["rates"], [2, 0], rtol=1e-4)
+    assert with_several_antennas(h, rates=(0.0, 0.0)).converged
+
+
+def test_several_antennas_meet_targets_limits_and_streams():
+    found = with_several_antennas()
+    assert (found.status, found.optimality) == (dc.Status.CONVERGED, dc.Optimality.LOCAL)
+    assert_allclose(dc.precoded_rates(MIMO, found.precoders, **SEVERAL), [2, 3], rtol=2e-8)
+    powers = np.sum(abs(found.precoders) ** 2, axis=(0, 1, 3))
+    assert_allclose([powers.sum(), powers[2]], [found.power, 0.2], rtol=1e-6)
+    assert_array_equal(found.precoders[:, 1, :, 1], 0)
+    assert 0 < found.lower_bound < found.power
+
+
+def test_several_antennas_are_called_infeasible_only_with_a_proof():
+    assert with_several_antennas(rates=(30.0, 3.0)).status == dc.Status.INFEASIBLE
+    assert (
+        with_several_antennas(MIMO * np.array([0, 1])[:, None, None]).status == dc.Status.INFEASIBLE
+    )
+    # Twins with one antenna on one carrier cannot both have log 2, but the bound cannot tell.
+    twins = np.zeros_like(MIMO)
+    twins[0, :, 0, 0] = 1
+    found = with_several_antennas(twins, rates=(1.0, 1.0))
+    assert (found.status, found.optimality) == (dc.Status.NO_FEASIBLE_POINT, dc.Optimality.UNKNOWN)
+
+
+def test_derivatives_with_several_antennas():
+    change, step = normal(np.random.default_rng(4), *MIMO.shape), 1e-2
+
+    def along(t):
+        found = with_several_antennas(MIMO + t * change, (2 + t, 3 - t), (9.0, 9.0, 0.2 + t / 2))
+        return found.power, found.covariances, found.prices
+
+    _, tangents = jax.jit(lambda t: jax.jvp(along, (t,), (1.0,)))(0.0)
+    # A local search leaves errors of √tol in the precoders, so the steps are long, and of order 4.
+    near, far = (
+        jax.tree.map(lambda a, b, t=t: (a - b) / (2 * t), along(t), along(-t))
+        for t in (step / 2, step)
+    )
+    for a, b, tangent in zip(*map(jax.tree.leaves, (near, far, tangents)), strict=True):
+        assert_allclose(tangent, (4 * a - b) / 3, atol=2e-3 * np.max(abs(tangent)))
+
+
+def test_sinr_is_refused_for_several_streams():
+    with pytest.raises(ValueError, match="one stream on one carrier"):
+        dc.least_power(MIMO[0], sinr=1, streams=2)

@@ -67,6 +67,11 @@ def test_a_user_that_cannot_be_reached_makes_the_rate_zero_unless_it_is_left_out
         assert without.rate > 0.05
 
 
+def test_the_only_station_of_a_user_has_its_gain_as_a_price_when_silent():
+    found = fair(limits=np.array([0.0, 1, 1]), serving=np.eye(3, dtype=bool))
+    assert_allclose(found.prices["station_power"], [np.sum(abs(H[0, :2]) ** 2), 0, 0], atol=1e-9)
+
+
 def test_an_unfinished_search_is_feasible_and_claims_nothing():
     found, best = fair(max_steps=3), fair()
     assert (found.status, found.optimality) == (dc.Status.MAX_STEPS, dc.Optimality.UNKNOWN)

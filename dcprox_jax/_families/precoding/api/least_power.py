@@ -15,8 +15,13 @@ from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.users import read_users
 
 from .. import sinr as single_antenna
+from ..model.downlink import workload
+from ..solver import least_power as several_streams
+from ..solver.precoders import Options
+from .linear import _cluster_size, _stream_limits
 
-_DEFAULT_MAX_STEPS = 500
+_STEPS_FOR_ONE_ANTENNA, _STEPS_FOR_SEVERAL = 500, 12_000
+_STARTS, _USUAL_ROUNDS = 3, 5  # of the search for max-min rates, with several antennas or carriers
 
 
 @jax.tree_util.register_dataclass
@@ -34,10 +39,11 @@ class LeastPower(Precoded):
             solver stopped. If it converged, they meet the targets to within a relative `tol`.
         rates: each user's rate under `precoders`, added up over the carriers.
         prices: for the targets and for each limit, by the name of its argument, the derivative of
-            `power` in it. Those of the limits are negative or zero.
+            `power` in it. Those of the limits are negative or zero. With several antennas or
+            carriers, a user whose target is zero is left out, and its price is zero.
         status: a `Status` code; see also `converged` and `message`.
         optimality: an `Optimality` code.
-        steps: how many Newton steps were taken.
+        steps: how many steps were taken.
         unit: "bits" or "nats", per channel use.
     """
 
@@ -52,11 +58,19 @@ class LeastPower(Precoded):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def _least_power(link: Link, stopping: Stopping, _: None, unit: str) -> LeastPower:
+def _least_power(
+    link: Link, stopping: Stopping, _: None, options: Options | None, unit: str
+) -> LeastPower:
+    """Without `options` the users have one antenna, on one carrier."""
     name = "sinr" if "sinr" in link else "rates"
-    targets = link["sinr"] if name == "sinr" else jnp.expm1(link["rates"] / link.scale)
-    found = single_antenna.least_power(link, targets, stopping)
-    by_target = found.by_target * (1 if name == "sinr" else (1 + targets) / link.scale)
+    nats = jnp.log1p(link["sinr"]) if name == "sinr" else link["rates"] / link.scale
+    if options is None:
+        targets = link["sinr"] if name == "sinr" else jnp.expm1(nats)
+        found = single_antenna.least_power(link, targets, stopping)
+        by_target = found.by_target * (1 if name == "sinr" else (1 + targets) / link.scale)
+    else:
+        found = several_streams.least_power(link, nats, options, stopping)
+        by_target = found.by_target / (1 + link["sinr"] if name == "sinr" else link.scale)
 
     is_infeasible = found.status == int(Status.INFEASIBLE)
     precoders, rates, prices = jax.tree.map(
@@ -85,6 +99,7 @@ def least_power(
     stations: Any = None,
     station_power: Any = None,
     serving: Any = None,
+    streams: Any = None,
     noise: Any = None,
     axes: str | None = None,
     unit: str = "bits",
@@ -97,7 +112,8 @@ def least_power(
     """Linear precoders that give every user its target with the least total power.
 
     For users with one antenna on one carrier the answer is the proven optimum, or a proof that the
-    targets cannot be met. The limits are optional.
+    targets cannot be met. Otherwise it is a local optimum, and where none is found the status is
+    `INFEASIBLE` if that is proven, and else `NO_FEASIBLE_POINT`. The limits are optional.
 
     Args:
         sinr: each user's least SINR, of shape (..., user), or a number for all. It is a plain
@@ -105,9 +121,11 @@ def least_power(
         rates: in place of `sinr`, each user's least rate in `unit`, added up over the carriers.
         serving: booleans of shape (..., user, station), or each user's one station as integers of
             shape (..., user). By default all stations serve all users jointly.
+        streams: the most streams for each user: one number, or one for each.
         tol: how far `power` may lie above the optimum, and a user below its target, relative to
             them. The default is 1e-8, or 1e-4 in float32.
-        max_steps: the limit on Newton steps. The default is 500.
+        max_steps: the limit on steps. The default is 500. With several antennas or carriers it is
+            12,000, and the search for the power that is being tried may run to its end.
 
     The other arguments are those of `downlink_capacity`.
 
@@ -122,8 +140,15 @@ def least_power(
     numbers = {"sinr": sinr, "rates": rates, **limits, "serving": serving, "noise": noise}
     link = read_users("downlink", axes, {"h": h}, unit, real, stations, **numbers)
     carriers, _, rx, _ = link.shape
+    counts = _stream_limits(1 if streams is None and rates is None else streams, link)
+    if rates is None and carriers * max(counts or [1]) > 1:
+        raise ValueError("sinr is for one stream on one carrier; for more, give rates")
+    options, work, steps = None, single_antenna.workload(link), _STEPS_FOR_ONE_ANTENNA
     if carriers * rx > 1:
-        raise ValueError("least_power needs users with one antenna, on one carrier")
-    stopping = Stopping.read(link._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
-    plan = Plan(_least_power, single_antenna.workload(link))
-    return engine.run(plan, link, stopping, chunk_size=chunk_size, progress=progress, unit=unit)
+        options = Options("max-min", _STARTS, counts, _cluster_size(serving, link))
+        work = workload(link, _USUAL_ROUNDS * (_STARTS + 1), options.cluster_size)
+        steps = _STEPS_FOR_SEVERAL
+    stopping = Stopping.read(link._dtype, tol, max_steps, steps)
+    batching: dict[str, Any] = {"chunk_size": chunk_size, "progress": progress}
+    plan = Plan(_least_power, work)
+    return engine.run(plan, link, stopping, options=options, unit=unit, **batching)

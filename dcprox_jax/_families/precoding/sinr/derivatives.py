@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine.implicit import envelope, implicit_function, with_derivatives_of
+from dcprox_jax._inputs.limits import quotient
 from dcprox_jax._linalg import epsilon, select, squared_norm
 
-from .model import Beamforming
+from .model import Beamforming, Uplink
 from .solver import Solution
 
 
@@ -40,15 +41,19 @@ def _moved(point: Point, step: Point) -> Point:
     return Point(*(a * jnp.exp(change) for a, change in zip(point, step, strict=True)))
 
 
+def _shortfalls(problem: Beamforming, at: Point, uplink: Uplink) -> Array:
+    return jnp.log(problem.targets(at.level)) - jnp.log(uplink.sinrs)
+
+
 def _residual(problem: Beamforming, step: Point, point: Point, slacks: Array) -> Point:
     at, is_active = _moved(point, step), problem.is_active
     uplink = problem.uplink(at.powers, at.prices)
     usage = problem.usage(squared_norm(problem.beams(uplink, at.multipliers, at.prices), (0, 1)))
     heard = at.scale * at.powers + jnp.sum(at.multipliers[..., None] * uplink.interference, axis=1)
-    downlink = jnp.log(jnp.where(is_active, at.multipliers / heard, 1))
+    downlink = jnp.log(jnp.where(is_active, quotient(at.multipliers, heard), 1))
     is_max_min = problem.costs is None
     return Point(
-        powers=jnp.where(is_active, jnp.log(uplink.sinrs / problem.targets(at.level)), step.powers),
+        powers=jnp.where(is_active, _shortfalls(problem, at, uplink), step.powers),
         prices=slacks * step.prices - usage,
         multipliers=jnp.where(is_active, downlink, step.multipliers),
         level=problem.total(at.powers) if is_max_min else step.level,
@@ -75,7 +80,7 @@ def _sensitivities(problem: Beamforming, at: Point) -> tuple[Array, Array]:
 
 def _lagrangian(problem: Beamforming, at: Point) -> Array:
     """Up to terms that do not depend on the problem, or that are zero at the solution."""
-    shortfalls = jnp.log(problem.targets(at.level) / problem.uplink(at.powers, at.prices).sinrs)
+    shortfalls = _shortfalls(problem, at, problem.uplink(at.powers, at.prices))
     return problem.total(_sensitivities(problem, at)[1] * shortfalls)
 
 

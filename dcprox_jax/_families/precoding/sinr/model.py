@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcprox_jax._inputs.limits import quotient
 from dcprox_jax._linalg import (
     adjoint,
     beside,
@@ -104,7 +105,7 @@ class Beamforming:
     def slopes(self, level: Array) -> Array:
         """d log γₖ / d log level, with weights."""
         rates = jnp.where(self.is_active, self.demands * level, 1)
-        return -rates / jnp.expm1(-rates)
+        return quotient(-rates, jnp.expm1(-rates))
 
     def levels(self, sinrs: Array, otherwise: float) -> Array:
         """rₖ/wₖ, with weights; or `otherwise` for a user that is left out."""

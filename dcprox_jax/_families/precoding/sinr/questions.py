@@ -1,7 +1,8 @@
 """From a `Link` to the problem of beamforming, and back: max-min rates and the least power."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._engine.results import Optimality, Status, overruled, status_of
-from dcprox_jax._inputs.limits import Budget, amplitude, budget, quotient, zero_where
+from dcprox_jax._inputs.limits import Budget, PowerLimits, amplitude, budget, quotient, zero_where
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, squared_norm
@@ -113,10 +114,10 @@ def max_min(link: Link, stopping: Stopping) -> MaxMin:
     )
 
 
-def most_power(power: Budget) -> Array:
-    """A bound on the total power within the limits. It is infinite if there are none."""
-    totals = [jnp.sum(limit) for limit in power.limits.by_name.values()]
-    return jnp.min(jnp.array([*totals, jnp.inf], power.scales.dtype))
+def most_power(limits: PowerLimits, dtype: Any) -> Array:
+    """A bound on the total power within the limits. With none, the largest finite number."""
+    totals = map(jnp.sum, limits.by_name.values())
+    return functools.reduce(jnp.minimum, totals, jnp.asarray(jnp.finfo(dtype).max))
 
 
 def _raised(targets: Array, problem: Beamforming) -> Array:
@@ -138,8 +139,7 @@ def least_power(link: Link, targets: Array, stopping: Stopping) -> Cheapest:
     problem = beamforming(channels, link.serving, everyone, power, power.scales)
     targets_used = jnp.where(is_reached, _raised(targets, problem), 0)
     problem = dataclasses.replace(problem, demands=targets_used[None])
-    fixed, ceiling = jax.lax.stop_gradient((problem, most_power(power)))
-    ceiling = jnp.minimum(ceiling, jnp.finfo(ceiling.dtype).max)
+    fixed, ceiling = jax.lax.stop_gradient((problem, most_power(power.limits, targets.dtype)))
     end = solver.solve(fixed, ceiling, stopping.only_if(~is_cut_off & jnp.any(is_reached)))
 
     is_infeasible = is_cut_off | end.is_infeasible
@@ -154,7 +154,7 @@ def least_power(link: Link, targets: Array, stopping: Stopping) -> Cheapest:
     by_target = quotient(answer.by_target[0], jnp.where(is_reached, targets_used, 1))
     return Cheapest(
         power=total,
-        lower_bound=jax.lax.stop_gradient(bound) + zero_where(True, total),
+        lower_bound=jax.lax.stop_gradient(bound) + (total - jax.lax.stop_gradient(total)),
         precoders=(beams * amplitude(power.caps))[..., None],
         rates=zero_where(targets == 0, jnp.log1p(problem.downlink_sinrs(answer.beams)[0])),
         prices=power.split(answer.by_limit),
