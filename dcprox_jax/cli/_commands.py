@@ -85,7 +85,7 @@ COMMANDS = {
     "least-power": Command(
         "least_power",
         Needs("downlink", _TRANSMIT_LIMITS[1:], ("serving",), targets=("sinr", "rates")),
-        _RATES,
+        (*_RATES, "streams"),
         "the least power that meets targets",
         """Find linear precoders that give every user its target with the least total power.
 

@@ -111,10 +111,11 @@ def test_stations_are_read_in_each_layout(read, words, h):
     ],
 )
 def test_serving_is_a_table_or_each_users_station(read, flags, serving, expected):
-    command = f"least-power in.npz {BY_STATION} --sinr-db 10 {flags}"
+    command = f"least-power in.npz {BY_STATION} --sinr-db 10 --streams 1,2 {flags}"
     _, keywords, warnings = read(command, H=NETWORK, serving=serving)
     assert_array_equal(keywords["serving"], expected)
     assert_allclose(keywords["sinr"], 10)
+    assert keywords["streams"] == [1, 2]
     assert warnings == ""
 
 
