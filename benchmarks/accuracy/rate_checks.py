@@ -1,4 +1,4 @@
-"""NumPy checks of one answer, in nats for complex channels. docs/proofs.md derives the bounds.
+"""NumPy checks of one answer, in nats for complex channels. docs/how/proofs.md has the bounds.
 
 A check returns how far the answer is shown to be wrong, and how far an upper bound lies above it.
 """

@@ -1,4 +1,4 @@
-"""NumPy checks of one many-user answer, in nats. docs/duality.md derives the bound.
+"""NumPy checks of one many-user answer, in nats. docs/how/duality.md derives the bound.
 
 `data` holds the function's arguments, with `h` and `g` laid out as (carrier, user, rx, tx), and the
 interference limit as `g` and `g_limit`. Nothing here shares code with the library.

@@ -1,6 +1,6 @@
 """A bare solver for the private problem, to measure against: no checks, safeguards or derivatives.
 
-It ascends the dual by channel enhancement (docs/proofs.md) until the duality gap closes. One
+It ascends the dual by channel enhancement (docs/how/proofs.md) until the duality gap closes. One
 implementation runs in NumPy and in JAX. The cap must be a multiple of the identity.
 """
 

@@ -1,9 +1,10 @@
 """The one engine behind every public function: it checks, compiles, and runs a `Plan`.
 
-A family writes a function that solves one valid instance. `run` applies it in one of three ways:
+Each family of problems (`_families/`) writes a function that solves one valid instance. Its
+"stages" are ever more thorough variants of it (`plan.py`). `run` applies it in one of three ways:
 
 - One instance: the plan's stages run in turn, until one gives a final status.
-- A concrete batch: the same, a chunk of instances at a time (`batch.py`).
+- A concrete (not traced) batch: the same, a chunk of instances at a time (`batch.py`).
 - Inside a JAX transformation: the last stage is traced into the caller's program.
 """
 
@@ -33,7 +34,11 @@ _FEWEST_ENTRIES_TO_MEASURE = 2**12  # a smaller instance takes only megabytes
 
 
 def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, stopping: Stopping) -> Any:
-    """Run one stage on one concrete instance, compiling it first if need be."""
+    """Run one stage on one concrete instance, compiling it first if need be.
+
+    `usage` holds the stage's compiled programs, and the work that it has done so far. That work
+    decides whether to `optimise`: to compile more slowly, for a faster program.
+    """
     workload = job.workload
     usage.record(workload, 1, 1)
     optimise = usage.repays_optimising(workload, 1)
@@ -52,6 +57,7 @@ def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, stopping:
 
 
 def _run_one(job: Job, stopping: Stopping) -> Any:
+    """Solve one instance: by the stages in turn or, inside a transformation, by the last alone."""
     arguments, calls, workload = job.arguments, job.calls, job.workload
     memory.require_room_to_solve(workload.entries, arguments._dtype, 1)
     if not is_outermost((arguments, stopping)):

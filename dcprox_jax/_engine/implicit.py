@@ -80,6 +80,7 @@ def implicit_function(
             return step if velocity is None else velocity(data, x, step)
 
         def product(step: Any) -> Any:
+            """J step."""
             if jacobian is not None:
                 return jacobian(data, x, *constants)(step)
             return _jvp(lambda x: residual(data, x, *constants), x, change_of_x(step))
@@ -103,6 +104,7 @@ def implicit_function(
 
 
 def _jvp(function: Callable[[Any], Any], at: Any, tangent: Any) -> Any:
+    """The directional derivative of `function` at `at`, along `tangent`."""
     return jax.jvp(function, (at,), (tangent,))[1]
 
 
@@ -152,8 +154,8 @@ def envelope(
 ) -> Array:
     """The optimal `value`, with its derivatives in `data` by the envelope theorem.
 
-    `lagrangian(data, x)` is stationary in x at `solution(data, *constants)`, so the value's first
-    derivative is ∂L/∂θ with x held fixed. Only higher ones use the derivatives of `solution`.
+    L = `lagrangian(data, x)` is stationary in x at `solution(data, *constants)`, so the value's
+    first derivative is ∂L/∂θ with x held fixed. Only higher ones use the derivatives of `solution`.
     """
 
     # Reverse mode through `lax.scan` would discard the derivative rule of `solution`, and so part

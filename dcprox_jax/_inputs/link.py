@@ -2,6 +2,10 @@
 
 Every function of channels takes one. `users.read_users` makes it from one array of any number of
 users, and `receivers.read_receivers` from two named channels.
+
+The channels "h" are (carrier, user, rx, tx), after any batch axes. A "limit" is a power constraint.
+"g" holds the channels to "protected receivers", and the array "limit" bounds the interference power
+at each. A "station" is a base station: a group of consecutive transmit antennas.
 """
 
 import dataclasses
@@ -35,6 +39,7 @@ _LOWEST_PLAUSIBLE_SNR = 1e-6
 
 
 def _indices(order: Any) -> Any:
+    """The identity permutation, in the shape of `order`."""
     return namespace(order).broadcast_to(np.arange(order.shape[-1], dtype=order.dtype), order.shape)
 
 
@@ -42,6 +47,7 @@ def _is_permutation(order: Any) -> Any:
     return (order[..., None, :] == _indices(order)[..., None]).any(axis=-1).all(axis=-1)
 
 
+# What each argument must be. A `Kind` has the number of axes of one instance; the rest are batch.
 _KINDS = {
     **dict.fromkeys(("h", "g", "precoders", "init"), finite(4)),
     **dict.fromkeys((*_POWER_LIMITS, "limit", "weights", "sinr", "rates"), at_least(0, 1)),
@@ -55,7 +61,7 @@ _KINDS = {
 
 
 def one_for_each(name: str, array: Any, count: int, what: str) -> Any:
-    """The last axis always counts users or antennas. Its length never decides its meaning."""
+    """Broadcast the last axis to `count` users or antennas. It is never read as a batch axis."""
     if array.shape[-1:] not in ((), (1,), (count,)):
         raise ValueError(
             f"{name} must be a number or have one entry for each of the {count} {what} on its last "
@@ -65,9 +71,9 @@ def one_for_each(name: str, array: Any, count: int, what: str) -> Any:
 
 
 def warn_if_noise_was_forgotten(channels: list[Any], limits: list[Any], exponent: int = 2) -> None:
-    """Warn if no entry of any channel is heard at a plausible SNR, under unit noise.
+    """Warn if no entry of any channel gives a plausible SNR, under unit noise.
 
-    The entries' powers to this `exponent` are power gains.
+    |entry|^`exponent` is a power gain: 2 suits amplitudes, and 1 suits gains.
     """
     if not limits or is_traced((channels, limits)):
         return
@@ -125,7 +131,10 @@ class Link(Arguments):
         real: bool | None,
         **layout: Any,
     ) -> "Link":
-        """From converted arrays, channels first. Here one number becomes a limit for each."""
+        """As the constructor, whose keywords are `layout`, but a limit may be one number for all.
+
+        `unit` ("bits" or "nats") and `real` (whether the signals are) set `scale`.
+        """
         arrays, first = dict(arrays), next(iter(arrays.values()))
         counts = {
             "antenna_power": (first.shape[-1], "transmit antennas"),
@@ -152,7 +161,7 @@ class Link(Arguments):
 
     @property
     def channels(self) -> Array:
-        """With unit noise, of the shape `shape`."""
+        """The channels, whitened so that the noise is I: (carrier, user, rx, tx)."""
         if self.receivers:
             return padded_stack(list(map(self._white_channel, self.receivers)))[None]
         if "noise" not in self:
@@ -177,7 +186,7 @@ class Link(Arguments):
 
     @property
     def cap(self) -> Array | None:
-        """The matrix limit C in Q ⪯ C, (tx, tx). It is never given together with `limits`."""
+        """C in the limit Q ⪯ C on the transmit covariance, (tx, tx). Never given with `limits`."""
         return hermitian(self["cap"]) if "cap" in self else None
 
     @property

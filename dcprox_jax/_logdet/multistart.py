@@ -3,6 +3,9 @@
 A stationary point may be a saddle. A "probe" tests that by descending again from a small random
 perturbation of the point, from where any negative curvature leads to a lower value. A point counts
 as converged only once its probes have found nothing lower.
+
+A "descent" is one run of a local method, and its "end" is the point at which it stops. A point is
+stationary when its `residual`, the error in the KKT conditions, is at most `tol`.
 """
 
 from collections.abc import Callable
@@ -25,12 +28,13 @@ _LEAST_IMPROVEMENT = 10  # tolerances by which a value must fall to count as ano
 class Search(NamedTuple):
     """The state between two descents."""
 
-    best: Any  # a `Candidate` or a `CentralPoint`
+    best: Any  # a `Candidate`, or without probes a `CentralPoint`; see `method.py`
     tried: Array  # starts, not counting probes
     probes_left: Any  # that `best` has yet to pass; None if there are to be no probes
-    progress: Progress
+    progress: Progress  # the counts of steps, over all descents
 
     def needs_probe(self, tol: Array) -> Any:
+        """Whether `best` is stationary, and has probes left to pass."""
         if self.probes_left is None:
             return False
         return (self.probes_left > 0) & ~(self.best.residual > tol)
@@ -60,7 +64,10 @@ class MultiStart(NamedTuple):
     is_final: Callable[[Any], Array] | None = None
 
     def run(self, best: Any, progress: Progress, **tiling: int) -> tuple[Any, Progress]:
-        """Improve on `best`. Given the `tiling` of `loop.iterate`, a batch skips finished rows."""
+        """Improve on `best`, and return the best end with the counts of steps.
+
+        Given `tiling`, the `entries` and `cpu_tile` of `loop.iterate`, `vmap` skips finished rows.
+        """
         start = Search(best, tried=jnp.int32(0), probes_left=self.probes, progress=progress)
         if tiling:
             end = loop.iterate(self, start, **tiling)
@@ -105,6 +112,7 @@ class MultiStart(NamedTuple):
         is_lower &= ~(is_cut_short & (old.probes_left == 0))
         kept = select(is_lower, found, old.best)
         best = select(is_solved & (probes > 0), kept, old.best.or_better(found, tol))
+        # `is_new` resets the count of probes. Otherwise a probe that was completed has been passed.
         is_new = jnp.where(is_solved, is_lower, ~is_probe | ~jnp.isnan(best.residual))
         probes_left = jnp.where(is_new, probes, old.probes_left - (is_probe & ~is_cut_short))
         return Search(best, old.tried + ~is_probe, probes_left.astype(jnp.int32), progress)

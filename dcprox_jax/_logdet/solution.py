@@ -19,7 +19,8 @@ class Solution(Result):
 
     Attributes:
         x: X, the pair (X, Y) or the tuple of Xᵢ, feasible to rounding however the solver stopped.
-            For a program it is a dict, and meets a `Limit` once converged; see docs/programs.md.
+            For a program it is a dict, and meets a `Limit` once converged
+            (docs/using/programs.md).
         value: the objective at `x`.
         status: a `Status` code; see also `converged` and `message`.
         optimality: an `Optimality` code.

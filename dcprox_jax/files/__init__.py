@@ -1,7 +1,7 @@
 """Problems from NumPy, MATLAB, HDF5 and JSON files, and results to NumPy, MATLAB and CSV files.
 
 Nothing is ever unpickled, and only the variables that are needed are loaded. A file that cannot be
-used raises `ValueError` with the cause. The formats are described in docs/formats.md.
+used raises `ValueError` with the cause. The formats are described in docs/reference/formats.md.
 """
 
 from ._arguments.inputs import Inputs, Needs

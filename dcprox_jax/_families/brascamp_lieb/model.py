@@ -201,7 +201,7 @@ class BrascampLieb(Problem):
     def _lower_bound(self, local: Expansion) -> Array:
         """The tangent along geodesics at Z, minimised over ℓI ⪯ X ⪯ I, where the minimiser lies.
 
-        With S = Z^½ ∇f Z^½ for each block, and 1/ℓ = max(1, Σⱼ αⱼ‖Aⱼ‖²/β), docs/proofs.md shows
+        With S = Z^½ ∇f Z^½ for each block, and 1/ℓ = max(1, Σⱼ αⱼ‖Aⱼ‖²/β), docs/how/proofs.md shows
 
             min f ≥ f(Z) − Σ [⟨S, log Z⟩ + tr(S)₊ log(1/ℓ)].
         """

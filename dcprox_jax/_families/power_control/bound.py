@@ -1,4 +1,12 @@
-"""Upper bounds on the three utilities. Each holds wherever a solver stops."""
+"""Upper bounds on min rₖ/wₖ, Σ wₖ log rₖ and Σ wₖrₖ. Each holds wherever a solver stops.
+
+As in `model.py`, link k has the weight wₖ, the scaled power xₖ and the rate rₖ = log(1 + SINRₖ):
+
+    SINRₖ = aₖxₖ / (1 + Σⱼ Cₖⱼxⱼ),    0 ≤ x ≤ u,    s·x ≤ 1.
+
+In the code a, C, u and s are `direct`, `cross`, `ceilings` and `shares`. The "price" μ is the
+Lagrange multiplier of the total power, s·x ≤ 1. Powers and gradients have the shape (link,).
+"""
 
 import jax
 import jax.numpy as jnp

@@ -5,6 +5,7 @@
     cₗ(Z) = Σ weight · logdet(BBᴴ + AZAᴴ) + Σ price · vZvᴴ.
 
 Each cₗ is a "function", and one with its ends is a "limit". Z is side × side, and v is a row.
+The "ends" are `lower` and `upper`. A "price" here is a given coefficient, not a multiplier.
 
 A point is a factor U of Z, and a step Δ leads to U(I + Δ)Uᴴ. Derivatives in Δ do not depend on the
 units of Z, nor on how loose a cap is. Everything is dense, so it suits small programs.
@@ -54,7 +55,7 @@ class Known(NamedTuple):
 
     is_bounded: bool  # every variable is under a cap or a budget
     is_feasible: bool  # each is under exactly one, and there is no other limit
-    has_no_poles: bool  # every log-determinant in the objective has the identity for its base
+    has_no_poles: bool  # every logdet in the objective has the base I, so none can reach −∞
 
 
 @jax.tree_util.register_dataclass

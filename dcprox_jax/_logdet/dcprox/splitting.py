@@ -179,8 +179,8 @@ def split(form: Form, like: Point, bregman: bool) -> Model:
     def value_and_tangent(point: Point) -> tuple[Array, Array, Point]:
         local = expand(form, point)
         tangent = tangent_at(local)
-        # A projection can land on a pole of g. The value there is finite by rounding alone, and the
-        # tangent is what is left of two huge gradients.
+        # A projection can land where a logdet in g is singular. The value there is finite by
+        # rounding alone, and the tangent is what is left of two huge gradients.
         steepest = jnp.min(jnp.stack([jnp.min(jnp.linalg.diagonal(a).real) for a in tangent]))
         scale = jnp.abs(local.value) + total(jnp.sum(block.weight) for block in blocks)
         is_reliable = jnp.isneginf(local.value) | (epsilon(scale) * steepest > -scale)

@@ -1,5 +1,6 @@
 """The default method for a problem in standard form, min Σ wₜ logdet(Bₜ + Σ AZAᴴ) + linear terms.
 
+The variables are the matrices Z ⪰ 0, and the weights wₜ have either sign (`standard/form.py`).
 It runs up to three algorithms, each only if the one before has not converged:
 
 1. The problem's own fixed-point iteration, if it has one (`fixed_point.py`).
@@ -7,7 +8,7 @@ It runs up to three algorithms, each only if the one before has not converged:
 3. For a small problem with no fixed point, a "rescue": the dense interior-point method
    (`interior/`), whose end point Newton's method then refines.
 
-docs/methods.md says which problem gets which.
+docs/how/methods.md says which problem gets which.
 """
 
 import dataclasses
@@ -72,6 +73,7 @@ class Default(Method):
 
 
 def can_rescue(problem: Problem) -> bool:
+    """Whether the problem has no fixed-point iteration, and is small enough for a dense method."""
     return not problem._has_fixed_point and is_affordable(problem)
 
 
@@ -94,6 +96,7 @@ class _Attempts(NamedTuple):
     rescues: bool
 
     def wants_start(self, search: Search) -> Array:
+        """Whether a start is left, or a rescue while the best point is not stationary."""
         # The first start continues from the caller's point or the fixed-point iteration's.
         tried, unsolved = search.tried, ~(search.best.residual <= self.task.tol)
         has_work = jnp.where(tried == 0, unsolved | (self.starts > 1), tried < self.starts)
@@ -111,7 +114,7 @@ class _Attempts(NamedTuple):
         has_probes, is_probe = search.probes_left is not None, search.needs_probe(task.tol)
         # The count of steps differs from one probe to the next, and so serves as its seed.
         seed = jnp.where(is_probe, 1 + search.progress.steps, tried) if has_probes else tried
-        # The barrier stops XLA hoisting `_start` out of this rarely entered loop.
+        # `optimization_barrier` stops XLA hoisting `_start` out of this rarely entered loop.
         start = own = task.problem._start(*jax.lax.optimization_barrier((task.form, seed)))
         if self.has_init:
             start = select((tried == 0) & jnp.isfinite(best.value), best.point, own)
@@ -138,6 +141,6 @@ class _Attempts(NamedTuple):
         aligned = task._replace(form=alignment.rotate_form(task.form, bases))
         found, progress = newton(aligned, alignment.rotate(start, bases), progress, limit, wanted)
         found = found._replace(point=alignment.unrotate(found.point, bases))
-        # At high gain, rounding in the factors can keep Newton's residual up at a minimum.
+        # At a high SNR, rounding in the factors can keep Newton's residual up at a minimum.
         better = found.or_better(interior, task.tol)
         return select(found.residual <= task.tol, found, better), progress

@@ -1,7 +1,7 @@
 """Minimise a conic form by the interior-point method of `path.py`, from several starts.
 
 The barrier and penalty terms follow Gould, Orban and Toint, "An interior-point ℓ₁-penalty method
-for nonlinear optimization" (2003). docs/interior.md describes the whole method.
+for nonlinear optimization" (2003). docs/how/interior.md describes the whole method.
 """
 
 import dataclasses

@@ -1,11 +1,16 @@
-"""A primal–dual interior-point method for the conic form, from one start (docs/interior.md).
+"""A primal–dual interior-point method for the conic form, from one start.
 
-It takes Newton steps on the barrier problem of `barrier.py`, and lowers the barrier's weight μ
-whenever the iterate is near that problem's minimiser, the centre. See Nocedal and Wright, Numerical
-Optimization (2nd edition, 2006), chapter 19.
+It takes Newton steps on the barrier problem of `conic/barrier.py`, whose objective is the "merit".
+It lowers the barrier's weight μ whenever the iterate is "centred": near that problem's minimiser.
+See docs/how/interior.md, and Nocedal and Wright, Numerical Optimization (2006), chapter 19.
 
 There is no line search. A step that raises the merit is kept on trial, since the next one often
 repairs it, and is taken back if a few do not. This is the watchdog technique of their section 15.6.
+
+The variable is Z = UUᴴ ⪰ 0. Function 0 is the objective, and the others are the constraints, or
+"limits", each with a penalty ρ on its violation. The "ball" is an added bound on a weighted trace
+of Z (`schedule.py`). A "pole" is a Z at which the matrix M of a term w logdet M in the objective is
+singular, with w > 0, so that the term is −∞.
 """
 
 import functools
@@ -38,11 +43,11 @@ class _Path(NamedTuple):
     """What stays fixed along one path."""
 
     geometry: Geometry  # with the ball as its first limit
-    share: Array  # of the objective, that the first barrier is
+    share: Array  # the duality gap at the first μ, over the size of the objective's gradient
     tol: Array
-    until: Array  # the last step
+    until: Array  # the value of `progress.steps` at which to stop
     pole_steepness: Array  # (terms,): the tr M⁻¹ from which a term's matrix M is nearly singular
-    certifies: bool
+    certifies: bool  # whether to test for certificates of infeasibility and unboundedness
 
 
 class _Checkpoint(NamedTuple):
@@ -80,8 +85,8 @@ class _State(NamedTuple):
     final_steps: Array  # centred steps at the last μ
     value: Array
     residual: Array
-    scale: Array
-    end: Array
+    scale: Array  # the change of value that counts as large
+    end: Array  # an `End` code
     progress: Progress
 
 
@@ -124,7 +129,11 @@ def _linearise(path: _Path, state: _State) -> tuple[NewtonModel, Measures]:
 def _try_step(
     old: _State, model: NewtonModel, move: Array, multipliers: Array, fall: Array, is_centred: Array
 ) -> _Trial:
-    """Step along `move`. An accepted iterate becomes the checkpoint, and lengthens the steps."""
+    """Step along `move`, the Newton direction towards the centre for `fall` times μ.
+
+    An accepted iterate becomes the checkpoint. If it took only one step from the previous
+    checkpoint, the share of Newton's step that is taken doubles, up to 1.
+    """
     checkpoint, values, is_first = old.checkpoint, model.local.values, old.schedule.is_unset
     is_accepted = is_first | is_centred | checkpoint.is_improved_on(model)
     length = jnp.where(is_accepted & (checkpoint.trials == 1), 2, 1) * checkpoint.length
@@ -155,7 +164,7 @@ def _certified_end(
     is_far &= model.schedule.was_feasible & ~decision.is_violating
 
     def check(_: Array) -> Array:
-        # The ball is no part of the program, so it gets no multiplier and no end.
+        # The ball is no part of the program, so it gets no multiplier and an infinite radius.
         is_infeasible = is_unbounded = jnp.bool_(False)
         if not known.is_feasible:
             ray = jnp.where(is_ball(local.form), 0, multipliers)
@@ -193,6 +202,7 @@ def _plain_end(
 
 
 def _step(path: _Path, old: _State) -> _State:
+    """One iteration: linearise, choose μ, ρ and the radius, take a step, and test for the end."""
     model, here = _linearise(path, old)
     iterate, local, schedule, form = model.iterate, model.local, model.schedule, model.local.form
     is_centred = model.decrement <= _CENTRED
@@ -244,7 +254,7 @@ def follow_central_path(
     until: Array,
     certifies: bool = True,
 ) -> tuple[CentralPoint, Progress]:
-    """Begin with a barrier that is `share` of the objective, and take no step past `until`.
+    """Follow the path from the factor U in `start`. `_Path` describes `share` and `until`.
 
     Unless it `certifies`, it compiles no test of a certificate, and ends `STALLED` at a pole.
     """

@@ -1,4 +1,4 @@
-"""One primal–dual Newton step on the barrier problem of `barrier.py`.
+"""One primal–dual Newton step on the barrier problem of `conic/barrier.py`.
 
 A step holds the coordinates of Δ, and then one unknown for each limit, as in `System`.
 """
@@ -159,7 +159,7 @@ class NewtonModel(NamedTuple):
             is_costly = jnp.sum(costs * jnp.abs(miss)) > _COSTLY_MISS
             return step + jnp.where(is_small, repair, 0), (left - 1) * (is_small & is_costly)
 
-        first = step, jnp.int32(_MOST_CORRECTIONS)
+        first = step, jnp.int32(_MOST_CORRECTIONS)  # the step, and the corrections left
         return jax.lax.while_loop(lambda state: state[1] > 0, correct, varying_alike(first))[0]
 
     def moved(

@@ -3,6 +3,7 @@
     Φ = Σ over carriers and users of wₖ (logdet Mₖ − logdet Mₖ₋₁) − cₖ tr Pₖ  +  Σ q,
     Mₖ = Mₖ₋₁ + HₖᴴPₖHₖ.
 
+A "limit" is a power constraint, and its "price" is its Lagrange multiplier.
 Users are in order of falling weight, and every limit is scaled to 1. In the uplink the prices set
 the costs c, and M₀ = I. In the downlink they set the noise M₀, and c = 1. This is the
 minimax duality of Yu (2006), and of Yu and Lan (2007) for limits on antennas.

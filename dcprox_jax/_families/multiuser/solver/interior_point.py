@@ -1,6 +1,8 @@
 """A primal–dual interior-point method for the saddle point Φ(P, q) of `model/saddle.py`.
 
-With Z the multipliers of P ⪰ 0 and s those of q ≥ 0, each step is a Newton step on
+P = LLᴴ are the uplink covariances, (carrier, user, stream, stream). The "prices" q are the Lagrange
+multipliers of the power limits, and give user k a "cost" cₖ for a unit of power. With Z (`duals`)
+the multipliers of P ⪰ 0 and s (`slacks`) those of q ≥ 0, each step is a Newton step on
 
     ∇_P Φ + Z = 0,    ∇_q Φ = s,    PZ = μI,    qs = μ,
 
@@ -49,7 +51,7 @@ _FIRST_LENGTH = 0.5  # as if a step of this length had led to the start
 _LEAST_STEP_FRACTION = 0.95  # of the way to the boundary
 # A step aims at this share of the complementarity: `_CENTRING_SLOPE` × √gap, within these ends.
 _CENTRING_SLOPE, _LEAST_CENTRING, _MOST_CENTRING = 0.15, 1e-3, 0.05
-_LONG_STEP = 0.5  # after a shorter one, the next takes the HKM direction: see `barrier_product`
+_LONG_STEP = 0.5  # after a shorter one, the next is HKM's: see `newton.barrier_product`
 # The solver has stalled when this many steps in a row fail to cut the gap to this share.
 _PATIENCE, _LEAST_GAIN = 20, 0.95
 _ROUNDING_ERRORS = 4
@@ -80,12 +82,12 @@ class _Start(NamedTuple):
     point: PrimalDual
     local: Evaluation
     barrier: _BarrierWeights
-    scale: Array  # Σ ⟨Gₖ, Pₖ⟩, which is 0 if no user with a weight hears anything
+    scale: Array  # Σ ⟨Gₖ, Pₖ⟩ for the gradient G; 0 if every user with a weight has a zero channel
 
 
 class _State(NamedTuple):
     point: PrimalDual
-    local: Evaluation
+    local: Evaluation  # the rates and their derivatives at `point`
     gap: Array  # at `point`
     length: Array  # of the last step
     best: BoundedAnswer
@@ -105,10 +107,11 @@ def _upper_bound(saddle: Saddle, point: PrimalDual, local: Evaluation) -> Array:
 
 
 def _bounded_answer(saddle: Saddle, point: PrimalDual, local: Evaluation) -> BoundedAnswer:
+    """Feasible precoders from this iterate, and their relative gap to `_upper_bound`."""
     precoders, rates = saddle.transmit(point.factors, local)
     rate, bound = jnp.sum(saddle.weights * rates), _upper_bound(saddle, point, local)
     # A bound below the rate shows how large the rounding errors are, so it counts as a gap too.
-    # Rounding also leakage a little of each stream into directions that it does not reach.
+    # Rounding also leaks a little of each stream into directions that it does not reach.
     rounding_error = _ROUNDING_ERRORS * epsilon(rate)
     found = local.factorisation
     leakage = saddle.stream_weights * found.resolved * (rounding_error / found.pivots) ** 2
@@ -130,7 +133,7 @@ def _equal_powers(saddle: Saddle) -> _Start:
     scale = jnp.sum(marginal_rates)
     unit = 1 / jnp.where(scale > 0, scale, 1)
     local = local._replace(gradient=local.gradient * unit)
-    if local.curvature is not None:
+    if local.curvature is not None:  # a `Downlink`, whose prices set the noise
         local = local._replace(usage=local.usage * unit, curvature=local.curvature * unit)
         barrier = _BarrierWeights(jnp.ones_like(marginal_rates), jnp.ones_like(prices))
         slacks = _FIRST_DUAL * power / prices
@@ -189,7 +192,7 @@ class _PathFollowing(NamedTuple):
         return (gap <= _TOLERANCE_SHARE * tol) | has_stalled | is_out_of_steps
 
     def _target(self, state: _State) -> tuple[Array, Array]:
-        """The centring parameter σ, and the next μ: σ times the mean of PZ and qs."""
+        """The centring parameter σ, and the next μ: at least σ times the mean of PZ and qs."""
         point, barrier = state.point, self.barrier
         carriers, users, streams, _ = point.factors.shape
         products = jnp.sum(trace(point.duals) / barrier.users)
@@ -204,7 +207,11 @@ class _PathFollowing(NamedTuple):
         return centring, centring * jnp.maximum(complementarity, gap / degree)
 
     def _newton_step(self, state: _State) -> tuple[PrimalDual, Array]:
-        """The next point, and the length of the step to it. Each change is relative, as D and δ."""
+        """The next point, and the length t of the step to it.
+
+        Changes are relative: P becomes L(I + tD)Lᴴ and q becomes q(1 + tδ), where D is `change` and
+        δ is `step.prices`. Z and the gradient G are held as LᴴZL and LᴴGL.
+        """
         saddle, point, local = self.saddle, state.point, state.local
         factors, duals, prices, slacks = point.factors, point.duals, point.prices, point.slacks
         centring, mu = self._target(state)
@@ -258,7 +265,7 @@ def _solve_by_modes(saddle: Uplink, stopping: Stopping) -> tuple[BoundedAnswer, 
 def solve(saddle: Saddle, stopping: Stopping) -> tuple[BoundedAnswer, Array, Array]:
     """The best iterate for the weights divided by a scale; that scale; and the steps taken.
 
-    The scale is 0 if no user with a weight hears anything.
+    The scale is 0 if every user with a weight has a zero channel.
     """
     size = saddle.size
     if isinstance(saddle, Uplink) and size.users == 1 and not size.forms_newton_matrix:

@@ -1,8 +1,9 @@
 """The dual uplink of linear precoding (Yu and Lan, 2007).
 
 User k sends through the adjoint of its channel Hₖ with covariance CₖᴴCₖ, and the noise at the
-stations is Σ qₗAₗ for prices q of the limits Aₗ. The rows of Cₖ are the user's combiners in the
-downlink, and the stations' minimum mean-square error (MMSE) filters are the downlink's precoders.
+stations is Σ qₗAₗ for the "prices" q: the Lagrange multipliers of the power limits tr AₗQ ≤ 1 on
+the transmit covariance Q. The rows of Cₖ are the user's combiners in the downlink, and the
+stations' minimum mean-square error (MMSE) filters are the downlink's precoders.
 
 With F the rows CₖHₖ of all users, the stations receive the covariance M = FᴴF + noise. The errors
 of their estimates have the covariance T = I − FM⁻¹Fᴴ, and user k's rate is −logdet Tₖₖ. The best

@@ -1,7 +1,8 @@
 """The prices at which given combiners lead to precoders that meet several limits at once.
 
-They minimise the dual uplink's utility, which is convex in them, among prices with a
-fixed sum. Each limit is then used as fully as any, or is free. The method is a projected Newton's.
+Prices are Lagrange multipliers. These minimise the dual uplink's utility, which is convex in them,
+among prices with a fixed sum. Each limit is then used as fully as any, or has the price zero. The
+method is a projected Newton's.
 
 At a high SNR that minimum can be nearly flat, and then has a kink as a function of the combiners.
 So a proximal term holds the prices near a centre, which moves as the combiners settle. That is the

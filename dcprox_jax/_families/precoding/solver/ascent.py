@@ -1,11 +1,13 @@
 """Climbing to a local maximum of the dual uplink's utility, from one start.
 
-The method is limited-memory BFGS on the combiners C. The precoders are no variables: they are the
-MMSE filters, and follow C. Methods that move C and the precoders in turn, such as WMMSE, can turn a
-combiner only by about 1/SINR in a step.
+The method is limited-memory BFGS (`bfgs.py`) on the users' receive combiners C, of the shape
+(carrier, user, stream, rx). The precoders are not variables: they are the MMSE filters of the dual
+uplink (Yu and Lan, 2007; `model/uplink.py`), and follow C. Methods that move C and the precoders in
+turn, such as weighted MMSE, can turn a combiner only by about 1/SINR in a step.
 
-With several limits, a trial point is evaluated again and again until its prices fit, and only then
-judged.
+The "prices" q are the Lagrange multipliers of the power limits, and the "shares" are q/Σq. With
+several limits, Newton steps on the shares (`antenna_prices.py`) first minimise the utility at a
+trial C. Only then is that trial accepted or rejected.
 """
 
 import functools
@@ -35,9 +37,9 @@ from .antenna_prices import Proximal, Search
 # Pairs in the memory of BFGS. Clusters must align their interference, which the preconditioner
 # does not foresee.
 _MEMORY_IF_JOINT, _MEMORY_IF_CLUSTERED = 5, 16
-# Prices fit when the utility's error from them is below the deficit, and this share of the scale.
+# Prices are accurate enough when `price_error` is below both the deficit and this share of `scale`.
 _MOST_PRICE_ERROR = 3e-3
-_WASTE_PER_GOAL = 30
+_WASTE_PER_GOAL = 30  # the `waste` allowed at the end, as a multiple of the deficit allowed
 _ROUNDING_ERRORS = 16
 _CPU_TILE = 128
 
@@ -50,7 +52,7 @@ class Iterate(NamedTuple):
     price_error: Array  # the most by which better prices would lower the value
     gradient: Array  # half that of the value in C, with the prices scaled along with ‖C‖²
     waste: Array  # the part of the value that the downlink loses, once it is scaled to the limits
-    deficit: Array  # an estimate of how far the value lies below the local maximum
+    deficit: Array  # the rise to the local maximum that the quasi-Newton model predicts
     scale: Array  # the value's derivative in the logarithm of the power
 
 
@@ -70,12 +72,13 @@ class _Trial(NamedTuple):
     rates: Array  # (user,)
     weights: Array  # the utility's slopes in those rates
     usage: Array  # (user, limit), of each user's filters
-    price_slopes: Array
+    price_slopes: Array  # (limit,): how fast the value falls as each share rises
 
 
 def _precondition(errors: Array, received: Array, gradient: Array) -> Array:
     """Solve D + TₖₖD(HₖQHₖᴴ) = gradient for each user's D.
 
+    `errors` is Tₖₖ, user k's MMSE matrix. `received` is HₖQHₖᴴ, for the transmit covariance Q.
     The left side is the positive part of the Hessian's diagonal block. Interference resists the
     turning of a combiner in proportion to its stream's error, which is small at a high SINR.
     """
@@ -94,7 +97,7 @@ def rounding_error(problem: LinearDownlink, rates: Array, weights: Array) -> Arr
 
 
 class Ascent(NamedTuple):
-    """It stops once the deficit is `goal` of the scale, or the count of steps reaches `until`."""
+    """A `loop.Solver`. It aims at deficit ≤ `goal` × scale, and stops at step number `until`."""
 
     problem: LinearDownlink
     goal: Array
@@ -158,6 +161,7 @@ class Ascent(NamedTuple):
         return ~(is_open & (state.length >= bfgs.SHORTEST) & (state.steps < self.until))
 
     def _evaluate(self, state: State) -> _Trial:
+        """The utility, its gradient and the next BFGS direction, at C + length × direction."""
         problem, utility = self.problem, self.problem.utility
         old, move, shares = state.iterate, state.length * state.direction, state.prices.shares
         combiners = old.point.combiners + move
@@ -197,6 +201,7 @@ class Ascent(NamedTuple):
         return _Trial(accepted, uplink, rates, weights, each, price_slopes)
 
     def _price_hessian(self, trial: _Trial, state: State) -> Array:
+        """Of the value, in the relative change of each price: (limit, limit)."""
         hessian = trial.uplink.price_hessian(trial.weights)
         if not self.problem.utility.is_linear:
             slopes = trial.usage * trial.accepted.iterate.point.prices  # of each rate, negated
@@ -206,8 +211,10 @@ class Ascent(NamedTuple):
 
 
 def _recentred(state: State) -> State:
-    """Once C has settled, the prices' centre moves. The value then changes, so the same point is
-    evaluated afresh."""
+    """Move the proximal term's centre to the present shares, once the deficit is below that term.
+
+    The value then changes, so the same point is evaluated afresh.
+    """
     new, shares = state.iterate, state.prices.origin
     moved = state._replace(
         iterate=new._replace(price_error=new.price_error + jnp.inf),

@@ -82,7 +82,7 @@ def water_filling(gains: Array, weights: Array, total: Array | float = 1) -> Arr
         still = is_active & (floors <= level(is_active))
         return still, jnp.any(still != is_active)
 
-    first = varying_alike((is_useful, jnp.bool_(True)))
+    first = varying_alike((is_useful, jnp.bool_(True)))  # the active set, and whether it changed
     is_active, _ = jax.lax.while_loop(lambda state: state[1], drop, first)
     return jnp.where(is_active, weights * (level(is_active) - floors), 0)
 

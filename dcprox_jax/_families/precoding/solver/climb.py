@@ -1,7 +1,10 @@
-"""One climb: a start is disturbed, an ascent runs from it, and its end is tested.
+"""One local search, or "climb": perturb a start, run an ascent from it, and test where it ends.
 
 The end is stationary if little is left to gain, from the streams that are on or from a new one.
-These are the KKT conditions.
+These are the KKT conditions. The "deficit" is the ascent's estimate of what is left to gain.
+
+Hₖ is user k's channel, and M the covariance received in the dual uplink (`model/uplink.py`). The
+"prices" are the multipliers of the power limits, and the "slopes" μₖ are ∂utility/∂rateₖ.
 """
 
 from typing import NamedTuple
@@ -33,7 +36,7 @@ _LEAST_RATE = 1e-3  # of a user, as a share of the mean, when a start's weights 
 
 
 class Effort(NamedTuple):
-    """It ends at a relative deficit of `goal`, or once it has counted `steps` up to `until`."""
+    """A climb ends at a relative deficit of `goal`, or when the count `steps` reaches `until`."""
 
     goal: Array
     tol: Array
@@ -43,16 +46,16 @@ class Effort(NamedTuple):
 
 class _End(NamedTuple):
     point: Point  # scaled as in a `LocalMaximum`
-    slopes: Array
-    beams: Array
-    heard: Reception
+    slopes: Array  # μ: (user,)
+    beams: Array  # the precoders' adjoints: (carrier, user, stream, tx)
+    heard: Reception  # the users' whitened signals and rates in the downlink, for `beams`
     gains: Array  # HₖM⁻¹Hₖᴴ at `point`
-    is_level: Array  # whether the streams that are on have nothing to gain
+    is_level: Array  # whether it is stationary in the streams that have power
     steps: Array
 
 
 def _draws(problem: LinearDownlink) -> Array:
-    """Fixed normal numbers, (user, stream, rx), for the streams that may be sent."""
+    """A fixed Gaussian perturbation, (user, stream, rx), of the streams that may be sent."""
     _, users, streams, _ = problem.channels.shape
     parts = np.random.default_rng(0).normal(size=(users, streams, streams, 2))
     draws = parts @ [1, 1j] if jnp.iscomplexobj(problem.channels) else parts[..., 0]
@@ -64,6 +67,7 @@ def _draws(problem: LinearDownlink) -> Array:
 def _for_smooth_utility(
     problem: LinearDownlink, start: Start, prices: Array, effort: Effort
 ) -> _End:
+    """Run `ascent.py` from the start's perturbed MMSE combiners, and form downlink precoders."""
     (carriers, users), utility, tol = start.rates.shape, problem.utility, effort.tol
     rates = jnp.sum(start.rates, axis=0)
     weights = utility.slopes(jnp.where(rates > 0, rates, _LEAST_RATE * jnp.mean(rates)))[
@@ -92,6 +96,7 @@ def _for_smooth_utility(
 
 
 def _for_max_min(problem: LinearDownlink, start: Start, _: Array, effort: Effort) -> _End:
+    """The same for the smallest rate, which is not smooth, by `max_min.py`. It needs no prices."""
     # A carrier is disturbed in proportion to its gain, since it must then carry that rate.
     gains = squared_norm(problem.on_serving_antennas(problem.channels), (2, 3))
     sizes = jnp.mean(squared_norm(start.signals, (2, 3)), axis=0)
@@ -111,7 +116,10 @@ def _for_max_min(problem: LinearDownlink, start: Start, _: Array, effort: Effort
 
 
 def _has_stream_to_add(problem: LinearDownlink, end: _End, tol: Array) -> Array:
-    """A new stream gains μₖHₖM⁻¹Hₖᴴ for a unit of power, and costs the noise and interference."""
+    """Whether a new stream would raise the utility by more than `tol` allows.
+
+    None does if μₖHₖM⁻¹Hₖᴴ ⪯ Nₖ for each user, with Nₖ its noise plus interference in the downlink.
+    """
     excess = largest_eigenvalue(congruence(end.heard.whitener, end.gains)) * end.slopes - 1
     # The utility would rise by about the user's slope times the square of a small excess.
     has_gain = end.slopes * jnp.clip(excess, 0, 1) ** 2 > tol * jnp.max(end.slopes)
@@ -125,7 +133,7 @@ def _has_stream_to_add(problem: LinearDownlink, end: _End, tol: Array) -> Array:
 def climb(
     problem: LinearDownlink, start: Start, prices: Array, effort: Effort
 ) -> tuple[LocalMaximum, Start, Array]:
-    """The end, the same as a start for another climb, and the count of steps."""
+    """The point reached; that point as a `Start` for another climb; and the total of steps."""
     method = _for_max_min if isinstance(problem.utility, Minimum) else _for_smooth_utility
     end = method(problem, start, prices, effort)
     maximum = LocalMaximum(

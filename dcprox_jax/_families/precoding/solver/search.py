@@ -1,8 +1,8 @@
 """The best of several local maxima of linear precoding.
 
-Each start climbs to a loose tolerance. The best of them then climbs to the full one. Every climb
-begins with a small disturbance, which leaves saddles and lets a stream that is switched off come
-on, and the last is repeated until no such stream would pay for its power.
+A local search, or "climb", runs from each start to a loose tolerance, and then from the best to the
+full one. Each begins with a small perturbation, which leaves saddles and lets a stream that is off
+come on. The last is repeated until no such stream would raise the utility.
 """
 
 from typing import NamedTuple

@@ -253,7 +253,7 @@ class LogDetProgram(ProgramData):
     def _is_unbounded(self, local: Expansion) -> Array | None:
         if self.structure.has_no_poles:
             return None
-        # A descent towards a pole leaves a concave term with a gradient beyond all rounding.
+        # Near a singular matrix (a pole), a concave term has a gradient beyond all rounding.
         is_steep = jnp.bool_(False)
         for weight, gain in local.gains():
             is_steep |= jnp.any((weight > 0) & ~(gain < epsilon(gain) ** -1.25))
