@@ -159,7 +159,8 @@ class System(NamedTuple):
 
         def with_absolute_eigenvalues(state: tuple[Array, Array]) -> tuple[Array, Array]:
             # Reading the matrix through the state stops XLA hoisting this out of its loop.
-            values, vectors = eigh(reduced + state[1])
+            _, zero = state
+            values, vectors = eigh(reduced + zero)
             reach = units * jnp.pad(lengths, (0, limits), constant_values=1)
             distances = jnp.max(jnp.abs(vectors) * reach[:, None], axis=0)
             floor = _LEAST_CURVATURE * distances**2 + 4 * epsilon(values) * jnp.max(values)

@@ -55,7 +55,7 @@ class _Checkpoint(NamedTuple):
 
     iterate: Iterate
     values: Array  # (functions,)
-    volume: Array  # how much logdet Z has grown since
+    logdet_growth: Array  # how much logdet Z has grown since
     trials: Array  # steps since
     length: Array  # the share of a Newton step that is taken from it
 
@@ -63,7 +63,7 @@ class _Checkpoint(NamedTuple):
         """Whether the merit at the model's iterate is no higher than here, to rounding."""
         local, elastic = model.local, model.elastic
         mu, rho = model.schedule.weight, model.schedule.penalties
-        rise = (local.values[0] - self.values[0]) / mu - self.volume
+        rise = (local.values[0] - self.values[0]) / mu - self.logdet_growth
         rise += elastic.merit - Elastic.at(local, rho, mu, self.values).merit
         slopes = with_objective(rho * elastic.total(1 / elastic.slack))
         return rise <= ROUNDING_MARGIN * jnp.sum(slopes * local.value_errors) / mu
@@ -127,9 +127,14 @@ def _linearise(path: _Path, state: _State) -> tuple[NewtonModel, Measures]:
 
 
 def _try_step(
-    old: _State, model: NewtonModel, move: Array, multipliers: Array, fall: Array, is_centred: Array
+    old: _State,
+    model: NewtonModel,
+    move: Array,
+    multipliers: Array,
+    mu_ratio: Array,
+    is_centred: Array,
 ) -> _Trial:
-    """Step along `move`, the Newton direction towards the centre for `fall` times μ.
+    """Step along `move`, the Newton direction towards the centre for `mu_ratio` times μ.
 
     An accepted iterate becomes the checkpoint. If it took only one step from the previous
     checkpoint, the share of Newton's step that is taken doubles, up to 1.
@@ -138,15 +143,19 @@ def _try_step(
     is_accepted = is_first | is_centred | checkpoint.is_improved_on(model)
     length = jnp.where(is_accepted & (checkpoint.trials == 1), 2, 1) * checkpoint.length
     length = jnp.where(is_centred, 1, jnp.minimum(length, 1))
-    taken = jnp.where(is_accepted, length, 1) * model.longest(move, fall)
-    moved, growth = model.moved(move, multipliers, taken, fall)
+    taken = jnp.where(is_accepted, length, 1) * model.longest(move, mu_ratio)
+    moved, growth = model.moved(move, multipliers, taken, mu_ratio)
 
     is_finite = jnp.isfinite(growth + values[0])
     is_undone = ~is_finite | (~is_accepted & (checkpoint.trials >= _TRIAL_STEPS))
     checkpoint = select(
         (is_accepted & is_finite) | is_first,
-        _Checkpoint(model.iterate, values, volume=growth, trials=jnp.int32(1), length=length),
-        checkpoint._replace(volume=checkpoint.volume + growth, trials=checkpoint.trials + 1),
+        _Checkpoint(
+            model.iterate, values, logdet_growth=growth, trials=jnp.int32(1), length=length
+        ),
+        checkpoint._replace(
+            logdet_growth=checkpoint.logdet_growth + growth, trials=checkpoint.trials + 1
+        ),
     )
     return _Trial(moved, checkpoint, is_finite, is_undone)
 
@@ -209,8 +218,8 @@ def _step(path: _Path, old: _State) -> _State:
     is_near_pole = jnp.any((form.weights[0] > 0) & (local.steepness > path.pole_steepness))
     is_near_pole &= _running(old) & (not form.known.has_no_poles)
     decision = schedule.decide(form, here, iterate.multipliers, is_centred, is_near_pole, path.tol)
-    move, multipliers = model.direction(decision.fall)
-    trial = _try_step(old, model, move, multipliers, decision.fall, is_centred)
+    move, multipliers = model.direction(decision.mu_ratio)
+    trial = _try_step(old, model, move, multipliers, decision.mu_ratio, is_centred)
 
     end, final_steps = _plain_end(path, old, model, decision, trial)
     if path.certifies:
@@ -230,7 +239,7 @@ def _step(path: _Path, old: _State) -> _State:
     last = iterate._replace(multipliers=jnp.where(is_centred, multipliers, iterate.multipliers))
     checkpoint = trial.checkpoint
     retry = checkpoint._replace(
-        volume=jnp.zeros_like(value), trials=jnp.int32(0), length=checkpoint.length / 4
+        logdet_growth=jnp.zeros_like(value), trials=jnp.int32(0), length=checkpoint.length / 4
     )
     return _State(
         iterate=select(trial.is_undone, checkpoint.iterate, select(is_over, last, trial.iterate)),
@@ -269,7 +278,7 @@ def follow_central_path(
     state = _State(
         iterate=iterate,
         checkpoint=_Checkpoint(
-            iterate, with_objective(zeros), volume=zero, trials=none, length=zero + 1
+            iterate, with_objective(zeros), logdet_growth=zero, trials=none, length=zero + 1
         ),
         schedule=schedule,
         final_steps=none,

@@ -46,7 +46,7 @@ def rescue(
     """Follow the central path, `afresh` or from `near`. Takes no step unless `wanted`."""
 
     def attempt(state: tuple[Candidate, Progress]) -> tuple[Candidate, Progress]:
-        standard, progress = Standard(task.form, near[0].dtype), state[1]
+        standard, (_, progress) = Standard(task.form, near[0].dtype), state
         geometry = presolve(standard.conic())
         start = start_at(geometry, None, standard.matrix(near), ~afresh)
         until = jnp.where(

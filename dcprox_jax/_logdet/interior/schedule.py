@@ -105,7 +105,7 @@ class Decision(NamedTuple):
     is_violating: Array  # some limit is violated by more than the barrier explains
     keeps_weight: Array  # whether μ stays as it is, though the penalties rise
     radius_slope: Array  # how fast the value falls with the logarithm of the radius
-    fall: Array  # the next μ divided by this one
+    mu_ratio: Array  # the next μ divided by this one
 
 
 class Schedule(NamedTuple):
@@ -201,7 +201,7 @@ class Schedule(NamedTuple):
         # Cut deeper after a quick return to the path.
         power = jnp.where(self.age <= 1, 1.5, jnp.where(self.age > 3, 0.5, 1))
         cut = jnp.clip(self.cut ** jnp.where(self.has_fallen, power, 1), _DEEPEST_CUT, _MILDEST_CUT)
-        fall = jnp.where(cuts, jnp.maximum(cut, last / mu), 1)
+        mu_ratio = jnp.where(cuts, jnp.maximum(cut, last / mu), 1)
         return Decision(
             widens=is_held_back & ~tightens,
             raises=raises | tightens,
@@ -210,7 +210,7 @@ class Schedule(NamedTuple):
             is_violating=is_violating,
             keeps_weight=(raises & is_phase_one) | (tightens & is_near_pole),
             radius_slope=radius_slope,
-            fall=fall,
+            mu_ratio=mu_ratio,
         )
 
     def after(
@@ -231,7 +231,7 @@ class Schedule(NamedTuple):
         rho = jnp.where(decision.raises, _PENALTY_MARGIN * self.penalties, rho)
         raised = jnp.maximum(self.weight, _PENALTY_MARGIN * self._balanced_weight(form, here))
         mu = jnp.where(
-            decision.raises & ~decision.keeps_weight, raised, decision.fall * self.weight
+            decision.raises & ~decision.keeps_weight, raised, decision.mu_ratio * self.weight
         )
         # μ keeps up with an objective that grows with the radius, or steps would become short.
         mu = jnp.where(
@@ -242,7 +242,7 @@ class Schedule(NamedTuple):
             weight=mu,
             penalties=jnp.where(relaxes, relaxed, rho),
             radius=jnp.where(decision.widens, _RADIUS_GROWTH * self.radius, self.radius),
-            cut=jnp.where(decision.cuts, decision.fall, self.cut),
+            cut=jnp.where(decision.cuts, decision.mu_ratio, self.cut),
             age=jnp.where(decision.widens | decision.raises | decision.cuts, 1, self.age + 1),
             has_fallen=self.has_fallen | decision.cuts | decision.keeps_weight,
         )

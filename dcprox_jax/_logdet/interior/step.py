@@ -116,9 +116,9 @@ class NewtonModel(NamedTuple):
             is_saddle, jnp.inf, 0
         )
 
-    def direction(self, fall: Array) -> tuple[Array, Array]:
-        """The step towards the centre for `fall` times μ, and the multipliers there."""
-        system, gradient = self.system, self.gradient - (1 - fall) * self.trend
+    def direction(self, mu_ratio: Array) -> tuple[Array, Array]:
+        """The step towards the centre for `mu_ratio` times μ, and the multipliers there."""
+        system, gradient = self.system, self.gradient - (1 - mu_ratio) * self.trend
         step = system.descent(system.whitened_gradient(gradient))
         change = self.schedule.weight * self.roots * system.multipliers_of(gradient, step)
         lowest, highest = jnp.where(self.elastic.is_present, SIDES * jnp.inf, 0)
@@ -132,13 +132,15 @@ class NewtonModel(NamedTuple):
         """How much a step adds to the excess at each end of each limit, to first order."""
         return SIDES * apply(self.local.jacobian[1:], step[: len(self.angles)])
 
-    def longest(self, step: Array, fall: Array) -> Array:
+    def longest(self, step: Array, mu_ratio: Array) -> Array:
         """The share of a step that stops short of the boundary, of the cone and of each limit."""
         elastic, growth = self.elastic, self.local.form.blocks.diagonal_of(step)
         room = jnp.maximum(elastic.slack, elastic.violation) * self.schedule.weight
         room = room / self.schedule.penalties + ROUNDING_MARGIN * self.local.value_errors[1:]
         approach = jnp.max(jnp.where(elastic.is_present, self.changes(step) / room, 0))
-        approach = jnp.maximum(approach, -jnp.min(growth)) / jnp.maximum(_TO_BOUNDARY, 1 - fall / 2)
+        approach = jnp.maximum(approach, -jnp.min(growth)) / jnp.maximum(
+            _TO_BOUNDARY, 1 - mu_ratio / 2
+        )
         angle = jnp.max(jnp.abs(step[: len(self.angles)]) * self.angles)
         excess = jnp.maximum(jnp.max(growth) / _LARGEST_GROWTH, angle / _LARGEST_ANGLE)
         return 1 / jnp.maximum(jnp.maximum(approach, excess), 1)
@@ -163,11 +165,11 @@ class NewtonModel(NamedTuple):
         return jax.lax.while_loop(lambda state: state[1] > 0, correct, varying_alike(first))[0]
 
     def moved(
-        self, step: Array, multipliers: Array, length: Array, fall: Array
+        self, step: Array, multipliers: Array, length: Array, mu_ratio: Array
     ) -> tuple[Iterate, Array]:
         """The next iterate, and by how much logdet Z grows."""
         frame, duals, y = self.iterate.frame, self.iterate.duals, self.iterate.multipliers
-        blocks, mu = self.local.form.blocks, fall * self.schedule.weight
+        blocks, mu = self.local.form.blocks, mu_ratio * self.schedule.weight
         duals = (1 - length) * duals + length * (mu - duals * blocks.diagonal_of(step))
         step = self._corrected(length * step)
         scales = 1 + blocks.diagonal_of(step)

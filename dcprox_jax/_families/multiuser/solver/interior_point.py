@@ -229,12 +229,14 @@ class _PathFollowing(NamedTuple):
         dual_change = user_target - duals - newton.barrier_product(balance, duals, change)
         slack_change = limit_target / (prices * slacks) - 1 - step.prices
 
-        # A step of length 1/fall would reach the boundary of one of the cones.
+        # The inverse of the length at which a step would reach the boundary of one of the cones.
         relative = jnp.stack([change, congruence(whitener(duals)[0], dual_change)])
-        fall = jnp.maximum(
+        inverse_length = jnp.maximum(
             jnp.max(largest_eigenvalue(-relative)), -jnp.min(jnp.minimum(step.prices, slack_change))
         )
-        length = 1 / jnp.maximum(fall / jnp.maximum(_LEAST_STEP_FRACTION, 1 - centring), 1)
+        length = 1 / jnp.maximum(
+            inverse_length / jnp.maximum(_LEAST_STEP_FRACTION, 1 - centring), 1
+        )
         growth, _ = cholesky(eye(factors) + length * change)
         moved = PrimalDual(
             factors=matmul(factors, growth),
