@@ -83,6 +83,9 @@ def _channel_entries(name: str, value: Any, axes: Axes, direction: str) -> Entri
         label: (entry, _names_of_channels(label, as_array(label, entry), axes, direction, is_list))
         for label, entry in _labelled(name, value).items()
     }
+    for label, (entry, names) in entries.items():
+        if len(names) == 1:  # a user with one antenna, given as a vector
+            entries[label] = [entry], ("rx" if direction == "downlink" else "tx", *names)
     if is_list and "user" in axes.names[1:] and axes.names[0] not in ("...", "rx", "tx"):
         warn(
             f'{name} is a list, so its entries are read as users, not as "{axes.names[0]}" in '

@@ -77,3 +77,9 @@ def test_a_scheme_that_the_shapes_cannot_support_says_why():
     # Three orthogonal antennas in all, though padding makes them four.
     found = baseline_precoding([[[1, 0, 0], [0, 1, 0]], [[0, 0, 1]]], "zf", power=9)
     assert_allclose(found.rates, [2, 1])
+
+
+@pytest.mark.parametrize("rows", [[[1, 0], [1, 1]], [np.array([1.0, 0]), np.ones(2)]])
+def test_a_list_may_hold_a_vector_for_each_user(rows):
+    found = dc.baseline_precoding(rows, "zf", power=12, axes="... user tx")
+    assert_allclose(found.rates, np.log2([4, 7]) / 2)
