@@ -90,11 +90,16 @@ def test_derivatives_match_finite_differences(utility, serving):
         found = dc.linear_precoding(
             H + t.astype(complex) * move, station_power=limits, **NETWORK, **options
         )
-        return jax.numpy.hstack([found.rate, found.rates, found.prices["station_power"]])
+        covariances = found.covariances[:, 0].real.ravel()
+        return jax.numpy.hstack(
+            [found.rate, found.rates, covariances, found.prices["station_power"]]
+        )
 
     both = jax.jit(lambda t: jax.jvp(outputs, (t,), (jax.numpy.ones_like(t),)))
-    (value, slope), (up, _), (down, _) = (both(np.float64(t)) for t in (0, 1e-4, -1e-4))
-    assert_allclose(slope, (up - down) / 2e-4, rtol=1e-4, atol=2e-5)
+    value, slope = both(np.float64(0))
+    # Precoders are right only to the root of `tol`, so the steps are long, and the rule of order 4.
+    values = np.array([both(t)[0] for t in 3e-3 * np.array([-2, -1, 1, 2])])
+    assert_allclose(slope, np.array([1, -8, 8, -1]) @ values / (12 * 3e-3), rtol=1e-4, atol=2e-5)
     assert np.all(value[-2:] >= 0)
 
 

@@ -18,7 +18,7 @@ from .. import sinr as single_antenna
 from ..model.downlink import workload
 from ..solver import least_power as several_streams
 from ..solver.precoders import Options
-from .linear import _cluster_size, _stream_limits
+from .linear import largest_cluster, stream_limits
 
 _STEPS_FOR_ONE_ANTENNA, _STEPS_FOR_SEVERAL = 500, 12_000
 _STARTS, _USUAL_ROUNDS = 3, 5  # of the search for max-min rates, with several antennas or carriers
@@ -140,12 +140,12 @@ def least_power(
     numbers = {"sinr": sinr, "rates": rates, **limits, "serving": serving, "noise": noise}
     link = read_users("downlink", axes, {"h": h}, unit, real, stations, **numbers)
     carriers, _, rx, _ = link.shape
-    counts = _stream_limits(1 if streams is None and rates is None else streams, link)
+    counts = stream_limits(1 if streams is None and rates is None else streams, link)
     if rates is None and carriers * max(counts or [1]) > 1:
         raise ValueError("sinr is for one stream on one carrier; for more, give rates")
     options, work, steps = None, single_antenna.workload(link), _STEPS_FOR_ONE_ANTENNA
     if carriers * rx > 1:
-        options = Options("max-min", _STARTS, counts, _cluster_size(serving, link))
+        options = Options("max-min", _STARTS, counts, largest_cluster(serving, link))
         work = workload(link, _USUAL_ROUNDS * (_STARTS + 1), options.cluster_size)
         steps = _STEPS_FOR_SEVERAL
     stopping = Stopping.read(link._dtype, tol, max_steps, steps)

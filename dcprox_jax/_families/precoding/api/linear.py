@@ -100,7 +100,7 @@ def _max_min(link: Link, stopping: Stopping, _: None, unit: str) -> LinearPrecod
     return report(link, found, found.status, found.optimality, link.scale * found.upper_bound, unit)
 
 
-def _stream_limits(streams: Any, link: Link) -> tuple[int, ...] | None:
+def stream_limits(streams: Any, link: Link) -> tuple[int, ...] | None:
     _, users, rx, tx = link.shape
     if streams is None:
         if "init" in link and link["init"].shape[-1] < min(rx, tx):
@@ -119,7 +119,7 @@ def _stream_limits(streams: Any, link: Link) -> tuple[int, ...] | None:
     return tuple(require_count("streams", n) for n in np.broadcast_to(counts, users).tolist())
 
 
-def _cluster_size(serving: Any, link: Link) -> int:
+def largest_cluster(serving: Any, link: Link) -> int:
     """The most antennas that may serve one user, or 0 if all serve all."""
     if serving is None:
         return 0
@@ -198,7 +198,7 @@ def linear_precoding(
     matrices = {"h": h, "init": getattr(init, "precoders", init)}
     numbers = {**limits, "serving": serving, "weights": weights, "noise": noise}
     link = read_users("downlink", axes, matrices, unit, real, stations, **numbers)
-    options = Options(utility, starts, _stream_limits(streams, link), _cluster_size(serving, link))
+    options = Options(utility, starts, stream_limits(streams, link), largest_cluster(serving, link))
     default_steps = (starts + 1) * _STEPS_FOR_EACH_START[utility]
     stopping = Stopping.read(link._dtype, tol, max_steps, default_steps)
     batching: dict[str, Any] = {"chunk_size": chunk_size, "progress": progress}

@@ -116,11 +116,12 @@ class _Barrier:
     ceiling: Array  # the most power that the limits allow; a higher bound proves infeasibility
     stopping: Stopping
 
-    def init(self, powers: Array | None) -> State:
+    def init(self, powers: Array | None, prices: Array | None) -> State:
         """The least power is first sought with no prices, since often no limit binds."""
         problem, zero = self.problem, jnp.zeros_like(self.stopping.tol)
         count = len(problem.coefficients)
-        prices = jnp.full(count, 1 / count if problem.costs is None else 0, zero.dtype)
+        if prices is None:
+            prices = jnp.full(count, 1 / count if problem.costs is None else 0, zero.dtype)
         if powers is None:
             powers = jnp.where(problem.is_active, problem.demands, 1) / problem.gains(prices)
         infinite = zero + jnp.inf
@@ -248,8 +249,15 @@ class _Barrier:
 
 
 def solve(
-    problem: Beamforming, ceiling: Array, stopping: Stopping, powers: Array | None = None
+    problem: Beamforming,
+    ceiling: Array,
+    stopping: Stopping,
+    powers: Array | None = None,
+    prices: Array | None = None,
 ) -> State:
-    """`ceiling` is the most power that the limits allow, or infinite for max-min rates."""
+    """`ceiling` is the most power that the limits allow, or infinite for max-min rates.
+
+    `powers` and `prices` are a positive start. For max-min rates the prices must add up to 1.
+    """
     method = _Barrier(problem, ceiling, stopping)
-    return loop.iterate(method, method.init(powers), problem.channels.size, cpu_tile=128)
+    return loop.iterate(method, method.init(powers, prices), problem.channels.size, cpu_tile=128)

@@ -48,13 +48,13 @@ class _End(NamedTuple):
     point: Point  # scaled as in a `LocalMaximum`
     slopes: Array  # μ: (user,)
     beams: Array  # the precoders' adjoints: (carrier, user, stream, tx)
-    heard: Reception  # the users' whitened signals and rates in the downlink, for `beams`
+    reception: Reception  # the users' whitened signals and rates in the downlink, for `beams`
     gains: Array  # HₖM⁻¹Hₖᴴ at `point`
-    is_level: Array  # whether it is stationary in the streams that have power
+    is_stationary: Array  # whether it is stationary in the streams that have power
     steps: Array
 
 
-def _draws(problem: LinearDownlink) -> Array:
+def _perturbation(problem: LinearDownlink) -> Array:
     """A fixed Gaussian perturbation, (user, stream, rx), of the streams that may be sent."""
     _, users, streams, _ = problem.channels.shape
     parts = np.random.default_rng(0).normal(size=(users, streams, streams, 2))
@@ -76,7 +76,7 @@ def _for_smooth_utility(
     combiners = matmul(start.signals, start.whitener) * safe_sqrt(weights)
     # The whitener points the disturbance in directions that have little interference.
     powers = jnp.minimum(weights, squared_norm(combiners) / (carriers * users))
-    combiners += jnp.sqrt(powers) * matmul(_draws(problem), start.whitener)
+    combiners += jnp.sqrt(powers) * matmul(_perturbation(problem), start.whitener)
     method = ascent.Ascent(problem, effort.goal, tol, effort.until)
     end = method.run(Point(combiners, prices), effort.steps)
 
@@ -87,12 +87,12 @@ def _for_smooth_utility(
     rates = jnp.sum(uplink.rates, axis=0)
     slopes = utility.slopes(rates)
     beams = problem.within_limits(uplink.beams(slopes))
-    heard = problem.receive(beams)
-    shortfall = jnp.sum(slopes * (rates - (1 + tol) * heard.rates))  # of the downlink
-    is_level = shortfall <= ascent.rounding_error(problem, rates, slopes)
-    is_level &= found.deficit <= _ACCEPTED_PER_TOL * tol * found.scale
-    is_level &= found.waste <= tol * found.scale
-    return _End(point, slopes, beams, heard, uplink.gains(), is_level, end.steps)
+    reception = problem.receive(beams)
+    shortfall = jnp.sum(slopes * (rates - (1 + tol) * reception.rates))  # of the downlink
+    is_stationary = shortfall <= ascent.rounding_error(problem, rates, slopes)
+    is_stationary &= found.deficit <= _ACCEPTED_PER_TOL * tol * found.scale
+    is_stationary &= found.waste <= tol * found.scale
+    return _End(point, slopes, beams, reception, uplink.gains(), is_stationary, end.steps)
 
 
 def _for_max_min(problem: LinearDownlink, start: Start, _: Array, effort: Effort) -> _End:
@@ -101,7 +101,7 @@ def _for_max_min(problem: LinearDownlink, start: Start, _: Array, effort: Effort
     gains = squared_norm(problem.on_serving_antennas(problem.channels), (2, 3))
     sizes = jnp.mean(squared_norm(start.signals, (2, 3)), axis=0)
     sizes = jnp.where(sizes > 0, sizes, 1) * jnp.where(gains > 0, gains / jnp.max(gains, 0), 0)
-    signals = start.signals + jnp.sqrt(sizes)[..., None, None] * _draws(problem)
+    signals = start.signals + jnp.sqrt(sizes)[..., None, None] * _perturbation(problem)
     # Orthogonal rows need no successive decoding, and have the squared norms SINR/(1 + SINR).
     signals = strongest(eigenmodes(signals), problem.is_allowed)
     rates = -jnp.log1p(-jnp.minimum(squared_norm(signals, -1), 1 - 4 * epsilon(gains)))
@@ -109,10 +109,16 @@ def _for_max_min(problem: LinearDownlink, start: Start, _: Array, effort: Effort
     end = method.run(matmul(signals, start.whitener), rates, effort.steps)
 
     found = end.iterate
-    is_level = found.deficit <= _ACCEPTED_PER_TOL * effort.tol * found.value
-    is_level &= found.error <= effort.tol
-    gains, heard = dual_uplink(problem, *found.point).gains(), problem.receive(found.beams)
-    return _End(found.point, found.slopes, found.beams, heard, gains, is_level, end.steps)
+    is_stationary = found.deficit <= _ACCEPTED_PER_TOL * effort.tol * found.value
+    is_stationary &= found.error <= effort.tol
+    # A beam's sign is free, but its derivative will be that of the dual uplink's filter.
+    uplink = dual_uplink(problem, *found.point)
+    overlaps = jnp.sum(jnp.real(found.beams * jnp.conj(uplink.filters)), axis=-1, keepdims=True)
+    beams = jnp.where(overlaps < 0, -found.beams, found.beams)
+    reception = problem.receive(beams)
+    return _End(
+        found.point, found.slopes, beams, reception, uplink.gains(), is_stationary, end.steps
+    )
 
 
 def _has_stream_to_add(problem: LinearDownlink, end: _End, tol: Array) -> Array:
@@ -120,11 +126,11 @@ def _has_stream_to_add(problem: LinearDownlink, end: _End, tol: Array) -> Array:
 
     None does if μₖHₖM⁻¹Hₖᴴ ⪯ Nₖ for each user, with Nₖ its noise plus interference in the downlink.
     """
-    excess = largest_eigenvalue(congruence(end.heard.whitener, end.gains)) * end.slopes - 1
+    excess = largest_eigenvalue(congruence(end.reception.whitener, end.gains)) * end.slopes - 1
     # The utility would rise by about the user's slope times the square of a small excess.
     has_gain = end.slopes * jnp.clip(excess, 0, 1) ** 2 > tol * jnp.max(end.slopes)
     if problem.streams is not None:
-        information = end.heard.streams.information
+        information = end.reception.streams.information
         is_off = information <= jnp.sqrt(tol) * jnp.max(information)
         has_gain &= jnp.any(is_off & problem.is_allowed[..., 0], axis=-1)
     return jnp.any(has_gain)
@@ -139,9 +145,9 @@ def climb(
     maximum = LocalMaximum(
         point=end.point,
         slopes=end.slopes,
-        value=problem.utility.value(end.heard.rates),
-        rates=end.heard.rates,
+        value=problem.utility.value(end.reception.rates),
+        rates=end.reception.rates,
         beams=end.beams,
-        is_stationary=end.is_level & ~_has_stream_to_add(problem, end, effort.tol),
+        is_stationary=end.is_stationary & ~_has_stream_to_add(problem, end, effort.tol),
     )
-    return maximum, Start.of(end.heard), end.steps
+    return maximum, Start.of(end.reception), end.steps

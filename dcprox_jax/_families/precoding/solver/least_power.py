@@ -25,7 +25,6 @@ from dcprox_jax._runtime.sharding import varying_alike
 
 from ..derivatives import differentiable
 from ..model.downlink import LinearDownlink, LocalMaximum, Point
-from ..model.uplink import dual_uplink
 from ..model.utility import Minimum
 from ..sinr import Cheapest, most_power
 from . import search
@@ -158,13 +157,6 @@ class _Newton(NamedTuple):
         return state.is_converged | state.is_out_of_reach | is_spent | jnp.isnan(state.next_power)
 
 
-def _with_uplink_signs(problem: LinearDownlink, found: LocalMaximum) -> LocalMaximum:
-    """A beam's sign is free, but its derivative is that of the dual uplink's filter."""
-    overlaps = found.beams * dual_uplink(problem, *found.point).filters.conj()
-    is_opposed = jnp.sum(overlaps.real, axis=-1, keepdims=True) < 0
-    return found._replace(beams=jnp.where(is_opposed, -found.beams, found.beams))
-
-
 def _residual(options: Options, demands: _Demands, total: Array, found: LocalMaximum) -> Array:
     value = differentiable(_max_min(options, demands, total)[0], found).value
     return value / _largest(demands.targets)
@@ -186,7 +178,7 @@ def least_power(link: Link, targets: Array, options: Options, stopping: Stopping
     demands = select(end.is_converged, demands, fixed)
     total = implicit_function(functools.partial(_residual, options))(demands, end.power, end.found)
     problem, power = _max_min(options, demands, total)
-    found = differentiable(problem, _with_uplink_signs(jax.lax.stop_gradient(problem), end.found))
+    found = differentiable(problem, end.found)
     prices = power.split(found.point.prices)
     of_power = prices.pop("power")
     prices = {name: jnp.where(is_zero, 0, -price / of_power) for name, price in prices.items()}

@@ -167,7 +167,8 @@ class Ascent(NamedTuple):
             slopes=0 * self.problem.utility.weights,
         )
         start = State(first, 0 * variables, 0 * variables, zero + 1, _no_memory(first), steps)
-        return loop.iterate(self, start, carriers * (users * streams) ** 2, cpu_tile=32)
+        # Tiles are small, since each step waits for the slowest convex problem in its tile.
+        return loop.iterate(self, start, carriers * (users * streams) ** 2, cpu_tile=4)
 
     def _accuracy(self, old: Iterate) -> Array:
         """Of the next convex problem, whose solver aims well below it."""
@@ -176,8 +177,8 @@ class Ascent(NamedTuple):
     def _best_beams(self, streams: Beamforming, state: State) -> convex.Solution:
         """From the last prices and uplink powers. Neither may start at zero."""
         old, accuracy = state.iterate, self._accuracy(state.iterate)
-        prices = old.point.prices / jnp.sum(old.point.prices)
-        prices += accuracy / len(prices)
+        prices = old.point.prices + accuracy * jnp.mean(old.point.prices)
+        prices /= jnp.sum(prices)
         # Each stream's power follows its demand.
         before = self.problem.utility.weights[:, None] * _split(old.variables)[1] ** 2
         unit_powers = (squared_norm(old.point.combiners, -1) / before).reshape(len(before), -1)
@@ -185,11 +186,7 @@ class Ascent(NamedTuple):
         unit_powers = jnp.where(is_known, unit_powers, 1 / streams.gains(prices))
         powers = jnp.where(streams.is_active, unit_powers * streams.demands, 1)
         stopping = Stopping(accuracy, _MOST_CONVEX_STEPS, ~self.terminate(state))
-        method = convex._Barrier(streams, jnp.inf + accuracy, stopping)
-        start = method.init(powers)
-        start = start._replace(line=start.line._replace(prices=prices / jnp.sum(prices)))
-        end = loop.iterate(method, start, streams.channels.size, cpu_tile=128)
-        return end.best
+        return convex.solve(streams, jnp.inf + accuracy, stopping, powers, prices).best
 
     def _evaluate(self, state: State, move: Array) -> tuple[Iterate, Callable[[Array], Array]]:
         variables = _normalised(state.iterate.variables + move)
