@@ -71,6 +71,17 @@ def _many_users(function: Callable[..., Any], limit: str, *batch: int) -> Call:
     return Call(label, 4, channels, lambda h: np.asarray(function(h, **{limit: POWER}).status) == 0)
 
 
+def _network(label: str, rx: int, function: Callable[..., Any], **options: Any) -> Call:
+    """Six users of `rx` antennas, and three stations of four."""
+    options |= {"stations": [4] * 3, "station_power": POWER}
+    return Call(
+        label,
+        2.5,
+        lambda: _channels(5).ravel()[: 72 * rx].reshape(6, rx, 12),
+        lambda h: function(h, **options).converged,
+    )
+
+
 CALLS = {
     "unit": Call("A plain JAX solver, one instance", None, _channels, yardstick.in_jax(CAP, LAM)),
     "numpy": Call(
@@ -103,6 +114,12 @@ CALLS = {
     "antennas": _many_users(dc.downlink_capacity, "antenna_power"),
     "uplink": _many_users(dc.uplink_capacity, "user_power"),
     "precoding": _many_users(dc.linear_precoding, "power"),
+    "cells": _network("`linear_precoding`, 3 cells", 2, dc.linear_precoding, serving=[0, 1, 2] * 2),
+    "max-min": _network("Max-min, one antenna", 1, dc.linear_precoding, utility="max-min"),
+    "max-min-2": _network("Max-min, two antennas", 2, dc.linear_precoding, utility="max-min"),
+    "least-power": _network("`least_power`, one antenna", 1, dc.least_power, rates=1),
+    "least-power-2": _network("`least_power`, two antennas", 2, dc.least_power, rates=1),
+    "baseline": _network("`baseline_precoding`, greedy", 2, dc.baseline_precoding, scheme="greedy"),
     "downlinks": _many_users(dc.downlink_capacity, "power", 10_000),
     "gradient": Call("`jit(grad(...))`, 256 private", 8, lambda: _channels(256), _gradient),
     **{
