@@ -33,14 +33,12 @@ def users(ax: Axes) -> None:
     results = {
         "capacity": dc.downlink_capacity(h, power=power),
         "linear precoding": dc.linear_precoding(h, power=power),
+        "block diagonalisation": dc.baseline_precoding(h, "bd", power=power),
+        "zero forcing": dc.baseline_precoding(h, "zf", power=power),
     }
     if not all(result.converged.all() for result in results.values()):
         raise SystemExit("some instances did not converge")
-    inverse = np.linalg.pinv(h.reshape(200, 8, 8))
-    beams = (inverse / np.linalg.norm(inverse, axis=1, keepdims=True)).reshape(200, 8, 4, 2)
-    precoders = np.sqrt(power / 8)[..., None, None, None] * beams.swapaxes(1, 2)
-    zero_forcing = dc.precoded_rates(h, precoders).sum(axis=-1)
-    dc.plot.rate_against_power(power_db, results | {"zero forcing": zero_forcing}, ax)
+    dc.plot.rate_against_power(power_db, results, ax)
     ax.set_title("Sum rate of 4 users with 2 antennas, served by 8")
 
 
