@@ -22,9 +22,10 @@ run: $(BASE)
 	$(PY) -m benchmarks.demo $(ARGS)
 
 # One worker takes a whole file, whose tests share compiled solvers. BLAS threads would only
-# compete with the other workers.
+# compete with the other workers, and the compiler is faster if glibc keeps the memory that it frees.
 test: $(DEV)
-	OPENBLAS_NUM_THREADS=1 $(PY) -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432 \
+		$(PY) -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
 
 lint: $(DEV)
 	$(PY) -m ruff check .

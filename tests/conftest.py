@@ -7,8 +7,8 @@ import pytest
 from dcprox_jax._runtime import platform
 
 # Compiling takes nearly all of the suite's time, and these flags halve it. XLA reads them when the
-# first array is made. It aborts on one that it does not know, and later releases lack the second.
-flags = ["--xla_backend_optimization_level=0"]
+# first array is made. It aborts on one that it does not know, and later releases lack the last.
+flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version_info__ < (0, 11):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 if os.environ.get("TEST_AS_USERS_COMPILE"):

@@ -90,7 +90,7 @@ def test_the_common_sweeps_jacobian_matches_differences():
     @jax.jit
     def both(problem):
         sweeps = problem._fixed_point(problem._whiten()[0])
-        state = 1.1 * sweeps.start[0], sweeps.start[1]  # the start itself is at a kink
+        state = sweeps.start._replace(line2=1.1 * sweeps.start.line2)  # the start is at a kink
         change = jax.tree.map(jnp.subtract, sweeps.apply(state).image, state)
         ends = jax.vmap(
             lambda t: sweeps.apply(jax.tree.map(lambda a, d: a + t * d, state, change)).image

@@ -77,11 +77,14 @@ def test_more_terms_add_only_the_unpacking_of_each_variable(size_of):
     assert many - few <= 20 * 16  # though there are 1,100 more maps
 
 
-@pytest.mark.parametrize("function", [dc.downlink_capacity, dc.linear_precoding])
-def test_more_users_and_carriers_add_nothing(function):
+# Both sizes of each get the same method, and the same kernels.
+@pytest.mark.parametrize(
+    ("function", "few"), [(dc.downlink_capacity, 16), (dc.linear_precoding, 32)]
+)
+def test_more_users_and_carriers_add_nothing(function, few):
     def size(carriers, users):
         h = jax.ShapeDtypeStruct((carriers, users, 2, 8), complex)
         options = {"antenna_power": 1, "weights": np.ones(users), "axes": "carrier user rx tx"}
         return operations(jax.make_jaxpr(lambda h: function(h, **options))(h).jaxpr)
 
-    assert size(2000, 64) <= size(200, 32) + 10
+    assert size(2000, 2 * few) <= size(200, few) + 10

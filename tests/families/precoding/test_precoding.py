@@ -16,7 +16,8 @@ H = normal(RNG, 16, 2, 2, 4)
 
 
 def precode(h=H, power=10.0, **options):
-    power = np.full(len(h), power)
+    """Every call has weights and powers of one shape, so that calls share their programs."""
+    power, options = np.full(len(h), power), {"weights": np.ones(h.shape[:2])} | options
     return dc.linear_precoding(h, power=power, unit="nats", chunk_size=16, **options)
 
 
