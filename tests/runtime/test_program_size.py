@@ -21,6 +21,9 @@ CEILINGS = {
     "downlink": 1650,
     "antennas": 1800,
     "precoding": 3000,
+    "cells": 3600,
+    "max-min": 1400,
+    "least-power": 1500,
     "secrecy": 4500,
     "program-32": 4700,
 }
