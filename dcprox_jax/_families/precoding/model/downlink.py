@@ -58,6 +58,21 @@ class LinearDownlink:
             ..., None
         ]
 
+    def silence(self) -> LocalMaximum:
+        """No beams, and no claim that this is stationary: the state before any search."""
+        carriers, users, streams, _ = self.channels.shape
+        prices = jnp.ones_like(self.coefficients[:, 0])
+        combiners = jnp.zeros((carriers, users, streams, streams), self.channels.dtype)
+        rates = jnp.zeros(users, prices.dtype)
+        return LocalMaximum(
+            point=Point(combiners, prices),
+            slopes=rates,
+            value=rates[0],
+            rates=rates,
+            beams=jnp.zeros_like(self.channels),
+            is_stationary=jnp.bool_(False),
+        )
+
     def on_serving_antennas(self, a: Array) -> Array:
         return a if self.serving is None else jnp.where(self.serving[:, None], a, 0)
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dcprox_jax._engine.implicit import implicit_function
@@ -24,7 +23,7 @@ from dcprox_jax._linalg import adjoint, select, squared_norm
 from dcprox_jax._runtime.sharding import varying_alike
 
 from ..derivatives import differentiable
-from ..model.downlink import LinearDownlink, LocalMaximum, Point
+from ..model.downlink import LinearDownlink, LocalMaximum
 from ..model.utility import Minimum
 from ..sinr import Cheapest, most_power
 from . import search
@@ -54,25 +53,13 @@ class State(NamedTuple):
     steps: Array
 
 
-def _stream_counts(link: Link, options: Options) -> np.ndarray:
-    _, users, rx, tx = link.shape
-    return np.minimum(options.streams or [rx] * users, min(rx, tx))
-
-
 def _max_min(options: Options, demands: _Demands, total: Array) -> tuple[LinearDownlink, Budget]:
     """The problem whose value is t(total) times the largest target."""
     link, targets = demands
     channels, _ = narrowed(served(link.channels, targets))
     limits = link.limits.replaced({**link.limits.by_name, "power": total})
-    power, streams = budget(limits, channels.shape[-1], channels), _stream_counts(link, options)
-    return LinearDownlink(
-        channels=channels * jnp.sqrt(power.scales),
-        utility=Minimum(targets / _largest(targets)),
-        coefficients=power.coefficients,
-        serving=link.serving if options.cluster_size else None,
-        cluster_size=options.cluster_size,
-        streams=None if np.all(streams == channels.shape[2]) else tuple(streams.tolist()),
-    ), power
+    power = budget(limits, channels.shape[-1], channels)
+    return options.problem(link, channels, power, Minimum(targets / _largest(targets))), power
 
 
 def _largest(targets: Array) -> Array:
@@ -91,7 +78,7 @@ def _bound(options: Options, demands: _Demands, prices: dict[str, Array]) -> Arr
         worth += jnp.sum(prices[name] * limit)
     is_usable = is_usable if link.serving is None else is_usable & link.serving[:, None]
     channels = jnp.where(is_usable, link.channels * jax.lax.rsqrt(costs), 0)
-    return least_cost(channels, _stream_counts(link, options), targets) - worth
+    return least_cost(channels, options.stream_counts(link), targets) - worth
 
 
 class _Newton(NamedTuple):
@@ -103,19 +90,9 @@ class _Newton(NamedTuple):
     def init(self, power: Array) -> State:
         """The first of the first round's starts is the matched filter."""
         problem, _ = _max_min(self.options, self.demands, power)
-        carriers, users, rows, _ = problem.channels.shape
-        zeros, no = functools.partial(jnp.zeros, dtype=power.dtype), jnp.bool_(False)
-        combiners = jnp.zeros((carriers, users, rows, rows), problem.channels.dtype)
-        nothing = LocalMaximum(
-            point=Point(combiners, zeros(len(problem.coefficients)) + 1),
-            slopes=zeros(users),
-            value=zeros(()),
-            rates=zeros(users),
-            beams=0 * problem.channels,
-            is_stationary=no,
-        )
+        no = jnp.bool_(False)
         return State(
-            found=nothing,
+            found=problem.silence(),
             power=power,
             beams=problem.channels,
             next_power=power,
@@ -182,7 +159,7 @@ def least_power(link: Link, targets: Array, options: Options, stopping: Stopping
     prices = power.split(found.point.prices)
     of_power = prices.pop("power")
     prices = {name: jnp.where(is_zero, 0, -price / of_power) for name, price in prices.items()}
-    beams = found.beams[:, :, : _stream_counts(link, options).max()] * amplitude(power.caps)
+    beams = found.beams[:, :, : options.stream_counts(link).max()] * amplitude(power.caps)
     used = squared_norm(jax.lax.stop_gradient(beams))
     moving = zero_where(jnp.bool_(True), total), beams, found.rates, prices, found.slopes / of_power
     change, beams, rates, prices, by_target = select(

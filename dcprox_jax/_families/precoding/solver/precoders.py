@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from dcprox_jax._families.rates import narrowed, served
-from dcprox_jax._inputs.limits import amplitude, budget, zero_where
+from dcprox_jax._inputs.limits import Budget, amplitude, budget, zero_where
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, matmul, row_basis
@@ -28,6 +28,24 @@ class Options(NamedTuple):
     starts: int
     streams: tuple[int, ...] | None  # the most for each user
     cluster_size: int  # the most antennas that serve one user; 0 if all serve all
+
+    def stream_counts(self, link: Link) -> np.ndarray:
+        _, users, rx, tx = link.shape
+        return np.minimum(self.streams or [rx] * users, min(rx, tx))
+
+    def problem(
+        self, link: Link, channels: Array, power: Budget, utility: WeightedSum
+    ) -> LinearDownlink:
+        """For the link's `narrowed` channels, in the units of `power`."""
+        streams = self.stream_counts(link)
+        return LinearDownlink(
+            channels=channels * jnp.sqrt(power.scales),
+            utility=utility,
+            coefficients=power.coefficients,
+            serving=link.serving if self.cluster_size else None,
+            cluster_size=self.cluster_size,
+            streams=None if np.all(streams == channels.shape[2]) else tuple(streams.tolist()),
+        )
 
 
 class Precoders(NamedTuple):
@@ -54,7 +72,7 @@ def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
 def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
     kind, serving = _UTILITIES[options.utility], link.serving if options.cluster_size else None
     channels, _ = narrowed(served(link.channels, link.weights))
-    _, users, rows, antennas = channels.shape
+    _, users, _, antennas = channels.shape
     weights = given = jnp.ones(users, link.scale.dtype) if link.weights is None else link.weights
     power = budget(link.limits, antennas, channels)
     is_starved = jnp.bool_(False)
@@ -66,16 +84,8 @@ def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
         is_starved = jnp.any(weights != given) | jnp.all(weights == 0)
 
     unit = jax.lax.stop_gradient(jnp.where(jnp.any(weights > 0), jnp.max(weights), 1))
-    streams = np.minimum(options.streams or [rows] * users, rows)
     amplitudes, scale = jnp.sqrt(power.scales), unit**kind.degree
-    problem = LinearDownlink(
-        channels=channels * amplitudes,
-        utility=kind(weights * (1 / unit)),
-        coefficients=power.coefficients,
-        serving=serving,
-        cluster_size=options.cluster_size,
-        streams=None if np.all(streams == rows) else tuple(streams.tolist()),
-    )
+    problem = options.problem(link, channels, power, kind(weights * (1 / unit)))
     fixed, stopping, init = *jax.lax.stop_gradient((problem, stopping)), None
     if "init" in link:
         init = jnp.where(power.caps > 0, adjoint(link.on_every_carrier("init")) / amplitudes, 0)
@@ -84,7 +94,7 @@ def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
 
     found, is_silent = differentiable(problem, end.best), power.is_silent(problem.channels)
     is_worthless = is_starved | jnp.all(problem.on_serving_antennas(channels) == 0)
-    beams = found.beams[:, :, : streams.max()] * amplitude(power.caps)
+    beams = found.beams[:, :, : options.stream_counts(link).max()] * amplitude(power.caps)
     return Precoders(
         rate=jnp.where(is_starved, 0, zero_where(is_silent, scale * found.value)),
         rates=zero_where(is_silent, found.rates),

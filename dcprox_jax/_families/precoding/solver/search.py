@@ -17,7 +17,7 @@ from dcprox_jax._linalg import (
 )
 from dcprox_jax._runtime.sharding import varying_alike
 
-from ..model.downlink import LinearDownlink, LocalMaximum, Point
+from ..model.downlink import LinearDownlink, LocalMaximum
 from . import starts
 from .climb import Effort, climb
 from .starts import Start
@@ -54,15 +54,9 @@ class _Search(NamedTuple):
     def init(self) -> State:
         problem, none = self.problem, jnp.int32(0)
         nobody = jax.tree.map(lambda a: jnp.zeros_like(a[0]), self.given)
-        prices, rates = jnp.ones_like(problem.coefficients[:, 0]), nobody.rates[0]
-        silence = LocalMaximum(
-            point=Point(nobody.signals, prices),
-            slopes=rates,
-            value=rates[0],
-            rates=rates,
-            beams=jnp.zeros_like(problem.channels),
-            is_stationary=jnp.all(problem.on_serving_antennas(problem.channels) == 0),
-        )
+        is_unheard = jnp.all(problem.on_serving_antennas(problem.channels) == 0)
+        silence = problem.silence()._replace(is_stationary=is_unheard)
+        prices = silence.point.prices
         leader = _Leader(nobody, jnp.zeros((len(nobody.rates), len(prices)), prices.dtype))
         return State(silence, leader, climbs=none, steps=none)
 
