@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     NO_FEASIBLE_POINT = 10
     NOT_FINITE = 11
+    OUT_OF_BOXES = 12
+    POOL_FULL = 13
 
     @property
     def message(self) -> str:
@@ -55,6 +57,10 @@ _STATUS_MESSAGES = {
     "not convex: relax a limit, try more starts, or give a feasible init",
     Status.NOT_FINITE: "g, h, the gradient of h, prox or project is not finite at or near init: "
     "start where they are, or make them so",
+    Status.OUT_OF_BOXES: "the search ran out of boxes before upper_bound met rate: pass a larger "
+    "budget, as in prove=10**8, or raise tol",
+    Status.POOL_FULL: "the search ran out of room for boxes before upper_bound met rate: raise "
+    "tol, or solve this instance alone",
 }
 
 

@@ -12,6 +12,9 @@ from dcprox_jax._runtime.tracing import is_traced
 
 from .arguments import as_dtype, require_count
 
+# For each instance. The most is what a count in int32 can hold.
+_DEFAULT_BOXES, _MOST_BOXES = 20_000_000, 2_000_000_000
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -52,3 +55,19 @@ class Stopping:
 
     def with_tol(self, tol: Array) -> Self:
         return dataclasses.replace(self, tol=tol)
+
+
+def box_budget(prove: Any) -> int:
+    """How many boxes a caller's `prove` allows a search. It is 0 if none is wanted."""
+    if prove is None:
+        return 0
+    if not is_traced(prove) and np.ndim(prove) == 0:
+        given = np.asarray(prove)
+        if given.dtype == bool:
+            return _DEFAULT_BOXES if given else 0
+        if given.dtype.kind in "iuf" and 0 <= given <= _MOST_BOXES and given == int(given):
+            return int(given)
+    raise ValueError(
+        f"prove must be True, False or a whole number of boxes up to {_MOST_BOXES:,}, and known "
+        f"before any jit; got {prove!r}"
+    )

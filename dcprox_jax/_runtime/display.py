@@ -50,3 +50,24 @@ def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], ob
     delay = _SECONDS_BEFORE_BAR if wanted is None else 0
     with tqdm(total=total, unit=" instances", unit_scale=total > 1000, delay=delay) as bar:
         yield bar.update
+
+
+@contextlib.contextmanager
+def gap_line(wanted: bool | None) -> Iterator[Callable[[int, int, float, int], None]]:
+    """A function that shows a search's open and total instances, its widest gap, and its boxes."""
+    if not (_is_watched() if wanted is None else wanted) or jax.process_index() != 0:
+        yield lambda *_: None
+        return
+    from tqdm import tqdm
+
+    def write(still_open: int, total: int, gap: float, boxes: int) -> None:
+        instances = f"{still_open:,} of {total:,} instances open, widest " * (total > 1)
+        line.set_description_str(f"{instances}gap {gap:.1e}", refresh=False)
+        line.update(boxes - line.n)
+
+    delay, layout = (
+        _SECONDS_BEFORE_BAR if wanted is None else 0,
+        "proving: {desc} [{n:,} boxes, {elapsed}]",
+    )
+    with tqdm(desc="starting", bar_format=layout, delay=delay) as line:
+        yield write

@@ -1,6 +1,7 @@
 """The best transmit powers for links that interfere."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,15 +13,17 @@ from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Result, grade, status_of
 from dcprox_jax._inputs.arguments import REAL, as_array, at_least, convert, positive
 from dcprox_jax._inputs.checked import Arguments
-from dcprox_jax._inputs.limits import PowerLimits, budget, zero_where
+from dcprox_jax._inputs.limits import Budget, PowerLimits, budget, zero_where
 from dcprox_jax._inputs.link import one_for_each, warn_if_noise_was_forgotten
-from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._inputs.stopping import Stopping, box_budget
 from dcprox_jax._inputs.units import rate_scale
 from dcprox_jax._linalg import epsilon
 from dcprox_jax._runtime.compile import Workload
+from dcprox_jax._search import FOUND, Search, SumRate
 
 from .model import Network
-from .utilities import UTILITIES
+from .search import as_sum_rate
+from .utilities import UTILITIES, sum_rate
 
 _DEFAULT_MAX_STEPS = 200
 _ROUNDING = 16  # rounding errors by which the bound is raised
@@ -45,13 +48,16 @@ class PowerControl(Result):
         rate: the utility of `rates`.
         rates: each link's rate.
         powers: each link's transmit power. They meet every limit however the solver stopped.
-        upper_bound: a proven bound on `rate`. For the sum it is the rate without interference.
+        upper_bound: a proven bound on `rate`. For the sum it is the rate without interference,
+            unless `prove` was given.
         prices: for each limit, by the name of its argument, the derivative of `rate` in it.
         status: a `Status` code; see also `converged` and `message`.
         optimality: an `Optimality` code: `PROVEN` where `upper_bound` meets `rate`, as it does for
-            the two fair utilities, and otherwise `LOCAL` at a KKT point.
+            the two fair utilities and after a search that finished. Otherwise it is `LOCAL` at a
+            KKT point.
         steps: how many Newton steps were taken, from the start that ended best.
         unit: "bits" or "nats", per channel use.
+        boxes: how many boxes the search bounded, or None if there was no search.
     """
 
     rate: Array
@@ -63,21 +69,34 @@ class PowerControl(Result):
     optimality: Array
     steps: Array
     unit: str = dataclasses.field(metadata={"static": True})
+    boxes: Array | None = None
+
+
+def _network(links: Arguments) -> tuple[Network, Budget]:
+    gain, noise = links["gain"], links["noise"]
+    limits = PowerLimits({name: links[name] for name in _LIMITS if name in links})
+    # `budget` raises a limit of zero to a negligible power, so that it has a price.
+    scaled = budget(limits, len(gain), jnp.sqrt(jax.lax.stop_gradient(gain / noise[:, None])))
+    return Network.scaled(gain, noise, links["weights"], scaled), scaled
+
+
+def _for_the_search(links: Arguments) -> SumRate:
+    network, scaled = _network(links)
+    return as_sum_rate(network, jnp.where(scaled.caps > 0, links["scale"] * network.weights, 0))
 
 
 def _control(
     links: Arguments, stopping: Stopping, _: None, utility: str, unit: str
 ) -> PowerControl:
-    gain, noise, weights, scale = (links[name] for name in ("gain", "noise", "weights", "scale"))
-    limits = PowerLimits({name: links[name] for name in _LIMITS if name in links})
-    # `budget` raises a limit of zero to a negligible power, so that it has a price.
-    scaled = budget(limits, len(gain), jnp.sqrt(jax.lax.stop_gradient(gain / noise[:, None])))
-    network = Network.scaled(gain, noise, weights, scaled)
-    (rate, powers, ceiling_prices, total_price), bound, error, steps = UTILITIES[utility](
-        network, stopping
-    )
+    (network, scaled), weights, scale = _network(links), links["weights"], links["scale"]
+    if FOUND in links:
+        found = sum_rate(network, stopping.only_if(jnp.any(links[FOUND] > 0)), links[FOUND])
+    else:
+        found = UTILITIES[utility](network, stopping)
+    (rate, powers, ceiling_prices, total_price), bound, error, steps = found
+    limits = {name: links[name] for name in sorted(_LIMITS) if name in links}
     by_name = {"power": total_price[None], "user_power": ceiling_prices}
-    prices = scaled.split(jnp.concatenate([by_name[name] for name in sorted(limits.by_name)]))
+    prices = scaled.split(jnp.concatenate([by_name[name] for name in limits]))
     is_sound = jnp.isfinite(rate) & jnp.isfinite(error) & jnp.all(jnp.isfinite(network.cross))
 
     # A rate that is only due to a raised limit is set to zero, and keeps its derivatives.
@@ -89,7 +108,7 @@ def _control(
         one_lacks_power = jnp.any(is_wanted & has_no_power)
         if utility == "proportional":  # a geometric mean rises from zero with an infinite slope
             is_infinite = one_lacks_power & ~is_zero
-            for name, limit in limits.by_name.items():
+            for name, limit in limits.items():
                 prices[name] = jnp.where(
                     is_infinite, jnp.where(limit > 0, 0, jnp.inf), prices[name]
                 )
@@ -145,6 +164,7 @@ def power_control(
     utility: str = "sum",
     weights: Any = None,
     noise: Any = None,
+    prove: bool | int = False,
     unit: str = "bits",
     real: bool | None = None,
     tol: Any = None,
@@ -157,6 +177,7 @@ def power_control(
     The two fair utilities are solved to a proven global optimum. The sum has many local maxima, and
     the answer is the best one found. It is never below switching links on greedily, nor below WMMSE
     from full power, run for 500 steps or until one adds less than 1e-6 of the rate.
+    With `prove` it is the global maximum.
 
     Limits, weights and noise may have batch axes, which broadcast against those of `gain`.
 
@@ -170,10 +191,13 @@ def power_control(
         weights: wₖ ≥ 0, of shape (..., link). The default is all ones. A link of weight 0 is
             switched off and left out.
         noise: the variance at each receiver: a number, or of shape (..., link). The default is 1.
+        prove: whether to search by branch and bound until the sum is proven globally optimal. A
+            number is the budget of boxes for each instance, and True allows 20 million. The fair
+            utilities are proven without it.
         unit: "bits" or "nats", per channel use.
         real: whether rates carry the factor ½ of real signals. By default they do not.
-        tol: how far `rate` may lie below `upper_bound`, relative to it; for the sum, the relative
-            KKT residual. The default is 1e-8, or 1e-4 in float32.
+        tol: how far `rate` may lie below `upper_bound`, relative to it; for the sum without
+            `prove`, the relative KKT residual. The default is 1e-8, or 1e-4 in float32.
         max_steps: the limit on Newton steps from each start. The default is 200.
         chunk_size, progress: as in `solve_batch`.
 
@@ -193,6 +217,7 @@ def power_control(
         raise ValueError("give at least one of user_power and power")
     if not isinstance(utility, str) or utility not in UTILITIES:
         raise ValueError(f'utility must be "sum", "max-min" or "proportional", got {utility!r}')
+    boxes = box_budget(prove)
     links = _read(
         gain, unit, real, user_power=user_power, power=power, weights=weights, noise=noise
     )
@@ -200,12 +225,17 @@ def power_control(
     # The solvers' matrices are real, and few are alive at once, so they count for less than a
     # matrix variable of the other families does.
     workload = Workload(size=count, entries=max(count, count**2 // 16), cost=8)
-    return engine.run(
+    stopping = Stopping.read(links._dtype, tol, max_steps, _DEFAULT_MAX_STEPS)
+    solve = functools.partial(
+        engine.run,
         Plan(_control, workload),
-        links,
-        Stopping.read(links._dtype, tol, max_steps, _DEFAULT_MAX_STEPS),
+        stopping=stopping,
         chunk_size=chunk_size,
         progress=progress,
         utility=utility,
         unit=unit,
     )
+    if not boxes or utility != "sum":
+        return solve(links)
+    search = Search(_for_the_search, users=count, bound_field="upper_bound")
+    return search.prove(solve, links, stopping, boxes, progress)

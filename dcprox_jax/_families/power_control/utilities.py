@@ -16,13 +16,15 @@ from .solver.starts import starts
 _TIE = 64  # rounding errors within which a start that converged is preferred to one that did not
 
 
-def _sum_rate(network: Network, stopping: Stopping) -> Found:
+def sum_rate(network: Network, stopping: Stopping, start: Array | None = None) -> Found:
     fixed = jax.lax.stop_gradient(network)
 
     def ascend(powers: Array) -> newton.State:
         return newton.ascend(fixed, stopping, powers, is_proportional=False)
 
-    ends = jax.vmap(ascend)(starts(fixed, stopping.step_limit > 0))
+    ends = jax.vmap(ascend)(
+        starts(fixed, stopping.step_limit > 0) if start is None else start[None]
+    )
     values, residuals = ends.point.value, jax.vmap(lambda point: point.residual)(ends.point)
     best = jnp.argmax(jnp.where(residuals <= stopping.tol, 1 + _TIE * epsilon(values), 1) * values)
     end = jax.tree.map(lambda a: a[best], ends)
@@ -49,4 +51,4 @@ def _max_min(network: Network, stopping: Stopping) -> Found:
     return found._replace(optimum=optimum, bound=optimum.value + gap)
 
 
-UTILITIES = {"sum": _sum_rate, "max-min": _max_min, "proportional": _proportional}
+UTILITIES = {"sum": sum_rate, "max-min": _max_min, "proportional": _proportional}

@@ -14,13 +14,15 @@ from dcprox_jax._engine.results import Optimality, Precoded, status_of
 from dcprox_jax._families.multiuser import downlink_bound
 from dcprox_jax._inputs.arguments import as_array, require_count
 from dcprox_jax._inputs.link import Link
-from dcprox_jax._inputs.stopping import Stopping
+from dcprox_jax._inputs.stopping import Stopping, box_budget
 from dcprox_jax._inputs.users import read_users
 from dcprox_jax._inputs.warnings import warn
 from dcprox_jax._runtime.tracing import is_traced
+from dcprox_jax._search import Search, SumRate
 
 from .. import sinr
 from ..model.downlink import workload
+from ..model.powers import as_sum_rate
 from ..solver.precoders import Options, find
 
 _DEFAULT_STARTS = {"sum": 5, "proportional": 3, "max-min": 3}
@@ -39,6 +41,7 @@ class LinearPrecoding(Precoded):
         optimality: `Optimality.LOCAL` at a KKT point, where other starts may find a better one;
             `PROVEN` if `upper_bound` meets `rate`.
         steps: how many steps were taken, over all starts.
+        boxes: how many boxes the search of `prove` bounded, or None if there was no search.
     """
 
     rate: Array
@@ -50,10 +53,11 @@ class LinearPrecoding(Precoded):
     steps: Array
     unit: str = dataclasses.field(metadata={"static": True})
     _bound: Array | Link  # or a downlink whose weighted sum capacity is the bound
+    boxes: Array | None = None
 
     @property
     def upper_bound(self) -> Array:
-        """A proven bound on `rate`. Unless the solver found one itself, it is a weighted sum
+        """A proven bound on `rate`. Unless the solver or `prove` found one, it is a weighted sum
         capacity of all the stations together, which is computed each time that this is read."""
         return downlink_bound(self._bound) if isinstance(self._bound, Link) else self._bound
 
@@ -98,6 +102,32 @@ def _precode(
 def _max_min(link: Link, stopping: Stopping, _: None, unit: str) -> LinearPrecoding:
     found = sinr.max_min(link, stopping)
     return report(link, found, found.status, found.optimality, link.scale * found.upper_bound, unit)
+
+
+def _for_the_search(link: Link) -> SumRate:
+    rows = link.channels[0, :, 0] * jnp.sqrt(link["power"])
+    weights = jnp.ones(len(rows), link.scale.dtype) if link.weights is None else link.weights
+    return as_sum_rate(rows, link.scale * weights)
+
+
+def _require_provable(link: Link, options: Options) -> None:
+    carriers, _, rx, _ = link.shape
+    obstacles = {
+        f'utility="{options.utility}"': options.utility != "sum",
+        f"users with {rx} antennas": rx > 1,
+        f"{carriers} carriers": carriers > 1,
+        "antenna_power": "antenna_power" in link,
+        "station_power": "station_power" in link,
+        "serving": options.cluster_size > 0,
+    }
+    if any(obstacles.values()):
+        raise ValueError(
+            "prove covers the weighted sum rate of users with one antenna, on one carrier, served "
+            "by all antennas under power alone; max-min for such users is proven under any limits. "
+            f"This call has {', '.join(name for name, is_met in obstacles.items() if is_met)}"
+            + '. If h has no rx axis, pass axes="... user tx"'
+            * (rx > 1)
+        )
 
 
 def stream_limits(streams: Any, link: Link) -> tuple[int, ...] | None:
@@ -151,6 +181,7 @@ def linear_precoding(
     axes: str | None = None,
     init: Any = None,
     starts: int | None = None,
+    prove: bool | int = False,
     unit: str = "bits",
     real: bool | None = None,
     tol: Any = None,
@@ -163,7 +194,7 @@ def linear_precoding(
     For the sum rate this is the problem that WMMSE solves. It has several local maxima, and the
     answer is the best one found. It is never below the schemes of `baseline_precoding` or the best
     single user, unless `init` is the only start. For users with one antenna on one carrier,
-    max-min is proven globally optimal.
+    max-min is proven globally optimal, and `prove` finds the global maximum of the sum.
 
     Args:
         serving: which stations send to which user: booleans of shape (..., user, station), or each
@@ -175,8 +206,11 @@ def linear_precoding(
         starts: how many starts to try. The default is 5, and 3 for the fair utilities. With `init`
             it is that and 2 more, which can switch to other users as a channel changes; with
             `starts=1`, `init` is only refined.
-        tol: about how far `rate` may lie below the local maximum, relative to it. The default is
-            1e-8, or 1e-4 in float32.
+        prove: whether to search by branch and bound until the sum is proven globally optimal. A
+            number is the budget of boxes for each instance, and True allows 20 million. It needs
+            users with one antenna, one carrier, no `serving`, and `power` as the only limit.
+        tol: about how far `rate` may lie below the local maximum, or with `prove` below
+            `upper_bound`, relative to it. The default is 1e-8, or 1e-4 in float32.
         max_steps: the limit on steps, over all starts. The default is 500 for each start, and 500
             more; for the fair utilities, twice that.
 
@@ -194,7 +228,7 @@ def linear_precoding(
         raise ValueError(f'utility must be "sum", "max-min" or "proportional", got {utility!r}')
     if starts is None:
         starts = _DEFAULT_STARTS[utility] if init is None else _STARTS_WITH_INIT
-    starts = require_count("starts", starts)
+    starts, boxes = require_count("starts", starts), box_budget(prove)
     matrices = {"h": h, "init": getattr(init, "precoders", init)}
     numbers = {**limits, "serving": serving, "weights": weights, "noise": noise}
     link = read_users("downlink", axes, matrices, unit, real, stations, **numbers)
@@ -207,4 +241,12 @@ def linear_precoding(
             Plan(_max_min, sinr.workload(link)), link, stopping, unit=unit, **batching
         )
     plan = Plan(_precode, workload(link, starts + 1, options.cluster_size))
-    return engine.run(plan, link, stopping, options=options, unit=unit, **batching)
+
+    def solve(link: Link) -> LinearPrecoding:
+        return engine.run(plan, link, stopping, options=options, unit=unit, **batching)
+
+    if not boxes:
+        return solve(link)
+    _require_provable(link, options)
+    search = Search(_for_the_search, users=link.shape[1], bound_field="_bound")
+    return search.prove(solve, link, stopping, boxes, progress)

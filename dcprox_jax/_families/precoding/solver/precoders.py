@@ -12,9 +12,11 @@ from dcprox_jax._inputs.limits import Budget, amplitude, budget, zero_where
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import adjoint, matmul, row_basis
+from dcprox_jax._search import FOUND
 
 from ..derivatives import differentiable
 from ..model.downlink import LinearDownlink
+from ..model.uplink import dual_uplink
 from ..model.utility import GeometricMean, Minimum, WeightedSum
 from . import search
 
@@ -69,6 +71,12 @@ def _with_every_stream(beams: Array, problem: LinearDownlink) -> Array:
     return matmul(adjoint(bases), beams)
 
 
+def _from_uplink_powers(problem: LinearDownlink, powers: Array) -> Array:
+    """Beams for users with one antenna under a total power: the dual uplink's MMSE filters."""
+    combiners = jnp.sqrt(powers).astype(problem.channels.dtype)[None, :, None, None]
+    return dual_uplink(problem, combiners, jnp.ones(1, powers.dtype)).beams(problem.utility.weights)
+
+
 def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
     kind, serving = _UTILITIES[options.utility], link.serving if options.cluster_size else None
     channels, _ = narrowed(served(link.channels, link.weights))
@@ -87,10 +95,14 @@ def find(link: Link, options: Options, stopping: Stopping) -> Precoders:
     amplitudes, scale = jnp.sqrt(power.scales), unit**kind.degree
     problem = options.problem(link, channels, power, kind(weights * (1 / unit)))
     fixed, stopping, init = *jax.lax.stop_gradient((problem, stopping)), None
-    if "init" in link:
+    starts = options.starts
+    if FOUND in link:
+        init, starts = _from_uplink_powers(fixed, link[FOUND]), 1
+        stopping = stopping.only_if(jnp.any(link[FOUND] > 0))
+    elif "init" in link:
         init = jnp.where(power.caps > 0, adjoint(link.on_every_carrier("init")) / amplitudes, 0)
         init = _with_every_stream(jax.lax.stop_gradient(init), fixed)
-    end = search.solve(fixed, init, options.starts, stopping)
+    end = search.solve(fixed, init, starts, stopping)
 
     found, is_silent = differentiable(problem, end.best), power.is_silent(problem.channels)
     is_worthless = is_starved | jnp.all(problem.on_serving_antennas(channels) == 0)
