@@ -132,7 +132,7 @@ def solve(
         max_steps: the limit on outer steps, over all starts. The default is 1000.
         init: an earlier `Solution`, or its `x`, to start from. It need not be feasible.
         starts: how many starting points to try. The default is one, or with no `init` eight for
-            a program that is not convex and for a common-message problem with β ≥ α.
+            a program that is not convex and for a common-message problem with β > α.
         history: whether to record the value, residual and bound after each step.
 
     Raises:

@@ -43,8 +43,7 @@ def test_gap_covers_the_true_loss_of_a_poor_point(family):
         assert int(certificate.optimality) == dc.Optimality.UNKNOWN
         assert_trees_close(certificate.value, objective(problem, x), 1e-10)
         assert certificate.gap >= certificate.value - best > 0
-        if not family.startswith("common"):
-            assert_trees_close(certificate.gap, certificate.value - best, 1e-6)
+        assert_trees_close(certificate.gap, certificate.value - best, 1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-13, 1, 1e9])

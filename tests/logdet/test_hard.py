@@ -18,7 +18,20 @@ def test_hard_input_converges_and_is_right(family):
     found = hard.sweep(problem, rivals=False, chunk_size=CHUNK)
     assert found.solution.converged.all()
     assert not found.wrong.any()
-    assert "common" in family or found.proven.mean() > 0.98
+    if "common" in family:
+        proven = found.solution.optimality == dc.Optimality.PROVEN
+        assert proven[np.asarray(problem.alpha >= problem.beta)].mean() > 0.95
+    else:
+        assert found.proven.mean() > 0.98
+
+
+def test_the_common_bound_holds_in_extended_precision_however_early_the_solver_stops():
+    problem = hard.FAMILIES["common/covariances"](np.random.default_rng(0), CHUNK)
+    ends = [dc.solve_batch(problem, tol=tol, chunk_size=CHUNK) for tol in (0.3, 1e-2, 1e-5, 1e-8)]
+    least, rounding = hard.objective(problem, ends[-1].x)
+    assert np.mean(ends[0].value > least + 1e-3) > 0.2
+    for end in ends:
+        assert np.all(end.lower_bound <= least + 4 * rounding)
 
 
 def solve_2x3(h1, h2, power, lam):

@@ -39,6 +39,7 @@ def test_common_problem_takes_few_steps_at_any_gain(snr_db, lam):
     problem = dc.CommonBroadcast.from_channels(*channels, cap, alpha, beta, lam)
     solution = dc.solve(problem, max_steps=80)
     assert solution.converged
+    assert int(solution.optimality) == dc.Optimality.PROVEN
     assert violation(problem, solution.x) <= 1e-13
 
     def slope(z, first, second):

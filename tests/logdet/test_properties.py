@@ -28,7 +28,7 @@ def varied(family, seed):
     changes = {"lam": 1 + (seed % 5 > 0) * 10 ** rng.uniform(-3, 1)}
     if family.startswith("common"):
         alpha = rng.uniform(0, 2)
-        changes |= {"alpha": alpha, "beta": alpha - rng.uniform(0.05, 1)}
+        changes |= {"alpha": alpha, "beta": alpha - (seed % 4 > 0) * rng.uniform(0.05, 1)}
     cap = np.asarray(draw(family, seed).cap) * 10 ** rng.uniform(-2, 3)
     return draw(family, seed, cap=cap, **changes)
 
@@ -98,8 +98,7 @@ def test_no_feasible_point_lies_below_the_bound_or_the_value(family):
         assert solution.converged
         assert solution.lower_bound <= lowest + 1e-10
         assert solution.value <= lowest + 1e-8 * max(abs(lowest), 1)
-        if not family.startswith("common"):
-            assert solution.gap <= 1e-6 * max(abs(lowest), 1)
+        assert solution.gap <= 1e-6 * max(abs(lowest), 1)
 
 
 @pytest.mark.parametrize("family", ONE_OF_EACH)

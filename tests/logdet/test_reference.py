@@ -45,7 +45,7 @@ def test_reaches_and_bounds_the_reference_value(name):
     assert relative_error(objective(problem, solution.x), value) <= 1e-8
     assert violation(problem, solution.x) <= 1e-13
     assert solution.lower_bound <= value + 1e-11 * max(abs(value), 1)
-    if not name.startswith("common"):
+    if not name.startswith("common") or problem.alpha >= problem.beta:
         assert relative_error(solution.lower_bound, value) <= 1e-6
         assert solution.optimality == dc.Optimality.PROVEN.value
 

@@ -291,11 +291,21 @@ def test_common_problem_with_two_minima_finds_the_lower_one():
 
 
 def test_optimality_tells_three_cases_apart():
-    solutions = [dc.solve(draw("common complex", seed)) for seed in range(5)]
-    assert dc.Optimality.KKT in {int(solution.optimality) for solution in solutions}
-    assert all((int(s.optimality) == dc.Optimality.PROVEN) == (s.gap < 1e-6) for s in solutions)
-    assert int(dc.solve(draw("private real")).optimality) == dc.Optimality.PROVEN
-    assert int(dc.solve(draw("common complex", beta=1)).optimality) == dc.Optimality.LOCAL
+    for seed in range(5):
+        assert int(dc.solve(draw("common complex", seed)).optimality) == dc.Optimality.PROVEN
+    # At this weight the allowance for rounding alone is more than a proof may leave.
+    assert int(dc.solve(draw("common complex", lam=1e10), tol=1e-7).optimality) == dc.Optimality.KKT
+    trapped = dc.solve(
+        draw("common complex", h1=3 * I4, h2=I4, cap=4 * I4, alpha=0.5, beta=1, lam=20)
+    )
+    assert int(trapped.optimality) == dc.Optimality.LOCAL
+
+
+def test_equal_outer_weights_need_one_start():
+    problem = draw("common complex", beta=0.9)
+    solution = dc.solve(problem)
+    assert int(solution.optimality) == dc.Optimality.PROVEN
+    assert solution.steps == dc.solve(problem, starts=1).steps
 
 
 def test_every_code_has_its_own_message():

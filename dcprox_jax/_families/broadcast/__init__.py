@@ -2,6 +2,7 @@
 
 from .api.common_region import CommonRegion, common_capacity_region
 from .api.region import Region, WeightedSumRate, capacity_region, weighted_sum_rate
+from .bounds import mean_value
 from .model.common import CommonBroadcast
 from .model.private import PrivateBroadcast
 from .solver.modes import modes_of
@@ -14,6 +15,7 @@ __all__ = [
     "WeightedSumRate",
     "capacity_region",
     "common_capacity_region",
+    "mean_value",
     "modes_of",
     "weighted_sum_rate",
 ]

@@ -10,17 +10,16 @@ from jax import Array
 
 from dcprox_jax._inputs.arguments import REAL, at_least
 from dcprox_jax._inputs.checked import Argument
-from dcprox_jax._linalg import adjoint, in_a_row, thin_qr
 from dcprox_jax._logdet.problem import FixedPoint, Place, Roots
 from dcprox_jax._logdet.standard.form import Expansion, Form
 from dcprox_jax._logdet.standard.sets import Point
 from dcprox_jax._logdet.standard.wiring import Wiring
 from dcprox_jax._runtime.tracing import standard_settings
 
-from .. import bound as enhancement
+from ..bounds.common import under_cap
 from ..solver.common_sweeps import common_sweeps, suits
 from ..solver.modes import Modes, modes_of
-from .receivers import LAMBDA, Broadcast, channels_of, term_gradients
+from .receivers import LAMBDA, Broadcast, channels_of
 
 _STARTS_WITH_SEVERAL_MINIMA = 8
 _FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's method on the factors is faster
@@ -36,7 +35,7 @@ def uses_sweeps(size: float) -> bool:
 class CommonBroadcast(Broadcast):
     """Minimise −β logdet(X+Y+Σ₂) + α logdet(X+Y+Σ₁) − logdet(X+Σ₁) + λ logdet(X+Σ₂).
 
-    The constraints are X ⪰ 0, Y ⪰ 0 and X + Y ⪯ C (Geng and Nair, 2014). With β ≥ α there can be
+    The constraints are X ⪰ 0, Y ⪰ 0 and X + Y ⪯ C (Geng and Nair, 2014). With β > α there can be
     several local minima, so the default method tries several starts.
 
     Args:
@@ -135,31 +134,14 @@ class CommonBroadcast(Broadcast):
         return common_sweeps(form, self.alpha, self.beta, self.lam)
 
     def _lower_bound(self, local: Expansion) -> Array:
-        """Without Y ⪰ 0, X and X + Y each solve a private-message problem.
-
-        That of X + Y has the receivers exchanged, and λ = α/β. Any excess of β over α is bounded
-        by its value at the cap.
-        """
-        (h1, h2), factors = channels_of(local.form), local.point[0][0]
-        paired = jnp.clip(self.beta, 0, self.alpha)
-        lam = jnp.where(paired > 0, self.alpha / jnp.where(paired > 0, paired, 1), 1)
-        x, w = factors[0], adjoint(thin_qr(adjoint(in_a_row(factors[:2])))[1])
-        gradients = term_gradients(local, jnp.stack([x, x, w, w]))
-        inner, outer = jax.vmap(enhancement.lower_bound)(
-            jnp.stack([h1, h2]),
-            jnp.stack([h2, h1]),
-            jnp.stack([self.lam, lam]),
-            jnp.stack([x, w]),
-            jnp.stack([gradients[0] - self.lam * gradients[1], gradients[3] - lam * gradients[2]]),
-        )
-        return inner + paired * outer - jnp.maximum(self.beta - paired, 0) * enhancement.rate(h2)
+        return under_cap(local)
 
     def _has_one_minimum(self) -> Array:
-        return self.alpha > self.beta
+        return self.alpha >= self.beta
 
     def _expects_restarts(self) -> bool:
         alpha, beta, lam = map(np.asarray, (self.alpha, self.beta, self.lam))
-        return bool(np.any(~suits(alpha, beta, lam) if self._has_fixed_point else beta >= alpha))
+        return bool(np.any(~suits(alpha, beta, lam) if self._has_fixed_point else beta > alpha))
 
     def _default_starts(self) -> Array:
         return jnp.where(self._has_one_minimum(), 1, _STARTS_WITH_SEVERAL_MINIMA)

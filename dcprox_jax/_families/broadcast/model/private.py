@@ -14,7 +14,7 @@ from dcprox_jax._logdet.standard.sets import Point
 from dcprox_jax._logdet.standard.wiring import Wiring
 from dcprox_jax._runtime.tracing import standard_settings
 
-from .. import bound as enhancement
+from ..bounds import enhancement
 from ..solver.modes import modes_of
 from ..solver.sweeps import dual_sweeps, least_excess
 from .receivers import LAMBDA, Broadcast, channels_of, term_gradients

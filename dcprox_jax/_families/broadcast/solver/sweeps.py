@@ -34,7 +34,7 @@ from dcprox_jax._linalg import (
 from dcprox_jax._logdet.problem import FixedPoint, Jacobian, Sweep
 from dcprox_jax._logdet.standard.sets import Partition, Point
 
-from ..bound import uncapped_minimum
+from ..bounds.enhancement import uncapped_minimum
 from .modes import joint_eigenvectors
 from .pencil import Pencil, at_full_power
 

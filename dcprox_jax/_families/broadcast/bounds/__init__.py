@@ -1,0 +1,1 @@
+"""Bounds that hold at any feasible point, and are tight at a solution."""
