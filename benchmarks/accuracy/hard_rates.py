@@ -81,8 +81,8 @@ def secrecy(limit: str, rng: np.random.Generator, count: int, shape: Shape) -> V
     return _each(data, _run_in_nats(dc.secrecy_capacity, data), checks.secrecy)
 
 
-def common(rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
-    data = _instances(rng, count // 4, shape, "cap")
+def common(limit: str, rng: np.random.Generator, count: int, shape: Shape) -> Verdicts:
+    data = _instances(rng, count // 4, shape, limit)
     excess = np.stack([hard_instances.private_weights(rng, count // 4)["lam"] for _ in range(2)])
     weights = np.stack([excess[0] * excess[1], excess[1], np.ones(count // 4)], axis=1)
     weights[:, 1:] = rng.permuted(weights[:, 1:], axis=1)
@@ -129,7 +129,10 @@ SWEEPS: dict[str, Callable[[np.random.Generator, int, Shape], Verdicts]] = {
         f"secrecy_capacity/{k}": functools.partial(secrecy, k)
         for k in ("cap", "power", "antenna_power")
     },
-    "common_capacity_region": common,
+    **{
+        f"common_capacity_region/{k}": functools.partial(common, k)
+        for k in ("cap", "power", "antenna_power")
+    },
     "brascamp_lieb_constant": constant,
 }
 

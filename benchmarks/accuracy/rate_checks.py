@@ -139,18 +139,21 @@ def region(data: Arguments, found: Any) -> tuple[float, float]:
 
 
 def common_region(data: Arguments, found: Any) -> tuple[float, float]:
-    """The only bound is that each rate is at most its own capacity, which is seldom tight."""
+    """The gap is the solver's own. Its bound must not lie below a point that is known."""
     error, channels = _beaten_by(data["weights"], found.rates), (data["h1"], data["h2"])
     for rates, layers, last in zip(found.rates, found.covariances, found.encoded_last, strict=True):
         total, private = layers.sum(axis=0), layers[1:].sum(axis=0)
         common = min(information(h, total) - information(h, private) for h in channels)
         shortfall = rates - [common, *dirty_paper_rates(data, layers[1:], last)]
         error = max(error, violation(data, layers), shortfall.max())
-    capacities = [information(h, data["cap"]) for h in channels]
-    corners = np.diag([min(capacities), *capacities])
+    # Each point's total covariance could carry any one message alone.
+    totals = [data["cap"]] if "cap" in data else found.covariances.sum(axis=1)
+    capacities = [[information(h, total) for h in channels] for total in totals]
+    corners = np.vstack([np.diag([min(pair), *pair]) for pair in capacities])
     achieved = np.sum(data["weights"] * found.rates, axis=1)
-    error = max(error, np.max((data["weights"] @ corners).max(axis=1) - achieved))
-    return error, np.max((data["weights"] @ corners).sum(axis=1) - achieved)
+    best = (data["weights"] @ np.vstack([corners, found.rates]).T).max(axis=1)
+    error = max(error, np.max(best - achieved), np.max(best - found.upper_bound))
+    return error, np.max(found.upper_bound - achieved)
 
 
 def _secrecy_under_unit_cap(bob: np.ndarray, eve: np.ndarray) -> float:
@@ -193,8 +196,8 @@ def secrecy(data: Arguments, found: Any) -> tuple[float, float]:
         low, high = (1, len(q)) if per_antenna else (1 / len(q), 1)
         rival, bound = (_secrecy_under_unit_cap(bob * s**0.5, eve * s**0.5) for s in (low, high))
         bound = min(bound, _secrecy_bound(bob, eve, z, per_antenna))
-    gap = bound - found.rate
-    return max(error, -gap, rival - found.rate, rival - found.upper_bound), gap
+    error = max(error, found.rate - bound, rival - found.rate, rival - found.upper_bound)
+    return error, min(bound, found.upper_bound) - found.rate
 
 
 def log_constant(vectors: np.ndarray, weights: np.ndarray) -> float:

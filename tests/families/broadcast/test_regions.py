@@ -214,26 +214,39 @@ MOVE = RNG.normal(size=(2, 3)) + 0j
 WEIGHTS = np.array([[1.3, 1, 0.7], [2, 0.8, 1], [1.1, 1, 1], [5, 1, 2], [1, 0, 0], [3, 0, 1]])
 
 
+POWERS = {"power": 4.0, "antenna_power": np.array([0.6, 3.0, 3.0])}
+MOVES = {"cap": np.eye(3) + 0j, "power": 1.0, "antenna_power": np.array([1.0, 0.5, 2.0])}
+
+
 @jax.jit
-def _common_with_slope(h1, h2, cap, weights):
-    def run(h1, cap):
-        found = dc.common_capacity_region(h1, h2, cap, weights=weights, unit="nats")
-        return found.rate, found
+def _common_with_slope(h1, h2, limits, weights):
+    """Under a cap, the slopes of the rates would double the time to compile."""
 
-    return jax.jvp(run, (h1, cap), (MOVE, np.eye(3) + 0j), has_aux=True)[1:]
+    def run(h1, limits):
+        found = dc.common_capacity_region(h1, h2, **limits, weights=weights, unit="nats")
+        more = () if "cap" in limits else (found.rates, found.covariances)
+        return (found.rate, *more), found
+
+    return jax.jvp(run, (h1, limits), (MOVE, {k: MOVES[k] for k in limits}), has_aux=True)[1:]
 
 
-def common(h1=H1, h2=H2, weights=WEIGHTS, cap=CAP):
-    slope, found = jax.device_get(_common_with_slope(h1, h2, cap, weights))
+def common(h1=H1, h2=H2, weights=WEIGHTS, **limits):
+    slope, found = jax.device_get(_common_with_slope(h1, h2, limits or {"cap": CAP}, weights))
     assert found.converged
+    assert np.all(found.optimality == dc.Optimality.PROVEN)
+    assert_allclose(found.upper_bound, found.rate, atol=1e-6, rtol=1e-6)
     return found, slope
+
+
+def assert_right(limits, found):
+    for name, limit in limits.items():
+        assert checks.violation({name: limit}, found.covariances[0]) < 1e-12
+    assert checks.common_region({"h1": H1, "h2": H2, "weights": WEIGHTS, **limits}, found)[0] < 1e-8
 
 
 def test_common_rates_are_achieved_and_no_search_beats_them():
     found, _ = common()
-    assert (
-        checks.common_region({"h1": H1, "h2": H2, "cap": CAP, "weights": WEIGHTS}, found)[0] < 1e-8
-    )
+    assert_right({"cap": CAP}, found)
     # Here the common rate is limited by both receivers, so the search for the share matters.
     i = np.flatnonzero((found.share > 0.01) & (found.share < 0.99))[0]
     data, root = {"h1": H1, "h2": H2}, np.linalg.cholesky(CAP)
@@ -281,14 +294,60 @@ def test_swapping_the_receivers_mirrors_the_common_region():
     assert_allclose(worth, 0, atol=1e-7)
 
 
-def test_common_weighted_sum_has_the_right_derivative():
-    up, down = (common(H1 + t * MOVE, cap=CAP + t * np.eye(3))[0].rate for t in (2e-3, -2e-3))
-    assert_allclose(common()[1], (up - down) / 4e-3, atol=1e-4)
+@pytest.mark.parametrize("limits", [{"cap": CAP}, POWERS], ids=["cap", "powers"])
+def test_common_region_has_the_right_derivatives(limits):
+    def at(t):
+        moved = {name: limit + t * MOVES[name] for name, limit in limits.items()}
+        found, _ = common(H1 + t * MOVE, **moved)
+        return found.rate, found.rates, found.covariances
+
+    for slope, up, down in zip(common(**limits)[1], at(1e-3), at(-1e-3), strict=False):
+        assert_allclose(slope, (up - down) / 2e-3, atol=1e-4 if slope.ndim == 1 else 2e-3)
 
 
-def test_common_weights_are_checked():
+def test_under_power_limits_the_covariances_add_up_to_the_best_cap():
+    found, _ = common(**POWERS)
+    assert_right(POWERS, found)
+    caps = found.covariances.sum(axis=1)
+    assert_allclose(np.einsum("kii->k", caps), 4, rtol=1e-7)
+    assert np.isclose(caps[:, 0, 0], 0.6).any()  # so both kinds of limit matter
+    for i, cap in enumerate(caps):
+        under_cap, _ = common(cap=cap + 1e-9 * np.eye(3))
+        assert_allclose(under_cap.rate[i], found.rate[i], rtol=1e-7)
+        assert np.all(under_cap.rate <= found.upper_bound + 1e-7)
+
+
+def test_under_power_limits_the_slice_without_a_common_rate_is_the_downlink_capacity():
+    weights = WEIGHTS * [0, 1, 1] + np.outer([0, 0.5, 1, 1, 0, 1], [1, 0, 0])
+    found, _ = common(weights=weights, power=4.0, antenna_power=np.full(3, 9.0))
+    assert np.all(found.rates[:, 0] == 0)
+    expected = [uplink_optimum(w, 4.0) if w.any() else 0 for w in weights[:, 1:]]
+    assert_allclose(found.rate, expected, atol=1e-5)
+
+
+def test_under_power_limits_a_silent_antenna_or_receiver_is_left_out():
+    found, _ = common(scalar(9), scalar(0), power=2.0, antenna_power=np.array([5, 0.0, 1]))
+    assert_allclose(found.rate, WEIGHTS[:, 1] * np.log(19), atol=1e-7)
+    assert np.all(found.covariances[..., 1, 1] == 0)
+    found, (slope, *_) = common(scalar(9), scalar(4), power=0.0, antenna_power=np.ones(3))
+    assert not found.rates.any()
+    assert not found.covariances.any()
+    assert_allclose(slope, np.max(WEIGHTS * [4, 9, 4], axis=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("limits", [{"cap": CAP}, POWERS], ids=["cap", "powers"])
+def test_common_region_is_proven_at_any_snr(limits):
+    for gain in (1e-2, 10, 200):
+        common(gain * H1, gain * H2, **limits)
+
+
+def test_common_weights_and_limits_are_checked():
+    with pytest.raises(ValueError, match="exactly one of cap, power"):
+        dc.common_capacity_region(H1, H2, CAP, power=1)
+    with pytest.raises(ValueError, match="64 transmit dimensions are too many"):
+        dc.common_capacity_region(np.ones((2, 64)), np.ones((2, 64)), antenna_power=1)
     with pytest.raises(ValueError, match=r"weights must have shape \(3,\)"):
         dc.common_capacity_region(H1, H2, CAP, weights=[1, 1])
-    _, found = _common_with_slope(H1, H2, CAP, -WEIGHTS)
+    _, found = _common_with_slope(H1, H2, {"cap": CAP}, -WEIGHTS)
     assert int(found.status) == dc.Status.INVALID_INPUT
     assert np.isnan(found.rates).all()

@@ -71,7 +71,7 @@ class WeightedSumRate(Result):
     unit: str = dataclasses.field(metadata={"static": True})
 
 
-def _snr(h: Array, link: Link) -> Array:
+def snr(h: Array, link: Link) -> Array:
     """About the SNR of this receiver when it gets all the power."""
     if (cap := link.cap) is not None:
         return inner(h, matmul(h, cap))
@@ -79,7 +79,7 @@ def _snr(h: Array, link: Link) -> Array:
     return jnp.min(jnp.stack(totals)) * squared_norm(h)
 
 
-def _read(
+def read(
     receivers: dict[str, tuple[Any, Any]],
     cap: Any,
     power: Any,
@@ -118,7 +118,7 @@ def _region(
         done = (index >= 2) & spacing.is_even(grid, found.rates)
         return jax.lax.cond(done, lambda: state, lambda: solve_at(chosen)), None
 
-    guess = spacing.first_guess(points, jnp.stack([_snr(h, link) for h in channels]))
+    guess = spacing.first_guess(points, jnp.stack([snr(h, link) for h in channels]))
     n = channels.shape[-1]
     nothing = BoundaryPoint(
         jnp.zeros((points, 2), guess.tilts.dtype),
@@ -185,7 +185,7 @@ def capacity_region(
     1.000 2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    link = _read(receivers, cap, power, antenna_power, unit, real)
+    link = read(receivers, cap, power, antenna_power, unit, real)
     stopping = Stopping.read(link._dtype, tol, max_steps)
     points = require_count("points", points, 4)
     return engine.run(
@@ -238,7 +238,7 @@ def weighted_sum_rate(
     2.000
     """
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
-    link = _read(receivers, cap, power, antenna_power, unit, real, weights=weights)
+    link = read(receivers, cap, power, antenna_power, unit, real, weights=weights)
     weights = link["weights"]
     require_shape("weights", weights, (2,), "(one for each receiver)")
     stopping = Stopping.read(link._dtype, tol, max_steps)

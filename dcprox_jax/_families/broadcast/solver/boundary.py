@@ -16,7 +16,7 @@ from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import unless_broken
 from dcprox_jax._families import multiuser
 from dcprox_jax._families.program import LogDet, LogDetProgram, TraceBudget
-from dcprox_jax._families.rates import heard_space, information
+from dcprox_jax._families.rates import heard_space
 from dcprox_jax._inputs.limits import PowerLimits, constant_where, raised_if_zero
 from dcprox_jax._inputs.link import Link
 from dcprox_jax._inputs.receivers import size_of
@@ -38,6 +38,7 @@ from dcprox_jax._logdet.method import Method
 from dcprox_jax._logdet.plans import factored_plan
 
 from ..model.private import PrivateBroadcast
+from ..model.superposition import superposed_rates
 
 # A step of the many-user solver costs the sixth power of the streams, since its Newton matrix is
 # dense, and one of the general solver the third. They take the same time here.
@@ -151,17 +152,6 @@ def boundary_point(
     return BoundaryPoint(
         swap_if(favour_first, rates), swap_if(favour_first, pair), unless_broken(status, rates)
     )
-
-
-def superposed_rates(channels: Array, inner: Array, outer: Array) -> Array:
-    """I₁(inner) and I₂(outer) − I₂(inner), where Iₖ(Q) = logdet(I + HₖQHₖᴴ).
-
-    The first receiver gets the covariance `inner` free of interference, and the second the rest of
-    `outer`.
-    """
-    first, second = channels
-    rates = [information(first, inner), information(second, outer) - information(second, inner)]
-    return jnp.where(jnp.stack(rates) < 0, 0, jnp.stack(rates))  # `maximum` halves the slope at 0
 
 
 def swap_if(swap: Array, pair: Array) -> Array:
