@@ -1,20 +1,28 @@
-"""An upper bound on the secrecy capacity, by channel enhancement (Liu and Shamai, 2009).
+"""Two upper bounds on the secrecy capacity. Each is tight at a KKT point; see docs/how/proofs.md.
 
-Let F be the gradient of the secrecy rate f at Z, plus any M ⪰ 0 that makes F ⪰ 0. Raising Bob's
-gain so that his gradient grows by M makes the rate concave, so it lies below its tangent plane:
+Let F be the gradient of the secrecy rate f at Z, and let every feasible Y have ⟨Λ, Y⟩ ≤ cost for
+some prices Λ ⪰ 0. The functions return a bound less f(Z).
 
-    capacity ≤ f(Z) − logdet(I − M(Z + ZG_bZ)) + max over feasible Y of ⟨F, Y − Z⟩,
+The first is by channel enhancement (Liu and Shamai, 2009). Add any M ⪰ 0 that makes F ⪰ 0. Raising
+Bob's gain so that his gradient grows by M makes the rate concave, so it lies below its tangent:
 
-with G_b = H_bᴴH_b. The functions return this bound less f(Z). See docs/how/proofs.md.
+    capacity ≤ f(Z) − logdet(I − M(Z + ZH_bᴴH_bZ)) + max over feasible Y of ⟨F + M, Y − Z⟩.
+
+The second is by the mean value theorem of the broadcast family, with its matrix Δ:
+
+    capacity ≤ f(Z) + max over Δ of ⟨F − Λ, Δ⟩ + cost − ⟨Λ, Z⟩.
+
+At a high SNR they magnify different parts of a solver's error. So where the first is loose, as it
+can be under antenna limits, the second is tried.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from dcprox_jax._families.broadcast import mean_value
 from dcprox_jax._linalg import (
     adjoint,
+    compose_factor,
     congruence,
     eigh,
     epsilon,
@@ -28,6 +36,7 @@ from dcprox_jax._linalg import (
     trace,
     whitener,
 )
+from dcprox_jax._runtime import loop
 
 
 def _gradient(bob: Array, eve: Array, z: Array) -> Array:
@@ -40,14 +49,14 @@ def _gradient(bob: Array, eve: Array, z: Array) -> Array:
     return slope(bob) - slope(eve)
 
 
-def _gap(
+def _by_enhancement(
     bob: Array,
     z: Array,
     gradient: Array,
     enhancement: Array,
     prices: Array,
     cost: Array,
-    power: Any,
+    power: Array,
 ) -> Array:
     """The bound less f(Z), for M = EEᴴ with E the `enhancement`.
 
@@ -62,6 +71,27 @@ def _gap(
     return jnp.where(jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
 
 
+def _tightened(
+    gap: Array, bob: Array, eve: Array, z: Array, prices: Array, cost: Array, power: Array
+) -> Array:
+    """The smaller of `gap` and the mean value theorem's. The arguments are as above."""
+
+    def tighten(gap: Array) -> Array:
+        channels, (values, vectors) = jnp.stack([bob, eve]) * jnp.sqrt(power), eigh(z / power)
+        factor, slack = compose_factor(vectors, values), compose_factor(vectors, 1 - values)
+        _, whitened = mean_value.expanded(channels, factor)
+        price = mean_value.Gradient.of(power, adjoint(positive_factor(prices)))
+        gradient = mean_value.Gradient.of(jnp.array([-1, 1]), whitened).plus(price)
+        # Any fraction of the prices may be given up for nothing.
+        unit = price._replace(weights=price.weights / jnp.where(cost > 0, cost, 1))
+        relief = mean_value.Relief(unit, price=0 * cost, most=cost)
+        interval = mean_value.Interval.at(channels, whitened, jnp.stack([factor, slack]))
+        unspent = jnp.maximum(cost - trace(price.between(factor)), 0)
+        return jnp.fmin(gap, interval.largest_fall(gradient, relief) + unspent)
+
+    return loop.only_if(gap > epsilon(gap) ** 0.5 * cost, tighten, gap)
+
+
 def gap_under_budget(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Array:
     """For a limit of one on the trace of Z, or on each diagonal entry."""
     gradient = _gradient(bob, eve, z)
@@ -70,7 +100,9 @@ def gap_under_budget(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Arr
     # Where the prices are all one, the optimal gradient is negative only on the null space of Z.
     scale = jnp.sqrt(levels + epsilon(z) ** 0.5 * jnp.max(levels) + epsilon(z) ** 2)
     enhancement = scale[:, None] * positive_factor(-gradient / scale[:, None] / scale[None, :])
-    return _gap(bob, z, gradient, enhancement, levels * eye(z), jnp.sum(levels), len(levels))
+    limits = levels * eye(z), jnp.sum(levels), jnp.asarray(len(levels), levels.dtype)
+    gap = _by_enhancement(bob, z, gradient, enhancement, *limits)
+    return _tightened(gap, bob, eve, z, *limits) if per_antenna else gap
 
 
 def gap_under_limits(
@@ -98,6 +130,6 @@ def gap_under_limits(
     prices = hermitian(congruence(adjoint(root), summed(multipliers)))
     gradient = _gradient(bob, eve, z)
     enhancement = positive_factor(prices - gradient)  # of the multiplier of Z ⪰ 0
-    return _gap(
-        bob, z, gradient, enhancement, prices, jnp.sum(multipliers * limits), jnp.sum(is_positive)
-    )
+    count = jnp.maximum(jnp.sum(is_positive, dtype=limits.dtype), 1)
+    priced = prices, jnp.sum(multipliers * limits), count
+    return _tightened(_by_enhancement(bob, z, gradient, enhancement, *priced), bob, eve, z, *priced)

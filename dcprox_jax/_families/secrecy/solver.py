@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcprox_jax._engine.results import Status
-from dcprox_jax._families.broadcast import PrivateBroadcast, modes_of
+from dcprox_jax._families.broadcast import PrivateBroadcast
 from dcprox_jax._families.program import (
     DiagonalBudget,
     Limit,
@@ -35,7 +35,6 @@ from dcprox_jax._linalg import (
     eye,
     gram,
     matmul,
-    row_basis,
     row_whitener,
     safe_sqrt,
     semidefinite_root,
@@ -47,6 +46,7 @@ from dcprox_jax._logdet.instance import solve_instance
 from dcprox_jax._logdet.solution import Solution
 
 from .bound import gap_under_budget, gap_under_limits
+from .start import first_guess
 
 # The bound magnifies the interior-point method's gap by as much as the SNR.
 _TOLERANCE_SHARE = 1e-3
@@ -71,16 +71,6 @@ def _program(bob: Array, eve: Array, constraints: list[Any]) -> LogDetProgram:
 
 def _power_used(z: Array, per_antenna: bool) -> Array:
     return (jnp.max if per_antenna else jnp.sum)(jnp.real(jnp.diagonal(z)))
-
-
-def _scaled_projector(bob: Array, eve: Array, per_antenna: bool) -> Array:
-    """The optimum under a cap that shares the budget equally, scaled up to meet the budget."""
-    level = 1 if per_antenna else bob.shape[1] ** -0.5
-    modes = modes_of(level * bob, level * eve)
-    useful = modes.gain1 - modes.gain2 > epsilon(bob) ** 0.75 * jnp.max(modes.gain1)
-    z = gram(row_basis(adjoint(modes.directions * useful)))
-    used = _power_used(z, per_antenna)
-    return z / jnp.where(used > 0, used, 1)
 
 
 class SecrecyRate(NamedTuple):
@@ -118,7 +108,7 @@ def under_one_limit(
     else:
         n, per_antenna = root.shape[1], "antenna_power" in limits
         budget = DiagonalBudget(["Z"], [1] * n) if per_antenna else TraceBudget({"Z": n}, 1)
-        start = _scaled_projector(*jax.lax.stop_gradient((bob, eve)), per_antenna)
+        start = first_guess(jax.lax.stop_gradient(jnp.stack([bob, eve])), per_antenna)
         solution = solve_instance(_program(bob, eve, [budget]), method, stopping, init={"Z": start})
         z = solution.x["Z"]
         # The rate must be achievable even if rounding has carried Z past its budget.

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import dcprox_jax as dc
 from benchmarks.accuracy import hard_instances
 from benchmarks.accuracy import rate_checks as checks
+from dcprox_jax._families.secrecy.start import first_guess
+from dcprox_jax._runtime.tracing import standard_settings
 
 BOB, EVE = np.array([[0.77, -0.30], [-0.32, -0.64]]), np.array([[0.54, -0.11], [-0.93, -1.71]])
 COUNT = 15
@@ -76,6 +78,25 @@ def test_rate_is_achieved_and_proven_optimal_at_60_db(limit):
     assert np.all(found.optimality == dc.Optimality.PROVEN)
     for i in range(COUNT):
         assert checks.secrecy(*jax.tree.map(lambda a, i=i: a[i], (data, found)))[0] < 1e-9
+
+
+def test_antenna_limits_are_proven_where_the_secrecy_rate_saturates():
+    # Eve hears all that Bob does, so at a high SNR power is worth almost nothing.
+    silent_antenna = np.array([1, 1, 0])
+    found = run(
+        arguments("antenna_power", BOBS * silent_antenna, EVES * silent_antenna, 1e4 * CAPS)
+    )
+    assert np.all(found.optimality == dc.Optimality.PROVEN)
+
+
+def test_the_start_for_many_antennas_uses_every_antenna_fully_and_avoids_eve():
+    bob, eve = 100 * hard_instances.normal(np.random.default_rng(0), 2, 2, 32)
+    z = np.asarray(
+        jax.jit(standard_settings(first_guess), static_argnums=1)(np.stack([bob, eve]), True)
+    )
+    assert_allclose(np.diag(z), 1, atol=1e-3)
+    assert checks.information(eve, z) < 1e-3
+    assert checks.information(bob, z) > 2 * np.log(1e4 * 32**2 / 4)
 
 
 def test_no_eavesdropper_gives_water_filling():
