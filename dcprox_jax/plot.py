@@ -3,13 +3,14 @@
 This module needs matplotlib.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from . import Region, Solution
+from . import CommonRegion, Region, Solution
 from ._inputs.warnings import warn
 
 if TYPE_CHECKING:
@@ -18,25 +19,68 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "rate_against_power", "rate_distribution", "region", "regions"]
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: "Axes | None", projection: str | None = None) -> "Axes":
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plots need matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(layout="constrained", subplot_kw={"projection": projection})[1]
+
+
+def _faces(rates: np.ndarray) -> np.ndarray:
+    """Triangles (face, corner, 3) around what these points reach, or less, by sharing time."""
+    from scipy.spatial import ConvexHull
+
+    largest = rates.max(axis=0)
+    # With each axis scaled to 1 the hull has a volume, even if some rate is always zero.
+    scaled = np.vstack([rates / np.where(largest > 0, largest, 1), np.eye(3)])
+    lowered = (scaled[:, None] * list(itertools.product((0, 1), repeat=3))).reshape(-1, 3)
+    return lowered[ConvexHull(lowered, qhull_options="QJ").simplices] * largest
+
+
+def _common_region(
+    region: CommonRegion, ax: Any, label: str | None, fill: bool, style: dict[str, Any]
+) -> "Axes":
+    if np.ndim(region.status):
+        raise ValueError(
+            f"expected one region, got a batch of {np.shape(region.status)}: use regions"
+        )
+    rates = np.asarray(region.rates).reshape(-1, 3)[:, [1, 2, 0]]  # R₀ is the height
+    if not np.isfinite(rates).all():
+        raise ValueError(f"this region has rates that are not finite: {region.message}")
+    ax = _axes(ax, "3d")
+    if ax.name != "3d":
+        raise ValueError('a region with a common message needs axes with projection="3d"')
+    (line,) = ax.plot(*rates.T, label=label, **{"linestyle": "", "marker": ".", **style})
+    if fill:
+        corners = _faces(rates).reshape(-1, 3)
+        triangles = np.arange(len(corners)).reshape(-1, 3)
+        ax.plot_trisurf(*corners.T, triangles=triangles, color=line.get_color(), alpha=0.3, lw=0)
+    for axis, receiver in zip((ax.xaxis, ax.yaxis, ax.zaxis), "120", strict=True):
+        axis.set_label_text(f"$R_{receiver}$ ({region.unit} per channel use)")
+    ax.view_init(elev=20, azim=35)  # from outside, with the origin at the back
+    ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
+    if label is not None:
+        ax.legend()
+    return ax
 
 
 def region(
-    region: Region,
+    region: Region | CommonRegion,
     ax: "Axes | None" = None,
     *,
     label: str | None = None,
     fill: bool = True,
     **style: Any,
 ) -> "Axes":
-    """Draw a result of `capacity_region`. `style` goes to `Axes.plot`."""
+    """Draw a result of `capacity_region`, or on 3D axes one of `common_capacity_region`.
+
+    `style` goes to `Axes.plot`.
+    """
+    if isinstance(region, CommonRegion):
+        return _common_region(region, ax, label, fill, style)
     rates = np.asarray(region.rates)
     if rates.shape[1:] != (2,):
         raise ValueError(
@@ -60,15 +104,16 @@ def region(
 
 
 def regions(
-    regions: Region | Sequence[Region],
+    regions: Region | CommonRegion | Sequence[Region | CommonRegion],
     ax: "Axes | None" = None,
     *,
     labels: Sequence[str] | None = None,
     **style: Any,
 ) -> "Axes":
     """Draw a family of regions: a sequence of them, or the batch that `jax.vmap` returns."""
-    if isinstance(regions, Region):
-        if regions.rates.ndim != 3:
+    if isinstance(regions, Region | CommonRegion):
+        batch_axes = regions.rates.ndim - 2 if isinstance(regions, Region) else regions.status.ndim
+        if batch_axes != 1:
             raise ValueError(f"expected one batch axis, got rates of shape {regions.rates.shape}")
         leaves, structure = jax.tree.flatten(jax.device_get(regions))
         regions = [jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True)]
@@ -76,7 +121,7 @@ def regions(
         raise ValueError(f"labels must have {len(regions)} entries, got {len(labels)}")
     if len({one.unit for one in regions}) > 1:
         raise ValueError("regions must all have the same unit")
-    ax = _axes(ax)
+    ax = _axes(ax, "3d" if any(isinstance(one, CommonRegion) for one in regions) else None)
     for i, one in enumerate(regions):
         region(one, ax, label=None if labels is None else labels[i], **{"fill": False, **style})
     return ax

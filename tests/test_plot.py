@@ -43,6 +43,39 @@ def test_region_reaches_both_axes_and_names_its_unit(ax):
     assert ax.get_xlim()[0] == ax.get_ylim()[0] == 0
 
 
+def common_region(rates):
+    return dc.CommonRegion(0, np.array(rates, float), None, None, None, None, np.int32(0), "nats")
+
+
+@pytest.mark.parametrize(
+    ("rates", "volume"),
+    [([[1, 0, 0], [0, 2, 0], [0, 0, 3]], 1), ([[1, 2, 3]], 6), ([[0, 2, 3]], 0), ([[0, 0, 0]], 0)],
+)
+def test_a_common_region_is_a_solid_down_to_the_planes_of_the_axes(rates, volume, monkeypatch):
+    ax, drawn = Figure().add_subplot(projection="3d"), []
+    draw = ax.plot_trisurf
+    monkeypatch.setattr(ax, "plot_trisurf", lambda *a, **k: drawn.append(a) or draw(*a, **k))
+    assert dc.plot.region(common_region(rates), ax, label="10 dB") is ax
+    assert_allclose(np.transpose(ax.lines[0].get_data_3d()), np.roll(rates, -1, axis=1))
+    # Each face and the origin make a tetrahedron.
+    assert_allclose(
+        np.abs(np.linalg.det(np.transpose(drawn[0]).reshape(-1, 3, 3))).sum(), 6 * volume
+    )
+    assert ax.get_zlabel() == "$R_0$ (nats per channel use)"
+    ax.figure.savefig(io.BytesIO(), format="png")
+
+
+def test_a_common_region_needs_three_axes_and_finite_rates(ax):
+    with pytest.raises(ValueError, match='projection="3d"'):
+        dc.plot.region(common_region([[1, 2, 3]]), ax)
+    with pytest.raises(ValueError, match="not finite"):
+        dc.plot.region(common_region([[1, np.nan, 3]]), ax)
+    batch = jax.tree.map(lambda a: np.stack([a, a]), common_region([[1, 2, 3]]))
+    with pytest.raises(ValueError, match="use regions"):
+        dc.plot.region(batch, ax)
+    assert len(dc.plot.regions(batch, Figure().add_subplot(projection="3d")).lines) == 2
+
+
 @pytest.mark.parametrize("as_batch", [False, True])
 def test_family_of_regions(ax, as_batch):
     family = [region(), region(2.0)]

@@ -14,7 +14,7 @@ import jax
 from dcprox_jax import InputWarning, enable_compilation_cache
 
 from . import _check, _run, _values
-from ._commands import COMMANDS
+from ._commands import chosen
 from ._parser import build_parser
 
 __all__ = ["main"]
@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if options.command == "check":
                 passed = _check.run(options.quick)
             else:
-                passed = _run.run(COMMANDS[options.command], options)
+                passed = _run.run(chosen(options), options)
         return _SUCCESS if passed else _SOME_FAILED
     except (ValueError, OSError, MemoryError) as error:
         print(f"dcprox: error: {_cause(error)}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """The table of commands. The parser, the run, the summary and the picture all follow from it."""
 
+from argparse import Namespace
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -129,7 +130,7 @@ COMMANDS = {
         """Trace the capacity region of a two-receiver broadcast channel.
 
         FILE holds H1 and H2 (or Sigma1 and Sigma2), and a cap C, a total power P or
-        antenna_power.""",
+        antenna_power. With --common the region has three rates.""",
         _summary.of_region,
         _summary.sum_capacity,
     ),
@@ -144,3 +145,17 @@ COMMANDS = {
         cap C, a total power P or antenna_power.""",
     ),
 }
+
+_COMMON_REGION = COMMANDS["region"]._replace(
+    function="common_capacity_region",
+    title="capacity region with a common message",
+    summary=_summary.of_common_region,
+    value=_summary.largest_common_rate,
+)
+
+
+def chosen(options: Namespace) -> Command:
+    """The command that these options ask for. Sets the default of --points, which depends on it."""
+    if options.command == "region" and options.points is None:
+        options.points = 12 if options.common else 64
+    return _COMMON_REGION if options.common else COMMANDS[options.command]

@@ -97,7 +97,11 @@ FLAGS = {
         "with Euclidean PDHG inside",
         _values.method,
     ),
-    "points": _flag("on the boundary (default: 64)", number(int, 4), default=64),
+    "points": _flag(
+        "on the boundary (default: 64); with --common, on each side of a mesh (default: 12)",
+        number(int, 4),
+    ),
+    "common": _flag("add a common message, which both receivers decode", action="store_true"),
     "utility": _flag(
         "maximise the weighted sum of the rates (default), the least rate over its weight, or "
         "their weighted geometric mean",

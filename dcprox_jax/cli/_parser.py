@@ -67,7 +67,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
             _add(group.add_mutually_exclusive_group(), [role, f"{role}_db"])
         else:
             _add(group, [role])
-    _add(group, ["problem"] * (needs.kind == "problem"))
+    _add(group, ["problem"] * (needs.kind == "problem") + ["common"] * (needs.kind == "pair"))
     if limits := [limit.replace("_", "-") for limit in (*needs.limits, *needs.fallback_limits)]:
         text = "a limit in FILE to use, if it holds several; may be repeated"
         group.add_argument("--limit", choices=limits, action="append", help=text)
@@ -89,6 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"dcprox {__version__}")
     parser.set_defaults(plot=None, power_db=None, utility="sum", problem=None, limit=None)
+    parser.set_defaults(common=False)
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, command in COMMANDS.items():
         own = commands.add_parser(

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from dcprox_jax import Region, files, plot
+from dcprox_jax import CommonRegion, Region, files, plot
 
 from ._commands import Command
 from ._summary import position
@@ -17,6 +17,7 @@ from ._summary import position
 Output = AbstractContextManager[BinaryIO]
 
 _SUFFIXES = (".png", ".pdf", ".svg")
+_CURVES: dict[type, str] = {Region: "sum capacity", CommonRegion: "largest common rate"}
 _MOST_LABELS = 10
 _PANEL_INCHES = 6.4, 4.8
 
@@ -33,7 +34,7 @@ def checked_output(command: Command, options: argparse.Namespace) -> Output:
     return output
 
 
-def _draw_regions(region: Region, levels: np.ndarray | None, ax: Any) -> None:
+def _draw_regions(region: Region | CommonRegion, levels: np.ndarray | None, ax: Any) -> None:
     if not (shape := region.status.shape):
         plot.region(region, ax)
         return
@@ -56,21 +57,21 @@ def draw(
     from matplotlib.figure import Figure  # unlike pyplot, this needs no display
 
     levels = None if options.power_db is None else 10 * np.log10(options.power_db)
-    has_regions = isinstance(result, Region) and (
+    has_regions = isinstance(result, Region | CommonRegion) and (
         levels is None or result.status.size == len(levels)
     )
     count, (width, height) = has_regions + (levels is not None), _PANEL_INCHES
     figure = Figure((count * width, height), layout="constrained")
-    panels = figure.subplots(1, count, squeeze=False)[0]
     if has_regions:
-        _draw_regions(result, levels, panels[0])
+        projection = "3d" if isinstance(result, CommonRegion) else None
+        _draw_regions(result, levels, figure.add_subplot(1, count, 1, projection=projection))
     if levels is not None:
-        label = "sum capacity" if isinstance(result, Region) else command.title.partition(",")[0]
+        label = _CURVES.get(type(result), command.title.partition(",")[0])
         bound_label = "downlink capacity" if options.utility == "sum" else "upper bound"
         curves = {} if bound is None else {bound_label: bound}
         curves[label] = np.asarray(command.value(result))
         means = {name: a.reshape(len(levels), -1).mean(axis=1) for name, a in curves.items()}
-        plot.rate_against_power(levels, means, panels[-1])
-        panels[-1].set_ylabel(f"mean rate ({result.unit} per channel use)")
+        ax = plot.rate_against_power(levels, means, figure.add_subplot(1, count, count))
+        ax.set_ylabel(f"mean rate ({result.unit} per channel use)")
     with output as stream:
         figure.savefig(stream, format=Path(options.plot).suffix[1:].lower(), dpi=150)

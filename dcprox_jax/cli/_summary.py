@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcprox_jax import Optimality, Region, Status
+from dcprox_jax import CommonRegion, Optimality, Region, Status
 from dcprox_jax.files import Inputs
 
 Rows = Iterator[tuple[str, str]]
@@ -119,6 +119,17 @@ def of_region(report: Report) -> Rows:
     for k, rates in enumerate(np.moveaxis(np.asarray(report.result.rates), -1, 0), 1):
         yield f"max R{k}", _mean_and_range(rates.max(axis=-1), 7)
     yield "max R1+R2", _mean_and_range(sum_capacity(report.result), 7)
+
+
+def largest_common_rate(region: CommonRegion) -> np.ndarray:
+    return np.asarray(region.rates)[..., 0].max(axis=(-2, -1))
+
+
+def of_common_region(report: Report) -> Rows:
+    yield from _of_status(report)
+    for k, rates in enumerate(np.moveaxis(np.asarray(report.result.rates), -1, 0)):
+        yield f"max R{k}", _mean_and_range(rates.max(axis=(-2, -1)), 7)
+    yield from _of_optimality(report.result.optimality, "upper_bound")
 
 
 def _of_users(result: Any, users: Sequence[int]) -> Rows:

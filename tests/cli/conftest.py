@@ -13,6 +13,7 @@ SOLVERS = (
     "solve",
     "solve_batch",
     "capacity_region",
+    "common_capacity_region",
     "secrecy_capacity",
     "downlink_capacity",
     "uplink_capacity",

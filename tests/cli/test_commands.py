@@ -181,6 +181,27 @@ def test_region_is_drawn_and_tabulated(dcprox, tmp_path):
     np.testing.assert_allclose(table["rate2"], np.log2(4 / (1 + first / 4)), atol=1e-6)
 
 
+def test_a_region_with_a_common_message_is_drawn_and_tabulated(dcprox, tmp_path):
+    np.savez("in.npz", H1=1 + 0j, H2=0.5, P=12)
+    status, out, _ = dcprox("region in.npz --common --points 4 --plot out.png --out out.csv")
+    assert status == 0
+    assert "max R0      2\n" in out
+    assert "16: globally optimal" in out
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
+    first = 2 ** table["rate1"] - 1  # receiver 2 can have all the rest, as its own or in common
+    rest = np.log2(4 / (1 + first / 4))
+    on_boundary = table["weight0"] + table["weight2"] > 0
+    np.testing.assert_allclose((table["rate0"] + table["rate2"] - rest)[on_boundary], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("flags", "points"), [("", 64), ("--common", 12), ("--points 5", 5)])
+def test_the_default_number_of_points_suits_the_region(dcprox, calls, flags, points):
+    np.savez("in.npz", **PARALLEL)
+    dcprox(f"region in.npz {flags}")
+    assert calls[0][1]["points"] == points
+
+
 def test_the_cache_directory_is_chosen_or_given_up(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "platform", "linux")
     for variable, expected in (
