@@ -186,6 +186,10 @@ class Problem(Checked):
         """A bound on the minimum, without the offset, valid at any feasible point."""
         return jnp.full_like(local.value, -jnp.inf)
 
+    def _share_of_tol(self, form: Form) -> Array | float:
+        """What Newton's method aims for, if the bound needs a residual below the tolerance."""
+        return 1.0
+
     def _has_one_minimum(self) -> Array | bool:
         """Whether theory expects every local minimum to be global."""
         return True

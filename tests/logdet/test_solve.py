@@ -301,6 +301,14 @@ def test_optimality_tells_three_cases_apart():
     assert int(trapped.optimality) == dc.Optimality.LOCAL
 
 
+@pytest.mark.parametrize("weights", [(0.9, 0.6, 1.5), (1, 1, 2), (2, 0.5, 1)])
+def test_rayleigh_instances_with_a_common_message_are_proven(weights):
+    given = dict(zip(("alpha", "beta", "lam"), weights, strict=True))
+    for seed, power in enumerate(np.logspace(-1, 4.5, 30)):
+        solution = dc.solve(draw("common complex", seed, cap=power / 4 * I4, **given))
+        assert int(solution.optimality) == dc.Optimality.PROVEN
+
+
 def test_equal_outer_weights_need_one_start():
     problem = draw("common complex", beta=0.9)
     solution = dc.solve(problem)

@@ -148,7 +148,8 @@ def newton(
 
     Unless `wanted`, it takes no step, and the result has an infinite value.
     """
-    goal = task.tol * (1 if is_double_precision(task.tol) else _SINGLE_PRECISION_MARGIN)
+    share = task.problem._share_of_tol(task.form)
+    goal = task.tol * (share if is_double_precision(task.tol) else _SINGLE_PRECISION_MARGIN)
     solver = _Newton(task=task, goal=goal, step_limit=step_limit, wanted=wanted)
     end = loop.iterate(solver, solver.init(start, progress), task.entries, cpu_tile=_CPU_TILE)
     return end.current, end.progress

@@ -10,6 +10,7 @@ from jax import Array
 
 from dcprox_jax._inputs.arguments import REAL, at_least
 from dcprox_jax._inputs.checked import Argument
+from dcprox_jax._linalg import squared_norm
 from dcprox_jax._logdet.problem import FixedPoint, Place, Roots
 from dcprox_jax._logdet.standard.form import Expansion, Form
 from dcprox_jax._logdet.standard.sets import Point
@@ -24,6 +25,8 @@ from .receivers import LAMBDA, Broadcast, channels_of
 _STARTS_WITH_SEVERAL_MINIMA = 8
 _FEWEST_ROWS_FOR_SWEEPS = 24  # below this, Newton's method on the factors is faster
 _INWARD = 0.02  # a start on the boundary would be a saddle of the factored objective
+# Aiming lower from 20 dB on costs under one step, and proves the last few in a hundred at 45 dB.
+_MODERATE_GAIN, _LEAST_SHARE_OF_TOL = 100, 0.01
 
 
 def uses_sweeps(size: float) -> bool:
@@ -135,6 +138,11 @@ class CommonBroadcast(Broadcast):
 
     def _lower_bound(self, local: Expansion) -> Array:
         return under_cap(local)
+
+    def _share_of_tol(self, form: Form) -> Array:
+        """The gap is the residual times a factor that grows with the gain, fastest at λ = 1."""
+        gain = squared_norm(jnp.stack(channels_of(form))) / (2 * form.size)
+        return jnp.clip(_MODERATE_GAIN / gain, _LEAST_SHARE_OF_TOL, 1)
 
     def _has_one_minimum(self) -> Array:
         return self.alpha >= self.beta
