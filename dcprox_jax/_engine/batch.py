@@ -27,7 +27,9 @@ from .programs import CHUNK, Call, Job, result_shapes, usages
 # Chunks are smaller by this factor in a later stage, which gets few instances, and in unoptimised
 # code. So few rows fit in one tile of `loop.py` and use LAPACK, which compiles and runs faster.
 _SMALL_CHUNK_SHARE = 16
-_MOST_ENTRIES_KEPT = 2**18  # by reverse mode, at about two kilobytes each; more are recomputed
+# Reverse mode stores a few kilobytes for each entry, in each pass of a solver. It keeps this many
+# entries, or a whole chunk if there is one pass, and recomputes the rest.
+_MOST_ENTRIES_KEPT = 2**18
 
 
 def run_traced(job: Job, batch: Batch) -> Any:
@@ -36,11 +38,14 @@ def run_traced(job: Job, batch: Batch) -> Any:
     size = job.chunk_size or platform.full_chunk(entries)
     memory.require_room_to_solve(entries, job.arguments._dtype, min(size, batch.total))
     static = job.calls[-1], jax.tree.structure(job.arguments), None
+    most_kept = job.chunk_size or max(_MOST_ENTRIES_KEPT // entries, 1)
+    if not job.workload.has_passes:
+        most_kept = max(most_kept, size)
 
     def solve_all(leaves: list[Array], stopping: Any) -> Any:
         solve = functools.partial(CHUNK.nested, static)
         traced = batch._replace(leaves=leaves, stopping=stopping)
-        return chunks.in_one_program(solve, traced, size, _MOST_ENTRIES_KEPT // entries)
+        return chunks.in_one_program(solve, traced, size, most_kept)
 
     return with_automatic_sharding(solve_all, list(map(jnp.asarray, batch.leaves)), batch.stopping)
 

@@ -33,6 +33,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from dcprox_jax._linalg import solve_general
+from dcprox_jax._runtime.tiles import in_tiles
 from dcprox_jax._runtime.tracing import standard_settings
 
 T = TypeVar("T")
@@ -96,7 +97,8 @@ def implicit_function(
         if linear_solver is None:
             step = _solve_dense(on_vectors(product), -residual_tangent)
         else:
-            inverse = on_vectors(linear_solver(*jax.lax.stop_gradient(primals)))
+            fixed = jax.lax.stop_gradient(primals)
+            inverse = _prepared(lambda: on_vectors(linear_solver(*fixed)), residual_tangent)
             step = _solve_with(inverse, on_vectors(product), -residual_tangent, symmetric)
         return x, change_of_x(unravel(step))
 
@@ -106,6 +108,23 @@ def implicit_function(
 def _jvp(function: Callable[[Any], Any], at: Any, tangent: Any) -> Any:
     """The directional derivative of `function` at `at`, along `tangent`."""
     return jax.jvp(function, (at,), (tangent,))[1]
+
+
+def _prepared(prepare: Callable[[], LinearMap], target: Array) -> LinearMap:
+    """`prepare()`, which returns a function of vectors like `target`.
+
+    Forming J takes a copy of the residual's intermediate arrays for each unknown, far more than the
+    factors that the function keeps. So a large batch computes those factors a tile at a time.
+    """
+    programs = []
+
+    def factors() -> list[Array]:
+        traced = jax.make_jaxpr(prepare())(target)
+        programs.append(traced.jaxpr)
+        return list(traced.consts)
+
+    kept = in_tiles(factors)
+    return lambda b: jax.core.eval_jaxpr(programs[0], kept, b)[0]
 
 
 def _solve_dense(product: LinearMap, target: Array) -> Array:

@@ -31,5 +31,7 @@ class Plan(NamedTuple):
     def repeated(self, *, at_once: int, in_turn: int) -> "Plan":
         """For an instance that solves this many problems side by side, and this many times."""
         one = self.workload
-        both = one._replace(entries=at_once * one.entries, cost=in_turn * one.cost)
+        both = one._replace(
+            entries=at_once * one.entries, cost=in_turn * one.cost, has_passes=in_turn > 1
+        )
         return self._replace(workload=both)

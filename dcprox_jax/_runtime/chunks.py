@@ -1,7 +1,6 @@
 """Cutting a broadcast batch into chunks, and running them on threads or as one program."""
 
 import collections
-import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import memory
+from .rows import set_rows
+from .tracing import standard_settings
 
 T = TypeVar("T")
 Shape = tuple[int, ...]
@@ -93,11 +94,11 @@ def room_on_device(one: Any, count: int) -> Any:
     return jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), one)
 
 
-def _scatter(room: T, rows: Any, piece: T) -> T:
-    return jax.tree.map(lambda whole, part: whole.at[rows].set(part, mode="drop"), room, piece)
+def scatter(room: T, rows: Any, piece: T) -> T:
+    return jax.tree.map(lambda whole, part: set_rows(whole, rows, part), room, piece)
 
 
-_scatter_in_place = jax.jit(_scatter, donate_argnums=0)
+_scatter_in_place = jax.jit(scatter, donate_argnums=0)
 
 
 def store(room: T, rows: np.ndarray, piece: T) -> T:
@@ -131,36 +132,44 @@ def stream(work: Callable[[Any], T], jobs: Sequence[Any], threads: int) -> Itera
         yield from (future.result() for future in pending)
 
 
-def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_kept: int) -> T:
-    """Solve a batch inside a JAX transformation, `size` rows at a time.
-
-    Reverse mode stores data for every row. Past `most_kept` rows, it solves each chunk again in the
-    backward pass instead.
-    """
+def _in_turn(solve: Callable[[Chunk], T], batch: Batch, size: int) -> T:
+    """Solve a traced batch in equal chunks of at most `size` rows."""
     total, count = batch.total, math.ceil(batch.total / size)
     rows = jnp.arange(count * math.ceil(total / count))
     whole = batch.chunk(jnp.minimum(rows, total - 1), rows >= total)
     if count == 1:
         return solve(whole)
+    parts = whole._replace(shared=[], stopping=None)
+    parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), parts)
+    common = {"shared": whole.shared, "stopping": whole.stopping}
+    pieces = jax.lax.map(lambda part: solve(part._replace(**common)), parts)
+    return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:])[:total], pieces)
 
-    def in_turn(function: Callable[[Chunk], T], whole: Chunk) -> T:
-        parts = whole._replace(shared=[], stopping=None)
-        parts = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), parts)
-        common = {"shared": whole.shared, "stopping": whole.stopping}
-        pieces = jax.lax.map(lambda part: function(part._replace(**common)), parts)
-        return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:]), pieces)
 
-    @jax.custom_jvp
-    def in_chunks(whole: Chunk) -> T:
-        return in_turn(solve, whole)
+def in_one_program(solve: Callable[[Chunk], T], batch: Batch, size: int, most_kept: int) -> T:
+    """Solve a batch inside a JAX transformation, `size` rows at a time.
+
+    Reverse mode stores data for every row, which it may do for `most_kept` rows at once. A larger
+    batch is solved again in the backward pass instead, a chunk at a time.
+    """
+
+    def by_chunks_of(size: int, solve: Callable[[Chunk], T]) -> Callable[[list[Any], Any], T]:
+        return lambda leaves, stopping: _in_turn(
+            solve, batch._replace(leaves=leaves, stopping=stopping), size
+        )
+
+    if batch.total <= min(size, most_kept):
+        return _in_turn(solve, batch, size)
+    in_chunks = jax.custom_jvp(by_chunks_of(size, solve))
 
     # Reverse mode through `lax.map` discards the derivative rules inside it, which would make
     # second derivatives wrong. Those that a checkpoint moves to the backward pass survive.
     @in_chunks.defjvp
-    def _(primals: tuple[Chunk], tangents: tuple[Chunk]) -> tuple[T, T]:
-        if total <= most_kept:
-            return jax.jvp(solve, primals, tangents)
-        recomputing = functools.partial(in_turn, jax.checkpoint(solve))
+    @standard_settings
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        if batch.total <= most_kept:
+            return jax.jvp(by_chunks_of(batch.total, solve), primals, tangents)
+        recomputing = by_chunks_of(min(size, most_kept), jax.checkpoint(solve))
         return in_chunks(*primals), jax.jvp(recomputing, primals, tangents)[1]
 
-    return jax.tree.map(lambda a: a[:total], in_chunks(whole))
+    return in_chunks(batch.leaves, batch.stopping)

@@ -29,6 +29,7 @@ class Workload(NamedTuple):
     entries: int  # of all the variables that are solved for at once
     cost: float = 1  # the time for each entry, where a private-message solve is 1
     typical_size: int | None = None  # if most kernels work on far smaller matrices than the largest
+    has_passes: bool = False  # whether it solves several times in a row
 
     @classmethod
     def of_matrices(cls, sizes: Sequence[int], cost: float = 1) -> "Workload":

@@ -17,13 +17,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import platform
+from .rows import set_rows
 from .sharding import is_split_across_devices, varying_alike
+from .tiles import MOST_TILE_BYTES
 from .tracing import standard_settings
 
 State = TypeVar("State")
 Loop = Callable[[list[Any], list[Array]], list[Array]]  # from data and a state to a later state
 
-_MOST_TILE_BYTES = 2**31
+_SERIAL_TILE = 16  # instances: enough serial factorisations to dwarf the cost of gathering them
 
 
 class Solver(Protocol[State]):
@@ -132,7 +134,7 @@ def _regrouping_loop(
 
         members = unpack({name: table[rows] for name, table in tables.items()})
         members = jax.lax.while_loop(lambda s: jnp.sum(s[-1]) > regroup_at, step, members)
-        return {name: tables[name].at[rows].set(new) for name, new in _pack(members)[0].items()}
+        return {name: set_rows(tables[name], rows, new) for name, new in _pack(members)[0].items()}
 
     return unpack(jax.lax.while_loop(lambda t: jnp.any(unpack(t)[-1]), run_tile, tables))
 
@@ -191,8 +193,20 @@ def only_where(
     condition: Array, step: Callable[[State], State], state: State, *, bytes_each: int
 ) -> State:
     """`only_if`, for a step so large that a batch must take it a few instances at a time."""
-    tile = max(_MOST_TILE_BYTES // bytes_each, 1)
+    tile = max(MOST_TILE_BYTES // bytes_each, 1)
     return _run(lambda pending: pending.is_due, _once(step), _Pending(condition, state), tile).state
+
+
+def eigh_only_if(
+    condition: Array, step: Callable[[State], State], state: State, *, size: int
+) -> State:
+    """`only_if`, for a step that is mostly one eigendecomposition of a matrix of this `size`.
+
+    Where those are serial, a batch must not take the step for thousands because one needs it.
+    """
+    if not platform.has_serial_eigh(size):
+        return only_if(condition, step, state)
+    return only_where(condition, step, state, bytes_each=MOST_TILE_BYTES // _SERIAL_TILE)
 
 
 def _run(

@@ -22,6 +22,9 @@ _MOST_THREADS = 8
 # threads, and from which one instance fills every core.
 _SMALL, _THREADED_BY_LAPACK, _FILLS_THE_CORES = 16, 65, 257
 
+# The largest side for which cuSOLVER has a batched eigendecomposition.
+_LARGEST_BATCHED_EIGH = 32
+
 _CPU_OPTIONS_IF_SMALL = {
     # The older emitters compile fused products faster. The newer ones compile equal kernels once,
     # which gains more on large matrices.
@@ -79,6 +82,11 @@ def compiler_options(size: int, optimise: bool) -> dict[str, Any]:
 
 def limits_lapack_threads(size: int) -> bool:
     return _is_cpu() and size >= _THREADED_BY_LAPACK
+
+
+def has_serial_eigh(size: int) -> bool:
+    """Whether an accelerator would take a batch of such matrices one at a time."""
+    return not _is_cpu() and size > _LARGEST_BATCHED_EIGH
 
 
 def full_chunk(entries: int) -> int:

@@ -144,17 +144,36 @@ def test_much_work_is_optimised_at_once_and_one_tiny_instance_never(roots, effor
     assert set(efforts) == {False}
 
 
-@pytest.mark.parametrize("entries", [1, 2**15], ids=["kept", "solved again"])
-def test_two_derivatives_through_chunks(roots, entries):
-    squares = jnp.linspace(1.0, 9.0, 21)
+@pytest.mark.parametrize("chunk_size", [None, 4], ids=["kept", "solved again"])
+def test_two_derivatives_through_chunks(roots, chunk_size):
+    squares, workload = jnp.linspace(1.0, 9.0, 21), Workload(4, 2048)  # four fill a chunk
 
     def slopes(squares):
-        return jax.grad(lambda s: roots(s, Workload(4, entries), chunk_size=4).root.sum())(squares)
+        return jax.grad(lambda s: roots(s, workload, chunk_size=chunk_size).root.sum())(squares)
 
     np.testing.assert_allclose(jax.jit(slopes)(squares), squares**-0.5 / 2, rtol=1e-13)
     for second in (jax.jacfwd(slopes), jax.jacrev(slopes)):
         expected = np.diag(-(squares**-1.5) / 4)
         np.testing.assert_allclose(jax.jit(second)(squares), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("count", [5, 21])
+def test_a_gradient_takes_no_more_instances_at_once_than_chunk_size(count):
+    widths = []
+    noted = jax.custom_batching.custom_vmap(jnp.sqrt)
+    noted.def_vmap(lambda width, _, squares: (widths.append(width) or jnp.sqrt(squares), True))
+
+    def function(arguments, stopping, stage):
+        root = attach(arguments["square"], noted(jax.lax.stop_gradient(arguments["square"])))
+        return Root(root, jnp.int32(0), jnp.int32(0))
+
+    def total(squares):
+        arguments = Arguments({"square": squares}, {"square": POSITIVE})
+        return engine.run(Plan(function, WORKLOAD), arguments, STOPPING, chunk_size=4).root.sum()
+
+    squares = jnp.linspace(1.0, 9.0, count)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(squares), squares**-0.5 / 2, rtol=1e-13)
+    assert max(widths) <= 4
 
 
 def test_nested_batches_are_regrouped_as_one(roots):

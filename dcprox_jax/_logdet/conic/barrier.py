@@ -172,8 +172,11 @@ class System(NamedTuple):
 
         inverse = half_solve(reduced, projector)
         is_indefinite = wanted & ~jnp.isfinite(inverse[-1, -1])
-        inverse, negative_curvature = loop.only_if(
-            is_indefinite, with_absolute_eigenvalues, (inverse, jnp.zeros_like(units))
+        inverse, negative_curvature = loop.eigh_only_if(
+            is_indefinite,
+            with_absolute_eigenvalues,
+            (inverse, jnp.zeros_like(units)),
+            size=len(units),
         )
         return cls(hessian, normals, w, inverse, units, negative_curvature)
 
