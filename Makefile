@@ -5,15 +5,18 @@ VENV := .venv
 PY := $(VENV)/bin/python
 BASE := $(VENV)/.base
 DEV := $(VENV)/.dev
+# The CUDA compiler needs an older jax, so it has an environment of its own.
+T4 := $(VENV)/t4
 
 .DEFAULT_GOAL := help
-.PHONY: help run test lint bench paper notebooks clean
+.PHONY: help run test lint bench t4 paper notebooks clean
 
 help:
 	@echo "make run        solve 10,000 channels of two kinds; show the first and the warm time"
 	@echo "make test       run the tests, and the examples in docstrings and docs"
 	@echo "make lint       check style, formatting, types and the layers"
 	@echo "make bench      measure speed and memory against the targets and the peers"
+	@echo "make t4         compile every solver for a T4 GPU, on Linux; no GPU is needed"
 	@echo "make paper      reproduce the paper's tables, which takes much longer"
 	@echo "make notebooks  execute the notebooks at small sizes"
 	@echo "make clean      remove the virtual environment, builds and caches"
@@ -36,6 +39,9 @@ lint: $(DEV)
 bench: $(DEV)
 	$(PY) -m benchmarks $(ARGS)
 
+t4: $(T4)/.installed
+	$(T4)/bin/python -m benchmarks.t4 $(ARGS)
+
 paper: $(BASE)
 	$(PY) -m benchmarks.speed.paper $(ARGS)
 
@@ -53,4 +59,9 @@ $(BASE): pyproject.toml
 
 $(DEV): $(BASE)
 	$(PY) -m pip install --quiet --editable '.[dev]'
+	@touch $@
+
+$(T4)/.installed: pyproject.toml
+	test -x $(T4)/bin/pip || $(PYTHON) -m venv $(T4)
+	$(T4)/bin/python -m pip install --quiet --editable '.[t4]'
 	@touch $@

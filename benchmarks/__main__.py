@@ -20,7 +20,6 @@ SECTIONS = {
     "sinr": "speed.sinr",
     "links": "speed.links",
     "scale": "speed.scale",
-    "launches": "speed.launches",
     "scipy": "speed.general_solver",
     "programs": "speed.programs",
     "peers": "peers",

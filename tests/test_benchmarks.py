@@ -1,5 +1,8 @@
 """A benchmark is only as good as its peers and its judge."""
 
+import inspect
+import re
+
 import numpy as np
 import pytest
 
@@ -17,6 +20,7 @@ from benchmarks.peers.rivals import (
 from benchmarks.peers.rivals.matrices import adjoint, inner, invert_lower
 from benchmarks.peers.rivals.model import Model
 from benchmarks.speed import paper
+from benchmarks.t4 import cases
 
 NO_LIMIT = 60.0
 NOISE1, NOISE2, CAP = np.array([1.0, 2.0, 0.1]), np.array([3.0, 1.0, 5.0]), np.array([4, 1, 0.5])
@@ -125,3 +129,9 @@ def test_the_papers_tables_resume_from_their_file(tmp_path, monkeypatch):
     resumed = paper.Records(path)
     assert resumed[first]["steps"] == resumed[second]["steps"] == 7
     assert measured == [first, second]
+
+
+def test_every_public_solver_is_compiled_for_the_t4():
+    functions = {name for name in dc.__all__ if inspect.isfunction(getattr(dc, name))}
+    others = {"enable_compilation_cache", "from_db", "from_dbm"}
+    assert functions - others <= set(re.findall(r"dc\.(\w+)", inspect.getsource(cases)))

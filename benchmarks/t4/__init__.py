@@ -1,0 +1,1 @@
+"""Compiling the library for a Tesla T4, and reading what comes out."""
