@@ -20,7 +20,7 @@ from dcprox_jax._runtime import chunks, compile, memory, platform
 from dcprox_jax._runtime.chunks import Batch
 from dcprox_jax._runtime.compile import Usage, compiling
 from dcprox_jax._runtime.display import progress_bar
-from dcprox_jax._runtime.sharding import with_automatic_sharding
+from dcprox_jax._runtime.sharding import is_on, with_automatic_sharding
 
 from .programs import CHUNK, Call, Job, result_shapes, usages
 
@@ -89,7 +89,8 @@ def _compile(job: Job, call: Call, batch: Batch, count: int) -> _Stage:
         if key not in usage.compiled:
             with compiling(job.quiet):
                 one = result_shapes(job, call, batch, rows, mesh)
-                memory.require_room_for_results(one, batch.total)
+                if call is job.calls[0]:  # later, the results have their room already
+                    memory.require_room_for_results(one, batch.total)
                 jitted = CHUNK.outermost(job.workload.kernel_size, optimise)
                 executable = jitted.lower((call, structure, mesh), batch.outline(rows)).compile()
             usage.compiled[key] = _Stage(executable, rows, memory.bytes_to_run(executable), one)
@@ -123,10 +124,13 @@ def run_concrete(job: Job, batch: Batch) -> Any:
     """The whole batch. Under `jax.distributed` each process solves an equal share of it."""
     share, on_device = math.ceil(batch.total / jax.process_count()), platform.gathers_on_device()
     mine = range(batch.total)[jax.process_index() * share :][:share]
-    leaves = batch.leaves if on_device else list(map(np.asarray, batch.leaves))
+    # An array from anywhere else goes by way of the host, which sends it on a chunk at a time.
+    device = platform.default_device()
+    leaves = [a if on_device and is_on(device, a) else np.asarray(a) for a in batch.leaves]
     batch = batch._replace(leaves=leaves, stopping=jax.tree.map(np.asarray, batch.stopping))
     stage = _compile(job, job.calls[0], batch, share)
     memory.require_room_for_results(stage.one, batch.total)
+    on_device = on_device and memory.results_fit_beside_chunks(stage.one, share)
     results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
 
     rows = np.arange(mine.start, mine.stop)

@@ -19,10 +19,10 @@ from dcprox_jax._inputs.arguments import require_count
 from dcprox_jax._inputs.checked import Checked
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.warnings import warn
-from dcprox_jax._runtime import chunks, compile, memory
+from dcprox_jax._runtime import chunks, compile, memory, platform
 from dcprox_jax._runtime.chunks import Batch
 from dcprox_jax._runtime.compile import Usage, compiling
-from dcprox_jax._runtime.sharding import with_automatic_sharding, without_mesh
+from dcprox_jax._runtime.sharding import following_placement, with_automatic_sharding, without_mesh
 from dcprox_jax._runtime.tracing import is_outermost
 
 from .batch import run_concrete, run_traced
@@ -31,6 +31,14 @@ from .programs import INSTANCE, Call, Job, result_shapes, usages
 from .results import Status
 
 _FEWEST_ENTRIES_TO_MEASURE = 2**12  # a smaller instance takes only megabytes
+
+
+def _require_supported(dtype: np.dtype) -> None:
+    if dtype == np.complex128 and not platform.has_complex128():
+        raise ValueError(
+            "a TPU has no complex128: pass the matrices as complex64, or keep double precision on "
+            'the CPU by solving inside `with jax.default_device("cpu")`'
+        )
 
 
 def _run_stage(job: Job, call: Call, usage: Usage, arguments: Checked, stopping: Stopping) -> Any:
@@ -64,14 +72,16 @@ def _run_one(job: Job, stopping: Stopping) -> Any:
         nested = functools.partial(INSTANCE.nested, calls[-1])
         return with_automatic_sharding(nested, arguments, stopping)
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = structure, stopping.max_steps, *((leaf.shape, leaf.dtype) for leaf in leaves)
+    # The compiler's options, and whether the program fits, depend on the device.
+    shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = platform.default_device(), structure, stopping.max_steps, *shapes
     # A later stage that is compiled already costs no more than an earlier one.
-    first = max(i for i, call in enumerate(calls) if i == 0 or (call, shapes) in usages)
+    first = max(i for i, call in enumerate(calls) if i == 0 or (call, key) in usages)
     # Check before compiling. A compiled program makes the same checks more quickly.
-    if (calls[first], shapes) not in usages:
+    if (calls[first], key) not in usages:
         arguments._raise_if_invalid()
     for call in calls[first:]:
-        run_stage = functools.partial(_run_stage, job, call, usages[call, shapes])
+        run_stage = functools.partial(_run_stage, job, call, usages[call, key])
         result = with_automatic_sharding(run_stage, arguments, stopping)
         status = int(getattr(result, "status", Status.CONVERGED))
         if status == Status.INVALID_INPUT:
@@ -102,7 +112,10 @@ def run(
     job = Job(plan, calls, arguments, chunk_size, progress)
     shape = arguments.batch_shape
     if not shape and not as_batch:
-        return _run_one(job, stopping)
+        with following_placement(arguments):
+            _require_supported(arguments._dtype)
+            return _run_one(job, stopping)
+    _require_supported(arguments._dtype)
     batch = Batch(jax.tree.leaves(arguments), arguments._leading_shapes(), shape, stopping)
 
     def shaped(flat: Any) -> Any:

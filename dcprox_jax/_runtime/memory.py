@@ -20,7 +20,9 @@ from . import platform
 _WORKING_COPIES = 60
 _ALIGNMENT = 64
 _CGROUP_MEMBERSHIP, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_CHUNKS_SHARE = 0.6  # of a device's memory, which must also hold the inputs and the results
+_CHUNKS_SHARE = 0.6  # of a device's free memory; the rest is for the results
+# Results that are gathered on a device are copied as each chunk is stored, whole and in parts.
+_COPIES_OF_RESULTS = 3
 
 
 def _container_limits() -> Iterator[int]:
@@ -71,7 +73,8 @@ _host_bytes = functools.cache(available_memory)  # every solve asks, and the fil
 
 
 def _device_bytes() -> float:
-    return platform.device_memory() or _host_bytes()
+    free = platform.device_memory()
+    return _host_bytes() if free is None else free
 
 
 def _require(needed: float, available: float, purpose: str, remedy: str) -> None:
@@ -104,9 +107,17 @@ def chunks_that_fit(needed: int) -> float:
     return _CHUNKS_SHARE * min(_device_bytes(), sys.maxsize) / max(needed, 1)
 
 
+def _bytes_of(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def results_fit_beside_chunks(one: Any, count: int) -> bool:
+    """Whether the device has room to gather `count` results like `one` while it solves."""
+    return _COPIES_OF_RESULTS * count * _bytes_of(one) <= (1 - _CHUNKS_SHARE) * _device_bytes()
+
+
 def require_room_for_results(one: Any, count: int) -> None:
-    needed = count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
-    available = min(_host_bytes(), _device_bytes())
+    needed, available = count * _bytes_of(one), min(_host_bytes(), _device_bytes())
     if count == 1:
         _require(needed, available, "the result", "ask for fewer points, or use float32")
     _require(needed, available, f"the results of {count:,} instances", "solve the batch in parts")

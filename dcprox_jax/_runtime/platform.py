@@ -51,8 +51,13 @@ def _is_cpu() -> bool:
 
 
 def device_memory() -> int | None:
-    """The bytes that the device can hold, unless it uses the host's memory."""
-    return (default_device().memory_stats() or {}).get("bytes_limit")
+    """The bytes that are still free on the device, unless it uses the host's memory."""
+    stats = default_device().memory_stats() or {}
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
+
+
+def has_complex128() -> bool:
+    return name() != "tpu"
 
 
 def local_devices() -> list[jax.Device]:

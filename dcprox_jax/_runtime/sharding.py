@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from . import platform
+from .tracing import is_traced
+
 T = TypeVar("T")
 
 
@@ -17,6 +20,23 @@ def is_split_across_devices(tree: Any) -> bool:
     """Whether a leaf may be sharded, which makes moving its rows costly."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
     return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def is_on(device: jax.Device, array: Any) -> bool:
+    """Whether a concrete array lies in the memory of this device, and of no other."""
+    alone = jax.sharding.SingleDeviceSharding(device)
+    return isinstance(array, jax.Array) and array.sharding.is_equivalent_to(alone, array.ndim)
+
+
+def following_placement(tree: Any) -> Any:
+    """A context whose default device is the one to which the arrays are committed, if any.
+
+    `jit` runs there whatever the default, so choices that depend on the device must follow it.
+    """
+    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
+    devices = {device for a in arrays if a.committed for device in a.devices()}
+    is_elsewhere = len(devices) == 1 and platform.default_device() not in devices
+    return jax.default_device(devices.pop()) if is_elsewhere else contextlib.nullcontext()
 
 
 def varying_alike(tree: T) -> T:

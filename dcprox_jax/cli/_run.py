@@ -11,6 +11,7 @@ import numpy as np
 import dcprox_jax as dc
 from dcprox_jax import files
 from dcprox_jax._runtime.memory import available_memory
+from dcprox_jax._runtime.platform import has_complex128
 
 from . import _picture, _summary
 from ._commands import Command
@@ -28,7 +29,7 @@ def _read(command: Command, options: Namespace) -> files.Inputs:
         limits=[limit.replace("-", "_") for limit in dict.fromkeys(options.limit or ())],
         sweep=options.power_db,
         names=dict(options.var),
-        dtype=np.float32 if options.float32 else np.float64,
+        dtype=np.float32 if options.float32 or not has_complex128() else np.float64,
         max_bytes=options.max_gib * 2**30,
         **{name: flags[name] for name in reading_flags(command.needs)},
     )

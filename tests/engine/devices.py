@@ -1,12 +1,14 @@
 """Checks that test_batch.py runs in new processes, since JAX fixes its devices at start-up."""
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import dcprox_jax as dc
+from dcprox_jax._runtime import platform
 from tests.instances import assert_trees_close, commuting
 
 
@@ -64,6 +66,32 @@ def devices():
         each = jax.vmap(lambda problem, method=method: dc.solve(problem, method).value)
         solve = jax.shard_map(each, mesh=mesh, in_specs=rows.spec, out_specs=rows.spec)
         assert jax.eval_shape(solve, common).shape == (8,)
+    other_device()
+
+
+def other_device():
+    """Two CPU devices stand in for an accelerator, which is the default, and for its host."""
+    card, host = jax.devices()[:2]
+    problem, x = instances(5)
+    with (
+        mock.patch.object(platform, "local_devices", return_value=[card]),
+        mock.patch.object(platform, "gathers_on_device", return_value=True),
+    ):
+        for place in (host, card):
+            solution = dc.solve_batch(jax.device_put(problem, place))
+            assert_trees_close(solution.x, x, 1e-7)
+            assert solution.x.devices() == {card}
+
+    # One instance is solved where it lies, and each device gets its own choice of options.
+    asked, one = [], jax.tree.map(lambda a: a[0], problem)
+    with mock.patch.object(
+        platform, "compiler_options", lambda *_: asked.append(platform.default_device()) or {}
+    ):
+        for place in (card, host):
+            solution = dc.solve(jax.device_put(one, place))
+            assert_trees_close(solution.x, x[0], 1e-7)
+            assert solution.x.devices() == {place}
+    assert asked == [card, host]
 
 
 def hosts(port, index):

@@ -207,6 +207,18 @@ def test_chunks_shrink_until_the_compiled_program_fits(roots, accelerator, monke
     assert len(roots.traced) <= 3
 
 
+def test_results_too_large_to_share_the_device_are_gathered_on_the_host(
+    roots, accelerator, monkeypatch
+):
+    squares = jnp.arange(1.0, 4097.0)  # whose results take 64 KiB
+    monkeypatch.setattr("dcprox_jax._runtime.chunks.room_on_device", None)
+    monkeypatch.setattr(platform, "device_memory", lambda: 100_000)
+    np.testing.assert_allclose(roots(squares, Workload(1, 1), chunk_size=64).root, squares**0.5)
+    monkeypatch.setattr(platform, "device_memory", lambda: 60_000)
+    with pytest.raises(MemoryError, match="solve the batch in parts"):
+        roots(squares, Workload(1, 1), chunk_size=64)
+
+
 @pytest.mark.parametrize(
     ("terminal", "quiet", "shown"),
     [(True, False, True), (True, True, False), (False, False, False)],

@@ -1,6 +1,7 @@
 """The choices made for accelerators, run on this machine."""
 
 import re
+import types
 
 import jax
 import numpy as np
@@ -59,3 +60,36 @@ def test_an_accelerator_gets_no_options_meant_for_a_cpu(accelerator):
     assert platform.compiler_options(4, optimise=True) == {}
     assert not platform.has_quick_compiler()
     assert not platform.limits_lapack_threads(1000)
+
+
+def test_what_a_device_already_holds_is_not_counted_as_room(monkeypatch):
+    stats = {"bytes_limit": 8 * 2**30, "bytes_in_use": 8 * 2**30}
+    card = types.SimpleNamespace(memory_stats=lambda: stats)
+    monkeypatch.setattr(platform, "default_device", lambda: card)
+    with pytest.raises(MemoryError, match="in parts"):
+        memory.require_room_for_results(np.zeros(8), 1000)
+    stats["bytes_in_use"] = 0
+    memory.require_room_for_results(np.zeros(8), 1000)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 2), (3, 2, 1, 2)])
+def test_a_tpu_refuses_complex128_and_names_the_remedy(shape, monkeypatch):
+    monkeypatch.setattr(platform, "name", lambda: "tpu")
+
+    def rate(h):
+        return dc.downlink_capacity(h, power=1).rate
+
+    for function in (rate, jax.jit(rate)):
+        with pytest.raises(ValueError, match=r"TPU has no complex128.*complex64"):
+            function(np.ones(shape, complex))
+
+
+def test_the_command_computes_in_single_precision_on_a_tpu(monkeypatch, tmp_path):
+    monkeypatch.setattr(platform, "name", lambda: "tpu")
+    monkeypatch.setattr(dc.cli, "_configure_jax", lambda cache: None)
+    np.savez(tmp_path / "in.npz", h=np.array([[[1j, 0]], [[0, 1]]]))
+    words = ["downlink", str(tmp_path / "in.npz"), "--power", "6", "--axes", "user rx tx"]
+    assert dc.cli.main([*words, "--out", str(tmp_path / "out.npz")]) == 0
+    found = dc.files.load_result(tmp_path / "out.npz")
+    assert np.asarray(found.precoders).dtype == np.complex64
+    assert found.rate == pytest.approx(4, rel=1e-4)
