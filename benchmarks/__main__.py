@@ -20,6 +20,7 @@ SECTIONS = {
     "sinr": "speed.sinr",
     "links": "speed.links",
     "scale": "speed.scale",
+    "threads": "speed.threads",
     "scipy": "speed.general_solver",
     "programs": "speed.programs",
     "peers": "peers",

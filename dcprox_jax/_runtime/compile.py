@@ -11,7 +11,7 @@ import jax
 
 from . import platform
 from .display import compiling_notice
-from .threads import lapack_on_half_the_cores
+from .threads import lapack_on_half_the_cores, lapack_on_one_thread
 
 # Unoptimised code runs a batch five times slower. Optimising pays from about this much work, in
 # the units of `Workload.cost`, or when the same call keeps coming.
@@ -91,10 +91,11 @@ def compiling(quiet: bool) -> Iterator[None]:
 
 
 def run(executable: Callable[..., Any], size: int, *args: Any) -> Any:
-    """Call a compiled program, with fewer LAPACK threads if its matrix `size` is large."""
-    if not platform.limits_lapack_threads(size):
+    """Call a compiled program, with as many LAPACK threads as suit matrices of this `size`."""
+    if not platform.calls_lapack():
         return executable(*args)
-    with lapack_on_half_the_cores():
+    limit = lapack_on_half_the_cores if platform.threads_help_lapack(size) else lapack_on_one_thread
+    with limit():
         return jax.block_until_ready(executable(*args))
 
 

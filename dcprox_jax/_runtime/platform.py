@@ -18,7 +18,7 @@ _CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
 # An accelerator's chunks and tiles are this many times as large.
 _ACCELERATOR_FACTOR = 128
 _MOST_THREADS = 8
-# Matrix sizes: up to which a program is many small kernels, from which LAPACK uses several
+# Matrix sizes: up to which a program is many small kernels, from which LAPACK gains by several
 # threads, and from which one instance fills every core.
 _SMALL, _THREADED_BY_LAPACK, _FILLS_THE_CORES = 16, 65, 257
 
@@ -85,8 +85,12 @@ def compiler_options(size: int, optimise: bool) -> dict[str, Any]:
     return options if optimise else options | {_OPTIMISATION_LEVEL: 0}
 
 
-def limits_lapack_threads(size: int) -> bool:
-    return _is_cpu() and size >= _THREADED_BY_LAPACK
+def calls_lapack() -> bool:
+    return _is_cpu()
+
+
+def threads_help_lapack(size: int) -> bool:
+    return size >= _THREADED_BY_LAPACK
 
 
 def has_serial_eigh(size: int) -> bool:

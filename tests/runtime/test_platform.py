@@ -59,7 +59,7 @@ def test_the_default_device_decides(monkeypatch):
 def test_an_accelerator_gets_no_options_meant_for_a_cpu(accelerator):
     assert platform.compiler_options(4, optimise=True) == {}
     assert not platform.has_quick_compiler()
-    assert not platform.limits_lapack_threads(1000)
+    assert not platform.calls_lapack()
 
 
 def test_what_a_device_already_holds_is_not_counted_as_room(monkeypatch):

@@ -19,7 +19,7 @@ from dcprox_jax._logdet.dcprox.method import EuclideanPDHG
 from dcprox_jax._logdet.method import Candidate, History, Progress
 from dcprox_jax._logdet.problem import STARTS_IF_NOT_CONVEX
 from dcprox_jax._logdet.solution import Solution
-from dcprox_jax._runtime import loop
+from dcprox_jax._runtime import compile, loop
 from dcprox_jax._runtime.tracing import is_traced, standard_settings
 
 
@@ -173,15 +173,9 @@ def minimize(
     count = np.int32(STARTS_IF_NOT_CONVEX if starts is None else require_count("starts", starts))
     functions = Functions(g, h, prox, project)
     _check_shapes(functions, init, args, stopping.tol)
-    solution = _minimize(
-        init,
-        args,
-        stopping,
-        count,
-        functions=functions,
-        inner=inner,
-        history=bool(history),
-    )
+    solve = functools.partial(_minimize, functions=functions, inner=inner, history=bool(history))
+    side = max(max(leaf.shape, default=1) for leaf in jax.tree.leaves(init))
+    solution = compile.run(solve, side, init, args, stopping, count)
     if not is_traced(solution) and int(solution.status) == Status.INVALID_INPUT:
         raise ValueError("init must be finite")
     return solution
