@@ -18,10 +18,18 @@ from .. import _command
 from .._markdown import row, table
 from .cases import CASES
 from .compiler import is_installed
+from .report import Report
 from .tasks import CONTROLS, Task, check_control, reports
 
 DTYPES = ["complex128", "complex64"]
-_MOST_WORKERS = 4  # each takes about 2 GiB
+_FIGURES = "GiB", "Kernels", "Longest fixed loop", "Host tests"
+_MOST_WORKERS = 4  # each takes a GiB or two
+
+
+def _figures(report: Report | None) -> list[object]:
+    if report is None:
+        return [""] * len(_FIGURES)
+    return [f"{report.gib:.2f}", f"{report.kernels:,}", report.longest_loop, report.host_tests]
 
 
 def _options() -> argparse.ArgumentParser:
@@ -44,31 +52,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # XLA complains often that there is no GPU
 
     print(f"# Compiled for a Tesla T4 by jax {jax.__version__}")
-    table(
-        "Solver",
-        "Channels",
-        "Type",
-        "Program",
-        "GiB",
-        "Kernels",
-        "Longest fixed loop",
-        "Host tests",
-        "Faults",
-    )
+    table("Solver", "Channels", "Type", "Program", *_FIGURES, "Faults")
     faults = 0
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(check_control, CONTROLS))
         for task, programs in zip(tasks, pool.map(reports, tasks), strict=True):
             shape = "×".join(map(str, CASES[task.name].shape))
-            for kind, found in programs.items():
-                counts = (
-                    f"{found.gib:.2f}",
-                    f"{found.kernels:,}",
-                    found.longest_loop,
-                    found.host_tests,
-                )
-                row(task.name, shape, task.dtype, kind, *counts, "; ".join(found.faults))
-                faults += len(found.faults)
+            for kind, report in programs.items():
+                found = report.faults if report else ["it does not compile"]
+                row(task.name, shape, task.dtype, kind, *_figures(report), "; ".join(found))
+                faults += len(found)
     print(f"\nFaults: {faults}")
     return int(faults > 0)
 

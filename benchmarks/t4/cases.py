@@ -106,7 +106,7 @@ CASES = {
     ),
     "certify": Case(
         _PAIRS,
-        lambda h, w: dc.certify(_private(h, w), h[:, 0] @ h[:, 0].conj().mT),
+        jax.vmap(lambda h, w: dc.certify(_private(h, w), h[0] @ h[0].conj().T)),
         is_differentiable=False,
     ),
     "program": Case(_PAIRS, lambda h, w: dc.solve_batch(_program(h, w))),

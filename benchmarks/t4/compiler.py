@@ -89,7 +89,9 @@ def _device() -> jax.Device:
 @contextlib.contextmanager
 def _as_on_the_card() -> Iterator[None]:
     """The library then chooses its kernels, chunks and tiles as it would on Colab."""
-    memory = mock.patch.object(platform, "device_memory", return_value=int(_JAX_SHARE * _CARD_BYTES))
+    memory = mock.patch.object(
+        platform, "device_memory", return_value=int(_JAX_SHARE * _CARD_BYTES)
+    )
     with jax.default_device(_device()), memory:
         yield
 

@@ -1,6 +1,8 @@
 """The work that each process is given."""
 
-from typing import NamedTuple
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,16 +26,23 @@ class Task(NamedTuple):
     machine_code: bool
 
 
-def reports(task: Task) -> dict[str, Report]:
+def _report(function: Callable[..., Any], task: Task) -> Report | None:
+    """None if it does not compile. That must not hide the faults of the other programs."""
+    arguments = CASES[task.name].arguments(task.dtype)
+    try:
+        return compile_for_t4(function, *arguments, machine_code=task.machine_code)
+    except Exception:
+        traceback.print_exc()
+        return None
+
+
+def reports(task: Task) -> dict[str, Report | None]:
     """The gradient follows its solver in one process, where it reuses the solver's trace."""
     case = CASES[task.name]
     programs = {"solve": case.solve} | (
         {"gradient": case.gradient} if case.is_differentiable else {}
     )
-    return {
-        kind: compile_for_t4(function, *case.arguments(task.dtype), machine_code=task.machine_code)
-        for kind, function in programs.items()
-    }
+    return {kind: _report(function, task) for kind, function in programs.items()}
 
 
 def check_control(fault: str) -> None:

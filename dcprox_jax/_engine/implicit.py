@@ -138,7 +138,8 @@ def _solve_dense(product: LinearMap, target: Array) -> Array:
             return jax.lax.complex(*jnp.split(parts, 2))
 
         return join(_solve_dense(lambda parts: split(product(join(parts))), split(target)))
-    matrix = jax.vmap(product, out_axes=1)(jnp.eye(len(target), dtype=target.dtype))
+    identity = jnp.eye(len(target), dtype=target.dtype)
+    (matrix,) = in_tiles(lambda: [jax.vmap(product, out_axes=1)(identity)])
     return solve_general(matrix, target[:, None])[:, 0]
 
 

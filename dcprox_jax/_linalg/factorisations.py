@@ -94,7 +94,8 @@ singular_pairs = by_size(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)[
 def eigh(a: Array) -> Pair:
     """Eigenvalues, in no promised order, and eigenvectors. Never differentiated."""
     if a.shape[-1] == 1:
-        return jnp.real(a[..., 0]), jnp.ones_like(a)
+        # Not a constant, which `vmap` would leave unbatched: that breaks custom derivative rules.
+        return jnp.real(a[..., 0]), jnp.where(jnp.isnan(a), a, 1)
     return _eigh(hermitian(a) if a.shape[-1] <= 8 else a)  # LAPACK reads one triangle only
 
 

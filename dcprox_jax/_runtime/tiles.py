@@ -17,8 +17,8 @@ Flat = Callable[[list[Array]], list[Array]]
 MOST_TILE_BYTES = 2**31
 # Compiled for a GPU, forming a Jacobian takes up to this many times its largest array.
 _COPIES_OF_LARGEST = 6
-# A small matrix product is written as these and a sum. XLA fuses them, and stores only the sum.
-_NEVER_STORED = "broadcast_in_dim", "mul"
+# A small matrix product and its derivative are these and then a sum, which is all that XLA stores.
+_NEVER_STORED = "broadcast_in_dim", "mul", "add_any"
 
 
 def _largest_array(program: Any) -> int:
@@ -65,13 +65,19 @@ def _tiled(function: Flat, bytes_each: int) -> Flat:
 
 
 def in_tiles(function: Callable[[], list[Array]]) -> list[Array]:
-    """`function()`, for one that needs far more scratch than its results. Never differentiated.
+    """`function()`, for one that needs far more scratch than its results.
 
-    Under `vmap` it is applied to as many instances at a time as fit in `MOST_TILE_BYTES`.
+    Under `vmap` it is applied to as many instances at a time as fit in `MOST_TILE_BYTES`. Its
+    own derivatives take the whole batch at once.
     """
     # Tracing turns whatever the function closes over into data that can be cut into tiles.
     traced = jax.make_jaxpr(function)()
     program = traced.jaxpr
     bytes_each = _COPIES_OF_LARGEST * _largest_array(program)
-    tiled = _tiled(lambda data: jax.core.eval_jaxpr(program, data), bytes_each)
+
+    def evaluate(data: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(program, data)
+
+    tiled = jax.custom_jvp(_tiled(evaluate, bytes_each))
+    tiled.defjvp(standard_settings(lambda data, tangents: jax.jvp(evaluate, data, tangents)))
     return tiled([jnp.asarray(a) for a in traced.consts])

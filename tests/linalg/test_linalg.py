@@ -146,3 +146,11 @@ def test_a_step_among_three_large_blocks_follows_a_qr_factorisation(size):
     found = retract_among_three((point,), (step,))[0][0]
     for ours, theirs in zip(found, np.split(top @ turn, 3, axis=1), strict=True):
         assert np.abs(ours @ adjoint(ours) - theirs @ adjoint(theirs)).max() <= 1e-13
+
+
+def test_eigenvectors_of_scalars_serve_in_a_derivative_rule_under_vmap():
+    vectors = jax.custom_jvp(lambda a: _linalg.eigh(a)[1])
+    vectors.defjvp(lambda a, change: (vectors(*a), _linalg.adjoint(vectors(*a)) * change[0]))
+    total = jax.jit(jax.vmap(lambda a: jax.jvp(vectors, (a,), (a,))[0] * a))
+    slopes = jax.grad(lambda a: total(a).sum())(jnp.full((3, 1, 1), 2.0))
+    np.testing.assert_array_equal(slopes, np.full((3, 1, 1), 3.0))
