@@ -16,11 +16,12 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from dcprox_jax._runtime import chunks, compile, memory, platform
+from dcprox_jax._runtime import chunks, memory, platform
 from dcprox_jax._runtime.chunks import Batch
 from dcprox_jax._runtime.compile import Usage, compiling
 from dcprox_jax._runtime.display import progress_bar
 from dcprox_jax._runtime.sharding import is_on, with_automatic_sharding
+from dcprox_jax._runtime.threads import lapack_threads_for
 
 from .programs import CHUNK, Call, Job, result_shapes, usages
 
@@ -111,7 +112,7 @@ def _run_stage(
 
     def solve(rows: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
         chunk = batch.chunk(rows[np.minimum(places, len(rows) - 1)], is_padding=places >= len(rows))
-        piece = compile.run(stage.executable, job.workload.size, chunk)
+        piece = stage.executable(chunk)
         is_open = (np.asarray(piece.status)[: len(rows), None] != verdicts).all(axis=1)
         return rows, piece, rows[is_open]
 
@@ -134,7 +135,7 @@ def run_concrete(job: Job, batch: Batch) -> Any:
     results = (chunks.room_on_device if on_device else chunks.room_on_host)(stage.one, share)
 
     rows = np.arange(mine.start, mine.stop)
-    with progress_bar(len(mine), job.progress) as count:
+    with progress_bar(len(mine), job.progress) as count, lapack_threads_for(job.workload.size):
         for call in job.calls:
             if not len(rows):
                 break

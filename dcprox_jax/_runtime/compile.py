@@ -11,7 +11,7 @@ import jax
 
 from . import platform
 from .display import compiling_notice
-from .threads import lapack_on_half_the_cores, lapack_on_one_thread
+from .threads import lapack_threads_for
 
 # Unoptimised code runs a batch five times slower. Optimising pays from about this much work, in
 # the units of `Workload.cost`, or when the same call keeps coming.
@@ -94,8 +94,7 @@ def run(executable: Callable[..., Any], size: int, *args: Any) -> Any:
     """Call a compiled program, with as many LAPACK threads as suit matrices of this `size`."""
     if not platform.calls_lapack():
         return executable(*args)
-    limit = lapack_on_half_the_cores if platform.threads_help_lapack(size) else lapack_on_one_thread
-    with limit():
+    with lapack_threads_for(size):
         return jax.block_until_ready(executable(*args))
 
 

@@ -14,47 +14,39 @@ from collections.abc import Iterator
 import scipy.linalg  # noqa: F401  (loads the LAPACK that jaxlib calls, so that it can be found)
 from threadpoolctl import ThreadpoolController
 
+from . import platform
+
+_in_use = threading.Lock()
+
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SharedLimit:
-    """The limit is process-wide. Of overlapping calls, the first sets it and the last lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._restore = contextlib.ExitStack()
-
-    @contextlib.contextmanager
-    def of(self, threads: int) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._lower_to(threads)
-            self._holders += 1
-        try:
+@contextlib.contextmanager
+def _limited_to(threads: int) -> Iterator[None]:
+    """The limit is process-wide, so of overlapping calls only the first sets and lifts it."""
+    if not _in_use.acquire(blocking=False):
+        yield
+        return
+    try:
+        allowed = [library.num_threads for library in _libraries().lib_controllers]
+        with _libraries().limit(limits=min([*allowed, threads])):
             yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._restore.close()
-
-    def _lower_to(self, threads: int) -> None:
-        for library in _libraries().lib_controllers:
-            if (allowed := library.get_num_threads() or 0) > threads:
-                library.set_num_threads(threads)
-                self._restore.callback(library.set_num_threads, allowed)
-
-
-_LIMIT = _SharedLimit()
-
-
-def lapack_on_one_thread() -> contextlib.AbstractContextManager[None]:
-    return _LIMIT.of(1)
+    finally:
+        _in_use.release()
 
 
 def lapack_on_half_the_cores() -> contextlib.AbstractContextManager[None]:
-    return _LIMIT.of(max((os.cpu_count() or 1) // 2, 1))
+    return _limited_to(max((os.cpu_count() or 1) // 2, 1))
+
+
+def lapack_threads_for(size: int) -> contextlib.AbstractContextManager[None]:
+    """Around work on matrices of this size, which must have finished before the context ends.
+
+    Enter it on the caller's thread: threadpoolctl may ignore a limit that another thread sets.
+    """
+    if not platform.calls_lapack():
+        return contextlib.nullcontext()
+    return lapack_on_half_the_cores() if platform.threads_help_lapack(size) else _limited_to(1)

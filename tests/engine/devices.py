@@ -84,9 +84,12 @@ def other_device():
 
     # One instance is solved where it lies, and each device gets its own choice of options.
     asked, one = [], jax.tree.map(lambda a: a[0], problem)
-    with mock.patch.object(
-        platform, "compiler_options", lambda *_: asked.append(platform.default_device()) or {}
-    ):
+
+    def options(*_):
+        asked.append(platform.default_device())
+        return {}
+
+    with mock.patch.object(platform, "compiler_options", options):
         for place in (card, host):
             solution = dc.solve(jax.device_put(one, place))
             assert_trees_close(solution.x, x[0], 1e-7)

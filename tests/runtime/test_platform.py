@@ -91,5 +91,5 @@ def test_the_command_computes_in_single_precision_on_a_tpu(monkeypatch, tmp_path
     words = ["downlink", str(tmp_path / "in.npz"), "--power", "6", "--axes", "user rx tx"]
     assert dc.cli.main([*words, "--out", str(tmp_path / "out.npz")]) == 0
     found = dc.files.load_result(tmp_path / "out.npz")
-    assert np.asarray(found.precoders).dtype == np.complex64
-    assert found.rate == pytest.approx(4, rel=1e-4)
+    assert found["precoders"].dtype == np.complex64
+    assert found["rate"] == pytest.approx(4, rel=1e-4)

@@ -49,15 +49,6 @@ def test_a_solve_limits_the_threads_by_size_and_then_restores_them(batch, size, 
     assert lapack_threads() == 4
 
 
-def test_the_limit_holds_until_the_last_of_two_calls_ends():
-    first, second = threads.lapack_on_one_thread(), threads.lapack_on_one_thread()
-    first.__enter__()
-    with second:
-        first.__exit__(None, None, None)
-        assert lapack_threads() == 1
-    assert lapack_threads() == 4
-
-
 def test_a_lower_limit_of_the_users_is_kept():
     with threadpoolctl.threadpool_limits(1, "blas"), threads.lapack_on_half_the_cores():
         assert lapack_threads() == 1
