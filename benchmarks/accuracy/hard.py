@@ -134,13 +134,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.getenv("XLA_FLAGS", "")
     _command.begin("Hard input", options.quick)
     count, totals = 32 if options.quick else options.count, np.zeros(4, int)
-    _markdown.table("Family", "Instances", "Converged", "Proven", "Converged and wrong")
+    _markdown.table(
+        "Family", "Instances", "Converged", "Proven", "Converged and wrong", "`PROVEN`, α ≥ β"
+    )
     for name in options.families:
-        found = sweep(FAMILIES[name](np.random.default_rng(options.seed), count), chunk_size=640)
+        problem = FAMILIES[name](np.random.default_rng(options.seed), count)
+        found, share = sweep(problem, chunk_size=640), ""
+        if isinstance(problem, dc.CommonBroadcast):
+            codes = found.solution.optimality[np.asarray(problem.alpha >= problem.beta)]
+            share = f"{np.mean(codes == dc.Optimality.PROVEN):.1%}"
         counts = [count, *map(np.sum, (found.solution.converged, found.proven, found.wrong))]
-        _markdown.row(name, *counts)
+        _markdown.row(name, *counts, share)
         totals += counts
-    _markdown.row("all", *totals)
+    _markdown.row("all", *totals, "")
     return int(totals[-1] > 0)
 
 

@@ -33,6 +33,7 @@ from dcprox_jax._linalg import (
     matmul,
     positive_factor,
     row_basis,
+    squared_norm,
     trace,
     whitener,
 )
@@ -89,7 +90,9 @@ def _tightened(
         unspent = jnp.maximum(cost - trace(price.between(factor)), 0)
         return jnp.fmin(gap, interval.largest_fall(gradient, relief) + unspent)
 
-    return loop.only_if(gap > epsilon(gap) ** 0.5 * cost, tighten, gap)
+    # A gap below this is a proof already, whatever the rate.
+    is_loose = gap > epsilon(gap) ** 0.4 * jnp.minimum(squared_norm(bob), 1) / 2
+    return loop.only_if(is_loose & jnp.any(bob != 0), tighten, gap)
 
 
 def gap_under_budget(bob: Array, eve: Array, z: Array, per_antenna: bool) -> Array:
