@@ -42,7 +42,7 @@ def _users(function: Callable[..., Any], **options: Any) -> Callable[[], Any]:
 
 
 def _pairs(function: Callable[..., Any]) -> Callable[[], Any]:
-    return functools.partial(function, *_channels(2, BATCH, 12, 12), power=POWER, progress=False)
+    return functools.partial(function, *_channels(2, BATCH, 6, 6), power=POWER, progress=False)
 
 
 # Each makes its data, and returns the call to time.

@@ -72,6 +72,10 @@ def _minimize(h: jax.Array, w: jax.Array) -> dc.Solution:
     )
 
 
+def _links(**options: Any) -> Callable[..., Any]:
+    return lambda h, w: dc.power_control(jnp.abs(h) ** 2, user_power=1, weights=w, **options)
+
+
 def _store(h: jax.Array, w: jax.Array) -> jax.Array:
     """Outside a transformation, this puts each chunk's results among those of its batch."""
     return chunks.scatter(jnp.concatenate([h, h]), w[:, 0].astype(int), h)
@@ -117,6 +121,7 @@ CASES = {
     "weighted-sum": Case(_WIDE_PAIRS, _pair(dc.weighted_sum_rate, "power", weights=(1, 2))),
     "region": Case((1024, 2, 4, 4), _pair(dc.capacity_region, "power")),
     "common-region": Case((1024, 2, 4, 4), _pair(dc.common_capacity_region, "cap")),
+    "common-power": Case((1024, 2, 4, 4), _pair(dc.common_capacity_region, "power")),
     "secrecy": Case(_PAIRS, _pair(dc.secrecy_capacity, "power")),
     "downlink": Case(_USERS, _weighted(dc.downlink_capacity, antenna_power=POWER)),
     # Arguments that broadcast, and more instances than a chunk, with a remainder.
@@ -130,12 +135,14 @@ CASES = {
         _SINGLE_ANTENNAS, _weighted(dc.linear_precoding, utility="max-min", antenna_power=POWER)
     ),
     "max-min-4": Case(_USERS, _weighted(dc.linear_precoding, utility="max-min", power=POWER)),
+    "precoding-proof": Case(
+        (4096, 3, 1, 4), _weighted(dc.linear_precoding, power=POWER, prove=True)
+    ),
     "least-power": Case(_SINGLE_ANTENNAS, lambda h, w: dc.least_power(h, sinr=w)),
     "least-power-4": Case(_USERS, lambda h, w: dc.least_power(h, rates=w)),
     "greedy": Case(_USERS, _weighted(dc.baseline_precoding, scheme="greedy", power=POWER)),
     "block-diagonal": Case(_USERS, _weighted(dc.baseline_precoding, scheme="bd", power=POWER)),
     "rates": Case(_USERS, lambda h, w: dc.precoded_rates(h, h.conj().mT)),
-    "power-control": Case(
-        (65_536, 10, 10), lambda h, w: dc.power_control(jnp.abs(h) ** 2, user_power=1, weights=w)
-    ),
+    "power-control": Case((65_536, 10, 10), _links()),
+    "power-proof": Case((4096, 10, 10), _links(prove=True)),
 }

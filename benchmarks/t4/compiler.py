@@ -20,6 +20,7 @@ from jax.experimental import topologies
 from jax.interpreters import mlir
 
 from dcprox_jax._runtime import platform
+from dcprox_jax._runtime.compile import compiling
 
 from .report import Report
 
@@ -114,7 +115,7 @@ def compile_for_t4(function: Callable[..., Any], *shapes: Any, machine_code: boo
     """Compile `function` for arguments like `shapes`, which are `jax.ShapeDtypeStruct`s."""
     on_card = jax.sharding.SingleDeviceSharding(_device())
     arguments = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=on_card) for a in shapes]
-    with _as_on_the_card():
+    with _as_on_the_card(), compiling(quiet=True):
         program = function if machine_code else _after_unknown_kernel(function)
         traced = jax.jit(program).trace(*arguments)
     with tempfile.TemporaryDirectory() as folder:

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 MOST_GIB = 6
-# Our own fixed loops run over a matrix's rows, a number's bits or a batch's chunks. A loop over
-# the instances of a chunk or a tile is longer.
-MOST_TRIPS = 128
+# Our own fixed loops run over a matrix's rows, a number's bits or a batch's tiles, and the longest
+# is the 200 alternating projections of `minimize`. A loop over a chunk's instances is longer.
+MOST_TRIPS = 200
+_MOST_IN_TURN = 128  # matrices in one call of a routine that is not batched
 
 # jaxlib's calls of cuSOLVER that take a batch one matrix at a time: for each, the largest side up
 # to which it has a batched routine (jaxlib/gpu/solver_kernels_ffi.cc).
@@ -63,7 +64,7 @@ def _unbatched(program: str) -> Iterator[str]:
             # The first result is a stack of matrices of the operand's shape.
             *batch, rows, columns = map(int, re.findall(r"\[([\d,]+)\]", call)[0].split(","))
             is_batched = max(rows, columns) <= _BATCHED_UP_TO.get(routine, math.inf)
-            if not is_batched and math.prod(batch) > MOST_TRIPS:
+            if not is_batched and math.prod(batch) > _MOST_IN_TURN:
                 yield f"{routine} of {math.prod(batch):,} {rows}×{columns} matrices in turn"
 
 
