@@ -24,6 +24,7 @@ SECTIONS = {
     "scipy": "speed.general_solver",
     "programs": "speed.programs",
     "peers": "peers",
+    "convex": "peers.convex",
 }
 
 
