@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
 METHODS = "auto", "faer-1t"  # for its linear systems; which is faster depends on the problem
 
 
