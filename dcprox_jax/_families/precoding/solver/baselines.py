@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dcprox_jax._linalg import (
@@ -26,6 +27,7 @@ from dcprox_jax._linalg import (
     ranks,
     row_whitener,
     safe_sqrt,
+    select,
     squared_norm,
     whiten_successively,
 )
@@ -150,8 +152,28 @@ class _Selection(NamedTuple):
     is_rising: Array
 
 
-def _select_greedily(rows: Array, weights: Array, power: float, first: Array) -> Array:
-    """Zero-forcing beams on one carrier. The stream chosen first is the `first`-th best alone."""
+def _without_one(old: _Selection, rows: Array, place: Array) -> _Selection:
+    """Less the chosen stream with the `place`-th lowest gain, if any, and ready to add another.
+
+    That stream's beam is the one direction of the chosen span that the other rows do not need.
+    """
+    is_dropped = (ranks(squared_norm(old.beams, -1)) == place)[:, None]
+    freed = unit_rows(jnp.sum(jnp.where(is_dropped, old.beams, 0), axis=0, keepdims=True))
+    return _Selection(
+        beams=jnp.where(is_dropped, 0, old.beams - matmul(old.beams, adjoint(freed), freed)),
+        residuals=old.residuals + matmul(rows, adjoint(freed), freed),
+        rate=old.rate * epsilon(old.rate),
+        is_rising=(old.rate == 0) | jnp.any(freed != 0),
+    )
+
+
+def _select_greedily(
+    rows: Array, weights: Array, power: float, first: Array, exchanges: int
+) -> Array:
+    """Zero-forcing beams on one carrier. The stream chosen first is the `first`-th best alone.
+
+    Each exchange then drops a stream and adds the best ones again, and is kept if the rate rises.
+    """
     count = len(rows)
     identity, strengths = jnp.eye(count, dtype=bool), squared_norm(rows, -1)
     may_be_first = ranks(weights * jnp.log1p(power * strengths)) == first
@@ -174,22 +196,36 @@ def _select_greedily(rows: Array, weights: Array, power: float, first: Array) ->
         change = (identity[best] - jnp.conj(overlaps[best]))[:, None] * beam
         return _Selection(
             old.beams + jnp.where(is_rising, change, 0),
-            old.residuals - shares[:, None] * old.residuals[best],
-            rates[best],
+            old.residuals - jnp.where(is_rising, shares[:, None] * old.residuals[best], 0),
+            jnp.where(is_rising, rates[best], old.rate),
             is_rising,
         )
 
+    def filled(start: _Selection) -> _Selection:
+        return jax.lax.while_loop(lambda s: s.is_rising, add_one, varying_alike(start))
+
+    def exchange(place: Array, old: _Selection) -> _Selection:
+        new = filled(_without_one(old, rows, place))
+        return select(new.rate > old.rate, new, old)
+
     nothing = _Selection(jnp.zeros_like(rows), rows, jnp.zeros_like(weights[0]), jnp.bool_(True))
-    return jax.lax.while_loop(lambda s: s.is_rising, add_one, varying_alike(nothing)).beams
+    if not exchanges:
+        return filled(nothing).beams
+    # The turn before the first drops nothing, and so makes the greedy choice.
+    return jax.lax.fori_loop(
+        np.int32(-1), np.int32(exchanges), exchange, varying_alike(nothing)
+    ).beams
 
 
-def greedy_zero_forcing(modes: Array, weights: Array, first: Array | int = 0) -> Streams:
+def greedy_zero_forcing(
+    modes: Array, weights: Array, first: Array | int = 0, exchanges: int = 0
+) -> Streams:
     """Zero forcing among the users' `eigenmodes`, added one by one while the rate rises.
 
     Each carrier makes its own choice, as if it had an equal share of the power.
     """
     carriers, users, streams, _ = modes.shape
-    choose = jax.vmap(_select_greedily, (0, None, None, None))
-    beams = choose(all_rows(modes), jnp.repeat(weights, streams), 1 / carriers, jnp.asarray(first))
+    options = jnp.repeat(weights, streams), 1 / carriers, jnp.asarray(first), exchanges
+    beams = jax.vmap(lambda rows: _select_greedily(rows, *options))(all_rows(modes))
     directions = unit_rows(by_user(beams, users))
     return Streams(directions, squared_norm(jnp.sum(directions * jnp.conj(modes), axis=-1), ()))

@@ -5,6 +5,7 @@ the answer is at least as good as each of them. No start depends on the order of
 the antennas.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from . import baselines
 from .baselines import unit_rows
 
 _GREEDY_VARIANTS = 5  # which begin from the best stream, the second best, and so on
+# Where users with one antenna outnumber the antennas, the choice of users decides the answer, and a
+# greedy one often misses. So there are more variants, and each tries to replace its weakest users.
+_VARIANTS_IF_CROWDED, _EXCHANGES_IF_CROWDED = 8, 4
 _SAME_RATE = 1e-5  # two precoders whose rates are this close, relatively, count as one
 
 
@@ -66,8 +70,14 @@ def _best_single_user(problem: LinearDownlink, modes: Array) -> Array:
 
 def _for_the_sum(problem: LinearDownlink, channels: Array, modes: Array) -> Array:
     """A stack of textbook beams, with regularised zero forcing last."""
-    weights, firsts = problem.utility.weights, jnp.arange(_GREEDY_VARIANTS, dtype=np.int32)
-    greedy = jax.vmap(lambda first: baselines.greedy_zero_forcing(modes, weights, first))(firsts)
+    weights, (carriers, users, rx, tx) = problem.utility.weights, modes.shape
+    variants, exchanges = _GREEDY_VARIANTS, 0
+    if carriers == rx == 1 and users > tx > 1:
+        variants, exchanges = min(users, _VARIANTS_IF_CROWDED), min(tx, _EXCHANGES_IF_CROWDED)
+    choose_users = functools.partial(
+        baselines.greedy_zero_forcing, modes, weights, exchanges=exchanges
+    )
+    greedy = jax.vmap(choose_users)(jnp.arange(variants, dtype=np.int32))
     block = baselines.block_diagonalisation(channels)
     streams = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), greedy, block)
     regularised = baselines.regularised_zero_forcing(channels)
