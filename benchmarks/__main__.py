@@ -19,6 +19,7 @@ SECTIONS = {
     "networks": "speed.networks",
     "sinr": "speed.sinr",
     "links": "speed.links",
+    "search": "speed.search",
     "scale": "speed.scale",
     "threads": "speed.threads",
     "scipy": "speed.general_solver",
