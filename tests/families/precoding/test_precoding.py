@@ -1,5 +1,7 @@
 """Linear precoding, and scoring precoders."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -71,6 +73,15 @@ def test_the_first_start_alone_matches_every_textbook_precoder(h, weights, power
         ]
         assert np.all(first.rate >= np.sum(weights * rates, axis=1) * (1 - 1e-8)), scheme.__name__
     assert np.all(found.rate >= first.rate * (1 - 1e-8))
+
+
+def test_the_first_start_nearly_always_has_the_best_users_of_a_crowd():
+    """At 50 dB those are the best four for zero forcing. Greedy choices alone often miss them."""
+    h = overloaded(64)[0]
+    subsets = h[:, list(itertools.combinations(range(16), 4)), 0]
+    gains = 1 / np.sum(abs(np.linalg.inv(subsets)) ** 2, axis=-2)
+    best = np.sum(np.log1p(1e5 / 4 * gains), axis=-1).max(axis=1)
+    assert np.mean(np.asarray(precode(h, 1e5, starts=1).rate) >= best) >= 0.9
 
 
 def test_under_antenna_limits_the_best_single_user_is_matched():
