@@ -24,6 +24,10 @@ from .problem import Chords, SumRate, mean_log_slope
 
 _ROUNDING = 4  # rounding errors in one term. A sum over the users adds one for each
 _NEWTON_STEPS = 2  # on the price. One that is inexact still gives a bound
+# How much more the others' rates count than a user's own when a side is chosen; and where it is
+# cut, from 0 for the midpoint of x to 1 for that of log(1 + ax). Against 1 and 1, these save a
+# fifth of the boxes on 14 links, and on 8 users with 8 antennas.
+_HARM_FACTOR, _SKEW = 3, 0.25
 
 
 class Box(NamedTuple):
@@ -134,13 +138,15 @@ def narrow(problem: SumRate, box: Box, relaxation: Relaxation, level: Array) -> 
 def choose_cut(problem: SumRate, box: Box, chords: Chords) -> tuple[Array, Array]:
     """The side with the most rate at stake, its own and the others'; and where to cut it.
 
-    The cut is at the midpoint of log(1 + ax). The side is −1 if the box is too small to cut.
+    A wide side is cut nearer its low end, since rates grow as logarithms. The side is −1 if the
+    box is too small to cut.
     """
     width = box.high - box.low
-    growth = chords.gains * width / (1 + chords.gains * box.low)
-    stakes = problem.weights * growth * mean_log_slope(growth) + chords.full_costs * width
-    middles = box.low + width / (1 + jnp.sqrt(1 + growth))
-    stakes = jnp.where((box.low < middles) & (middles < box.high), stakes, -1)
-    users = np.arange(len(width), dtype=np.int32)[:, None]
-    side = jnp.max(jnp.where(stakes >= jnp.maximum(jnp.max(stakes, axis=0), 0), users, -1), axis=0)
-    return side, jnp.sum(jnp.where(users == side, middles, 0), axis=0)
+    growth = chords.gains * width / (1 + chords.gains * box.low)  # of 1 + SINR, along each side
+    own = problem.weights * growth * mean_log_slope(growth)
+    middles = box.low + width / (1 + jnp.sqrt(1 + _SKEW * growth))
+    can_cut = (box.low < middles) & (middles < box.high)
+    stakes = jnp.where(can_cut, own + _HARM_FACTOR * chords.full_costs * width, -1)
+    side = jnp.argmax(stakes, axis=0, keepdims=True)
+    stake, cut = (jnp.take_along_axis(a, side, axis=0, mode="clip")[0] for a in (stakes, middles))
+    return jnp.where(stake >= 0, side[0].astype(np.int32), -1), cut

@@ -1,11 +1,10 @@
 """Running the rounds of `pool.py` until every instance of a batch is settled.
 
-A concrete batch is searched by short runs of one compiled program. Between them the host shows the
+A concrete batch calls one compiled program for each short run. Between them the host shows the
 gap, and can be interrupted. Inside a JAX transformation all the rounds are one loop.
 """
 
 import functools
-import time
 from collections.abc import Callable
 
 import jax
@@ -22,19 +21,15 @@ from . import pool
 from .pool import Pool, Record, Sizes, Task
 
 # A concrete batch enters the pool in groups of this many instances for each box of a round. The
-# last group is padded, so that batches of every size share one program.
-_INSTANCES_PER_BOX = 8
-_FIRST_ROUNDS, _SECONDS_PER_RUN = 16, 0.1
+# last group is padded, so that batches of every size share one program; but an accelerator's far
+# larger groups are not padded beyond a power of two.
+_INSTANCES_PER_BOX, _LEAST_PADDED = 8, 1024
 _KERNEL_SIZE = 1  # for the compiler's options: the kernels work along the boxes, not on matrices
 
 
 @standard_settings
-def _run(sizes: Sizes, task: Task, state: Pool, rounds: Array) -> tuple[Pool, Record]:
-    state, _ = jax.lax.while_loop(
-        lambda old: (old[0].held > 0) & (old[1] < rounds),
-        lambda old: (pool.step(sizes, task, old[0]), old[1] + 1),
-        (state, jnp.int32(0)),
-    )
+def _run(sizes: Sizes, task: Task, state: Pool) -> tuple[Pool, Record]:
+    state = pool.advance(sizes, task, state)
     return state, pool.summary(state)
 
 
@@ -42,23 +37,23 @@ _INIT, _RUN = Program(standard_settings(pool.init)), Program(_run)
 
 
 def _search_group(task: Task, quiet: bool, show: Callable[[Record], None]) -> Record:
-    sizes, rounds = Sizes.of(task.problem.weights.shape[1]), _FIRST_ROUNDS
+    sizes = Sizes.of(task.problem.weights.shape[1])
     run, task = _RUN.outermost(_KERNEL_SIZE, optimise=True), jax.device_put(task)
     with compiling(quiet):
         state = _INIT.outermost(_KERNEL_SIZE, optimise=False)(sizes, task)
-        state, record = run(sizes, task, state, np.int32(1))
-    while int(state.held) > 0:
-        start = time.perf_counter()
-        state, record = run(sizes, task, state, np.int32(rounds))
-        show(jax.device_get(record))
-        # The length of a run has no effect on the answer.
-        rounds *= 2 if time.perf_counter() - start < _SECONDS_PER_RUN else 1
-    return jax.device_get(record)
+        state, record = run(sizes, task, state)
+    while True:
+        record = jax.device_get(record)
+        show(record)
+        if int(state.held) == 0:
+            return record
+        state, record = run(sizes, task, state)
 
 
 def _search_concrete(task: Task, progress: bool | None) -> Record:
     task, total = jax.device_get(task), len(task.value)
     size = _INSTANCES_PER_BOX * Sizes.of(task.problem.weights.shape[1]).width
+    size = min(size, max(1 << (total - 1).bit_length(), _LEAST_PADDED))
     records: list[Record] = []
 
     def show(record: Record) -> None:
@@ -78,11 +73,23 @@ def _search_concrete(task: Task, progress: bool | None) -> Record:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *records)
 
 
+def _on_any_axes(search_rows: Callable[[Task], Record], task: Task) -> Record:
+    """Apply a search of one or more rows to a batch of any shape."""
+    shape = task.value.shape
+    if 0 in shape:
+        return Record.before(task)
+    record = search_rows(jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), task))
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), record)
+
+
 @jax.custom_batching.custom_vmap
 @standard_settings
 def _search_traced(task: Task) -> Record:
     sizes = Sizes.of(task.problem.weights.shape[1])
-    step, start = functools.partial(pool.step, sizes, task), varying_alike(pool.init(sizes, task))
+    step, start = (
+        functools.partial(pool.advance, sizes, task),
+        varying_alike(pool.init(sizes, task)),
+    )
     return pool.summary(jax.lax.while_loop(lambda state: state.held > 0, step, start))
 
 
@@ -90,17 +97,15 @@ def _search_traced(task: Task) -> Record:
 def _share_the_pool(size: int, batched: list[Task], task: Task) -> tuple[Record, Record]:
     """Under `vmap` the instances join one batch, where each would have had a pool of its own."""
 
-    def joined(a: Array, is_batched: bool) -> Array:
-        a = a if is_batched else jnp.broadcast_to(a, (size, *a.shape))
-        return a.reshape(-1, *a.shape[2:])
+    def whole(a: Array, is_batched: bool) -> Array:
+        return a if is_batched else jnp.broadcast_to(a, (size, *a.shape))
 
-    record = _search_traced(jax.tree.map(joined, task, batched[0]))
-    record = jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), record)
+    record = _on_any_axes(_search_traced, jax.tree.map(whole, task, batched[0]))
     return record, jax.tree.map(lambda _: True, record)
 
 
 def search(task: Task, progress: bool | None) -> Record:
-    """For a batch that is not empty, with one axis."""
+    """For one instance, or a batch with any axes."""
     if is_outermost(task):
-        return _search_concrete(task, progress)
-    return with_automatic_sharding(_search_traced, task)
+        return _on_any_axes(functools.partial(_search_concrete, progress=progress), task)
+    return with_automatic_sharding(functools.partial(_on_any_axes, _search_traced), task)

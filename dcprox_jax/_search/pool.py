@@ -4,8 +4,10 @@ A round takes some boxes from the pool, cuts each in two, bounds the halves, and
 that may hold a better point than their instance's best. Whichever instances they belong to, a round
 does the same work, so an instance that has finished takes up no room and no time.
 
-The pool is a ring. While it has room, a round takes the oldest boxes, which are the largest: that
-closes the gap steadily. Otherwise it takes the newest, and a depth-first search needs little room.
+The pool is a queue, held in a ring. New boxes join at its back, and after each "run" of rounds it
+is sorted, with the widest gap at the front. While the pool is half empty, a round takes boxes from
+the front, which closes the gap steadily. Otherwise it takes them from the back: that is a
+depth-first search, which needs little room.
 
 No box is lost. One that leaves the pool, for whatever reason, leaves its bound in `Record.bound`.
 """
@@ -27,11 +29,14 @@ _CPU_TILE, _FEWEST_BOXES, _MOST_BOXES = 2048, 4, 128  # cut in one round; see `S
 # takes an error of second order from 1 to 1e-8.
 _DEPTH_PER_USER = 16
 _MOST_NUMBERS = 2**25  # in the pool
+# A run takes about a fifth of a second on a CPU, so that a search can be watched and interrupted.
+_ROUNDS_TIMES_USERS, _FEWEST_USERS, _FEWEST_ROUNDS = 4096, 16, 16
 
 
 class Sizes(NamedTuple):
     width: int  # boxes that are cut in one round
     capacity: int  # of the pool, apart from the first box of each instance
+    rounds: int  # in a run
 
     @classmethod
     def of(cls, users: int) -> "Sizes":
@@ -39,7 +44,8 @@ class Sizes(NamedTuple):
         width = platform.tile_size(max(users**2, 16 * _CPU_TILE // _MOST_BOXES), _CPU_TILE)
         width = max(1 << (width.bit_length() - 1), _FEWEST_BOXES)
         capacity = min(2 * _DEPTH_PER_USER * users * width, _MOST_NUMBERS // (2 * users))
-        return cls(width, max(capacity, 4 * width))
+        rounds = max(_ROUNDS_TIMES_USERS // max(users, _FEWEST_USERS), _FEWEST_ROUNDS)
+        return cls(width, max(capacity, 4 * width), rounds)
 
 
 class Task(NamedTuple):
@@ -71,10 +77,15 @@ class Record(NamedTuple):
     boxes: Array  # how many have been bounded
     has_overflowed: Array  # whether a box had to leave because the pool was full
 
+    @classmethod
+    def before(cls, task: Task) -> "Record":
+        powers, none = jnp.zeros_like(task.problem.weights), jnp.zeros_like(task.budget)
+        return cls(task.value, powers, bound=task.value, boxes=none, has_overflowed=none > 0)
+
 
 class Pool(NamedTuple):
     waiting: Waiting
-    first: Array  # the row of the oldest box
+    first: Array  # the row of the front
     held: Array  # how many boxes wait
     record: Record
 
@@ -82,21 +93,26 @@ class Pool(NamedTuple):
 def init(sizes: Sizes, task: Task) -> Pool:
     """One box for each instance, which holds all its feasible powers."""
     weights, is_wanted = task.problem.weights, jnp.isfinite(task.value)
-    rows, none = len(weights) + sizes.capacity, jnp.zeros(len(weights), np.int32)
+    rows = len(weights) + sizes.capacity
     (owners,) = jnp.nonzero(is_wanted, size=len(weights))
     whole = Waiting(
         low=jnp.zeros_like(weights),
         high=(weights[owners] > 0).astype(weights.dtype),
         bound=jnp.full_like(task.value, jnp.inf),
-        side=none - 1,
+        side=jnp.full_like(task.budget, -1),
         middle=jnp.zeros_like(task.value),
         owner=owners.astype(np.int32),
     )
     waiting = jax.tree.map(
         lambda a: jnp.zeros((rows, *a.shape[1:]), a.dtype).at[: len(a)].set(a), whole
     )
-    record = Record(task.value, jnp.zeros_like(weights), task.value, none, none > 0)
-    return Pool(waiting, jnp.int32(0), jnp.sum(is_wanted, dtype=np.int32), record)
+    held = jnp.sum(is_wanted, dtype=np.int32)
+    return Pool(waiting, first=jnp.int32(0), held=held, record=Record.before(task))
+
+
+def _is_held(pool: Pool) -> Array:
+    rows = len(pool.waiting.owner)
+    return (jnp.arange(rows, dtype=np.int32) - pool.first) % rows < pool.held
 
 
 def _take(sizes: Sizes, pool: Pool) -> tuple[Pool, Waiting, Array]:
@@ -110,12 +126,20 @@ def _take(sizes: Sizes, pool: Pool) -> tuple[Pool, Waiting, Array]:
 
 
 def _put(pool: Pool, boxes: Waiting, is_kept: Array) -> tuple[Pool, Array]:
-    """Add these boxes as the newest, and say which of them there was room for."""
+    """Add these boxes at the back, and say which of them there was room for."""
     rows, counts = len(pool.waiting.owner), pool.held + jnp.cumsum(is_kept, dtype=np.int32)
     is_stored = is_kept & (counts <= rows)
     places = jnp.where(is_stored, (pool.first + counts - 1) % rows, rows)
     waiting = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), pool.waiting, boxes)
     return pool._replace(waiting=waiting, held=jnp.minimum(counts[-1], rows)), is_stored
+
+
+def _in_order(pool: Pool) -> Pool:
+    """The same boxes, with the widest relative gap at the front."""
+    waiting = pool.waiting
+    gaps = jnp.where(_is_held(pool), waiting.bound / pool.record.value[waiting.owner], -1)
+    order = jnp.argsort(-jnp.nan_to_num(gaps), stable=False)
+    return pool._replace(waiting=jax.tree.map(lambda a: a[order], waiting), first=0 * pool.first)
 
 
 def _halves(boxes: Waiting) -> Box:
@@ -144,8 +168,7 @@ def _with_better_points(record: Record, owners: Array, values: Array, powers: Ar
     return record._replace(value=value, powers=powers)
 
 
-def step(sizes: Sizes, task: Task, pool: Pool) -> Pool:
-    """One round."""
+def _round(sizes: Sizes, task: Task, pool: Pool) -> Pool:
     pool, parents, is_box = _take(sizes, pool)
     record, owners = pool.record, jnp.tile(parents.owner, 2)
     problem = jax.tree.map(lambda a: jnp.moveaxis(a[owners], 0, -1), task.problem)
@@ -180,9 +203,23 @@ def step(sizes: Sizes, task: Task, pool: Pool) -> Pool:
     return pool._replace(record=record)
 
 
+def advance(sizes: Sizes, task: Task, pool: Pool) -> Pool:
+    """A run of rounds, or as many as it takes to empty the pool. Then what is left is sorted."""
+
+    def is_due(state: tuple[Pool, Array]) -> Array:
+        pool, rounds = state
+        return (pool.held > 0) & (rounds < sizes.rounds)
+
+    def one_more(state: tuple[Pool, Array]) -> tuple[Pool, Array]:
+        pool, rounds = state
+        return _round(sizes, task, pool), rounds + 1
+
+    pool, _ = jax.lax.while_loop(is_due, one_more, (pool, 0 * pool.held))
+    return jax.lax.cond(pool.held > 0, _in_order, lambda pool: pool, pool)
+
+
 def summary(pool: Pool) -> Record:
     """The record, with a `bound` that covers the boxes in the pool as well."""
-    rows, record = len(pool.waiting.owner), pool.record
-    is_box = (jnp.arange(rows, dtype=np.int32) - pool.first) % rows < pool.held
-    bound = record.bound.at[pool.waiting.owner].max(jnp.where(is_box, pool.waiting.bound, 0))
+    waiting, record = pool.waiting, pool.record
+    bound = record.bound.at[waiting.owner].max(jnp.where(_is_held(pool), waiting.bound, 0))
     return record._replace(bound=jnp.maximum(bound, record.value))

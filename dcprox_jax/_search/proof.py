@@ -112,18 +112,13 @@ class Search(NamedTuple):
         )
         problem = engine.run(plan, arguments, stopping, warns=False, progress=False).problem
         best = dataclasses.replace(local, **{self.bound_field: local.rate})
-        if 0 in shape:
-            return dataclasses.replace(best, boxes=local.steps)
 
         is_concrete = is_outermost((arguments, stopping))
         detach = jax.device_get if is_concrete else jax.lax.stop_gradient
         problem, rate, tol = detach((problem, local.rate, stopping.tol))
         each = functools.partial(namespace(rate).full, shape)
         task = Task(problem, rate, each(_AIM * tol, tol.dtype), each(budget, np.int32))
-        record = search(
-            jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), task), progress
-        )
-        record = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), record)
+        record = search(task, progress)
 
         is_beaten = record.value > rate * (1 + (1 - _AIM) / 2 * tol)
         if not is_concrete or is_beaten.any():

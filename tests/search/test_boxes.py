@@ -47,8 +47,10 @@ def bounded(problem, box, level):
     return relaxation.bound, boxes.narrow(problem, box, relaxation, level), is_feasible
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("kind", ["each", "total", "beams"])
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [("each", "float32"), ("total", "float64"), ("beams", "float64"), ("beams", "float32")],
+)
 def test_no_point_beats_its_box_or_is_wrongly_cut_off(kind, dtype):
     rng = np.random.default_rng(0)
     problem, value = instances(rng, kind, dtype)

@@ -8,7 +8,7 @@ from benchmarks.accuracy.link_checks import Links
 from dcprox_jax._families.power_control import search
 from dcprox_jax._search import SumRate, driver, pool
 
-COUNT, USERS, SIZES = 12, 4, pool.Sizes(width=4, capacity=40)
+COUNT, USERS, SIZES = 12, 4, pool.Sizes(width=4, capacity=20, rounds=2)
 GAINS = np.random.default_rng(0).exponential(10, (COUNT, USERS, USERS))
 LINKS = Links.of(GAINS + 30 * np.eye(USERS))
 ONES = np.ones((COUNT, USERS))
@@ -25,15 +25,19 @@ def task(wanted=slice(None), tol=1e-8):
     return pool.Task(PROBLEM, value, np.full(COUNT, tol), np.full(COUNT, 10**6, np.int32))
 
 
-def finish(task, state=None, rounds=10**6):
-    return jax.device_get(run(SIZES, task, state or init(SIZES, task), np.int32(rounds)))
-
-
-def test_the_bound_holds_after_every_round_and_when_boxes_do_not_fit():
-    state, record = finish(task(), rounds=0)
+def runs(task, state=None):
+    """The record after each run, until the pool is empty."""
+    state = state or init(SIZES, task)
     while state.held:
-        before, (state, record) = record.bound, finish(task(), state, rounds=1)
-        assert np.all((record.bound >= ON_GRID) & (record.bound <= before))
+        state, record = run(SIZES, task, state)
+        yield jax.device_get(record)
+
+
+def test_the_bound_holds_after_every_run_and_when_boxes_do_not_fit():
+    *_, record = records = list(runs(task()))
+    bounds = np.array([record.bound for record in records])
+    assert np.all(bounds >= ON_GRID)
+    assert np.all(bounds[1:] <= bounds[:-1])
     is_closed = record.bound <= record.value * (1 + 2e-8)
     assert 0 < is_closed.sum() < COUNT
     assert np.all(is_closed | record.has_overflowed)
@@ -41,8 +45,7 @@ def test_the_bound_holds_after_every_round_and_when_boxes_do_not_fit():
 
 
 def test_a_tolerance_of_zero_ends_at_the_limit_of_precision():
-    state, record = finish(task(wanted=0, tol=0.0))
-    assert state.held == 0
+    *_, record = runs(task(wanted=0, tol=0.0))
     assert record.boxes[0] < 10**4
     assert not record.boxes[1:].any()
     assert ON_GRID[0] <= record.bound[0] <= record.value[0] * (1 + 1e-13)
@@ -51,6 +54,6 @@ def test_a_tolerance_of_zero_ends_at_the_limit_of_precision():
 def test_a_box_of_no_width_leaves_the_pool_with_its_bound():
     state = jax.device_get(init(SIZES, task(wanted=0)))
     state = state._replace(waiting=state.waiting._replace(low=state.waiting.high))
-    state, record = finish(task(wanted=0, tol=0.0), state, rounds=1)
-    assert state.held == 0
+    (record,) = runs(task(wanted=0, tol=0.0), state)
+    assert record.boxes[0] == 1
     assert_allclose(record.bound[0], LINKS.utility("sum", ONES)[0], rtol=1e-13)

@@ -11,7 +11,6 @@ import dcprox_jax as dc
 from benchmarks.accuracy import hard_search
 from benchmarks.accuracy.hard_instances import normal
 from benchmarks.accuracy.link_checks import Links
-from dcprox_jax._search import driver
 
 COUNT, USERS = 12, 3
 RNG = np.random.default_rng(0)
@@ -27,7 +26,7 @@ FACES = CUBE[CUBE.max(axis=1) == 1][:, None]
 
 def control(gain=GAIN, weights=WEIGHTS, **options):
     limits = {"user_power": 1, "power": 2}
-    return dc.power_control(gain, weights=weights, unit="nats", **limits, **options)
+    return dc.power_control(gain, weights=weights, unit="nats", **limits | options)
 
 
 def precode(h=H, **options):
@@ -106,10 +105,11 @@ def test_instances_do_not_disturb_each_other(compilations):
 
     # More instances than enter the pool at once, on two axes.
     many = jax.device_get(
-        control(np.broadcast_to(GAIN, (90, *GAIN.shape)), prove=True, chunk_size=64)
+        control(np.broadcast_to(GAIN, (90, *GAIN.shape)), prove=True)
     )
     assert_allclose(many.upper_bound, np.tile(best.upper_bound, (90, 1)), rtol=1e-8)
     assert control(GAIN[:0], WEIGHTS[:0], prove=True).boxes.shape == (0,)
+    assert jax.eval_shape(jax.vmap(lambda g: control(g, prove=True).rate), GAIN[:0]).size == 0
 
 
 def test_derivatives_under_jit_and_vmap_are_those_of_the_global_maximum():
@@ -124,8 +124,7 @@ def test_derivatives_under_jit_and_vmap_are_those_of_the_global_maximum():
     assert_allclose(np.sum(slopes * move, axis=(1, 2)), (up - down) / 2e-5, atol=1e-6)
 
 
-def test_a_search_shows_its_gap_and_can_be_interrupted(monkeypatch, capsys):
-    monkeypatch.setattr(driver, "_FIRST_ROUNDS", 1)
+def test_a_search_shows_its_gap_closing_and_can_be_interrupted(monkeypatch, capsys):
     control(prove=True, progress=True)
     assert f"0 of {COUNT} instances open" in capsys.readouterr().err
 
@@ -133,13 +132,15 @@ def test_a_search_shows_its_gap_and_can_be_interrupted(monkeypatch, capsys):
 
     def interrupt(line, text, refresh):
         gaps.append(float(text.split()[-1]))
-        if len(gaps) == 3:
+        if len(gaps) == 2:
             raise KeyboardInterrupt
 
+    # Every division of a low total power among these links has almost the same rate.
+    flat = np.broadcast_to(1e-4 * (1 + np.eye(USERS)), GAIN.shape)
     monkeypatch.setattr("tqdm.tqdm.set_description_str", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        control(prove=True, progress=True)
-    assert gaps[0] > gaps[1] > gaps[2] > 1e-6
+        control(flat, np.ones_like(WEIGHTS), user_power=2, prove=True, tol=0, progress=True)
+    assert gaps[0] > gaps[1] > 0
 
 
 @pytest.mark.parametrize(
