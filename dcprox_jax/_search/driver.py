@@ -86,11 +86,8 @@ def _on_any_axes(search_rows: Callable[[Task], Record], task: Task) -> Record:
 @standard_settings
 def _search_traced(task: Task) -> Record:
     sizes = Sizes.of(task.problem.weights.shape[1])
-    step, start = (
-        functools.partial(pool.advance, sizes, task),
-        varying_alike(pool.init(sizes, task)),
-    )
-    return pool.summary(jax.lax.while_loop(lambda state: state.held > 0, step, start))
+    run, start = functools.partial(pool.advance, sizes, task), pool.init(sizes, task)
+    return pool.summary(jax.lax.while_loop(lambda s: s.held > 0, run, varying_alike(start)))
 
 
 @_search_traced.def_vmap

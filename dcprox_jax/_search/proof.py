@@ -91,6 +91,10 @@ class Search(NamedTuple):
     users: int
     bound_field: str  # where the family's result keeps its upper bound
 
+    def _without_bound(self, result: Any) -> Any:
+        """A family's own bound need not be an array. The rate holds its place until the end."""
+        return dataclasses.replace(result, **{self.bound_field: result.rate})
+
     def prove(
         self,
         solve: Callable[[A], Any],
@@ -105,14 +109,12 @@ class Search(NamedTuple):
         must climb from those alone, and should take no step where they are all zero.
         """
         local, shape = solve(arguments), arguments.batch_shape
-        plan = Plan(
-            _statement,
-            Workload(size=self.users, entries=self.users**2, cost=0),
-            stages=(self.state,),
-        )
+        workload = Workload(size=self.users, entries=self.users**2, cost=0)
+        plan = Plan(_statement, workload, stages=(self.state,))
         problem = engine.run(plan, arguments, stopping, warns=False, progress=False).problem
-        best = dataclasses.replace(local, **{self.bound_field: local.rate})
+        best = self._without_bound(local)
 
+        # Concrete arrays are arranged in NumPy, which compiles nothing.
         is_concrete = is_outermost((arguments, stopping))
         detach = jax.device_get if is_concrete else jax.lax.stop_gradient
         problem, rate, tol = detach((problem, local.rate, stopping.tol))
@@ -124,9 +126,7 @@ class Search(NamedTuple):
         if not is_concrete or is_beaten.any():
             powers = namespace(rate).where(is_beaten[..., None], record.powers, 0)
             climbed = solve(_with_powers(arguments, powers))
-            best = _better(
-                best, dataclasses.replace(climbed, **{self.bound_field: climbed.rate}), is_beaten
-            )
+            best = _better(best, self._without_bound(climbed), is_beaten)
         # Where the search stopped early, the family's own bound may be the lower. It can be costly.
         is_needed = not is_concrete or np.any(record.bound > record.value * (1 + 2 * tol))
         other = jax.lax.stop_gradient(local).upper_bound if is_needed else record.bound
