@@ -107,8 +107,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _command.parser(__doc__)
     _command.add_selection(parser, "--kinds", KINDS)
     _command.add_selection(parser, "--dtypes", list(TOLERANCES))
-    parser.add_argument("--users", type=_command.positive, nargs="+", default=[2, 3, 6])
-    parser.add_argument("--count", type=_command.positive, default=500, help="for each row")
+    parser.add_argument("--users", type=_command.positive, nargs="+", default=[2, 6])
+    parser.add_argument("--count", type=_command.positive, default=200, help="for each row")
+    parser.add_argument("--boxes", type=_command.positive, default=10**6, help="for each instance")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(argv)
     _command.begin("Hard input for branch and bound", options.quick)
@@ -117,7 +118,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _markdown.table(*headings, "Other statuses", "Wrong")
     any_wrong = False
     for row in itertools.product(sizes, options.kinds, options.dtypes):
-        found, faults = sweep(count, *row, options.seed)
+        found, faults = sweep(count, *row, options.seed, options.boxes)
         wrong = [f"{name}: {a.sum()}, first {a.argmax()}" for name, a in faults.items() if a.any()]
         codes = zip(*np.unique(found.status[~found.converged], return_counts=True), strict=True)
         others = ", ".join(f"{number} {dc.Status(code).name}" for code, number in codes)

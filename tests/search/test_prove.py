@@ -104,9 +104,7 @@ def test_instances_do_not_disturb_each_other(compilations):
     assert_allclose(np.delete(spoilt.upper_bound, 1), np.delete(best.upper_bound, 1), rtol=1e-8)
 
     # More instances than enter the pool at once, on two axes.
-    many = jax.device_get(
-        control(np.broadcast_to(GAIN, (90, *GAIN.shape)), prove=True)
-    )
+    many = jax.device_get(control(np.broadcast_to(GAIN, (90, *GAIN.shape)), prove=True))
     assert_allclose(many.upper_bound, np.tile(best.upper_bound, (90, 1)), rtol=1e-8)
     assert control(GAIN[:0], WEIGHTS[:0], prove=True).boxes.shape == (0,)
     assert jax.eval_shape(jax.vmap(lambda g: control(g, prove=True).rate), GAIN[:0]).size == 0
