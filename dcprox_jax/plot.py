@@ -60,6 +60,7 @@ def _common_region(
         ax.plot_trisurf(*corners.T, triangles=triangles, color=line.get_color(), alpha=0.3, lw=0)
     for axis, receiver in zip((ax.xaxis, ax.yaxis, ax.zaxis), "120", strict=True):
         axis.set_label_text(f"$R_{receiver}$ ({region.unit} per channel use)")
+    ax.locator_params(nbins=5)
     ax.view_init(elev=20, azim=35)  # from outside, with the origin at the back
     ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
     if label is not None:

@@ -82,6 +82,8 @@ class _Newton(NamedTuple):
         decrease, predicted = old.current.value - local.value, old.move.predicted_decrease
         ratio = (decrease + rounding) / (predicted + rounding)
         accepted = jnp.isfinite(trial_error) & (is_first | (ratio > _LEAST_RATIO))
+        # A point within `tol` is given up only for a better one, since rounding may allow no other.
+        accepted &= (old.error > task.tol) | (trial_error < old.error)
         current, error = select(accepted, (trial, trial_error), (old.current, old.error))
         # Once rounding hides the change of value, only the error can show a step too long.
         overshot = (jnp.abs(decrease) < rounding) & (trial_error > _OVERSHOOT * old.error)

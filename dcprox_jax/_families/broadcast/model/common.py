@@ -140,9 +140,12 @@ class CommonBroadcast(Broadcast):
         return under_cap(local)
 
     def _share_of_tol(self, form: Form) -> Array:
-        """The gap is the residual times a factor that grows with the gain, fastest at λ = 1."""
+        """The gap is the residual times a factor that grows with the gain, fastest at λ = 1.
+
+        At a large λ, rounding leaves no room below the tolerance.
+        """
         gain = squared_norm(jnp.stack(channels_of(form))) / (2 * form.size)
-        return jnp.clip(_MODERATE_GAIN / gain, _LEAST_SHARE_OF_TOL, 1)
+        return jnp.clip(_MODERATE_GAIN * self.lam / gain, _LEAST_SHARE_OF_TOL, 1)
 
     def _has_one_minimum(self) -> Array:
         return self.alpha >= self.beta
