@@ -15,6 +15,7 @@ from . import _command
 SECTIONS = {
     "first": "speed.first_call",
     "targets": "speed.targets",
+    "proofs": "speed.proofs",
     "users": "speed.users",
     "networks": "speed.networks",
     "sinr": "speed.sinr",

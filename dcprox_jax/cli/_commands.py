@@ -63,7 +63,7 @@ COMMANDS = {
     "precode": Command(
         "linear_precoding",
         Needs("downlink", _TRANSMIT_LIMITS, ("weights", "serving", "init")),
-        (*_RATES, "utility", "streams", "starts"),
+        (*_RATES, "utility", "streams", "starts", "prove"),
         "linear precoding",
         """Find linear precoders with a large weighted sum rate, as WMMSE does, or with fair
         rates. They are the best found; the summary says if they are the best possible.
@@ -98,7 +98,7 @@ COMMANDS = {
     "power-control": Command(
         "power_control",
         Needs("gains", ("power", "user_power"), ("weights",)),
-        (*_RATES, "utility"),
+        (*_RATES, "utility", "prove"),
         "power control",
         """Find the best powers for links that hear each other as noise.
 
@@ -155,7 +155,9 @@ _COMMON_REGION = COMMANDS["region"]._replace(
 
 
 def chosen(options: Namespace) -> Command:
-    """The command that these options ask for. Sets the default of --points, which depends on it."""
+    """The command that these options ask for. Fills in the options that depend on others."""
+    if vars(options).get("boxes"):
+        options.prove = options.boxes
     if options.command == "region" and options.points is None:
         options.points = 12 if options.common else 64
     return _COMMON_REGION if options.common else COMMANDS[options.command]

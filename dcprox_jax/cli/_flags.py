@@ -122,6 +122,12 @@ FLAGS = {
         choices=("equal", "water-filling"),
     ),
     "starts": _flag("how many starts to try", number(int, 1), "N"),
+    "prove": _flag("search until the sum rate is proven globally optimal", action="store_true"),
+    "boxes": _flag(
+        "--prove, with this budget of boxes for each instance (default: 20 million)",
+        number(int, 1),
+        "N",
+    ),
     "no_bound": _flag("do not compute the upper bound", action="store_true"),
     "tol": _flag("the accuracy to reach (default: 1e-8 in float64)", number(float, 0)),
     "max_steps": _flag("the limit on outer steps", number(int, 1), "N"),

@@ -75,7 +75,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
     _add(group, [*reading_flags(needs), "var", "max_gib"])
     group = parser.add_argument_group("running")
     _add(group, [*command.settings, *["signal", "real"] * has_rates])
-    _add(group, ["no_bound"] * command.has_costly_bound)
+    _add(group, ["boxes"] * ("prove" in command.settings) + ["no_bound"] * command.has_costly_bound)
     _add(group, ["chunk_size", "float32", "no_cache", "quiet"])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dcprox_jax import CommonRegion, Region, files, plot
 
 from ._commands import Command
-from ._summary import position
+from ._summary import is_bounded_by_capacity, position
 
 Output = AbstractContextManager[BinaryIO]
 
@@ -67,7 +67,8 @@ def draw(
         _draw_regions(result, levels, figure.add_subplot(1, count, 1, projection=projection))
     if levels is not None:
         label = _CURVES.get(type(result), command.title.partition(",")[0])
-        bound_label = "downlink capacity" if options.utility == "sum" else "upper bound"
+        is_capacity = is_bounded_by_capacity(result, options.utility)
+        bound_label = "downlink capacity" if is_capacity else "upper bound"
         curves = {} if bound is None else {bound_label: bound}
         curves[label] = np.asarray(command.value(result))
         means = {name: a.reshape(len(levels), -1).mean(axis=1) for name, a in curves.items()}

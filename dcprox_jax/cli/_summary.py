@@ -29,6 +29,8 @@ _REMEDIES = {
     Status.MAX_STEPS: "ran out of steps: raise --max-steps",
     Status.STALLED: "stalled above the tolerance, at the limit of precision: raise --tol",
     Status.INVALID_INPUT: "invalid input",
+    Status.OUT_OF_BOXES: "the search ran out of boxes before its proof: raise --boxes or --tol",
+    Status.POOL_FULL: "the search ran out of room before its proof: raise --tol",
 }
 
 
@@ -145,6 +147,11 @@ def _of_users(result: Any, users: Sequence[int]) -> Rows:
         yield "order", f"users {order}; each suffers only from those after it"
 
 
+def is_bounded_by_capacity(result: Any, utility: str) -> bool:
+    """Whether the bound on linear precoders is the capacity, and not that of a search."""
+    return utility == "sum" and getattr(result, "boxes", None) is None
+
+
 def of_rates(report: Report) -> Rows:
     result = report.result
     yield from _of_status(report)
@@ -152,10 +159,8 @@ def of_rates(report: Report) -> Rows:
     if "upper_bound" in vars(result):  # a stored field, as opposed to a property that solves
         yield "upper bound", _mean_and_range(result.upper_bound, 7)
     elif report.bound is not None:
-        yield (
-            "upper bound",
-            _mean_and_range(report.bound, 7) + ", the capacity" * (report.utility == "sum"),
-        )
+        meaning = ", the capacity" * is_bounded_by_capacity(result, report.utility)
+        yield "upper bound", _mean_and_range(report.bound, 7) + meaning
     if hasattr(result, "rates"):
         yield from _of_users(result, report.users)
     yield from _of_optimality(result.optimality, "upper_bound")

@@ -202,6 +202,16 @@ def test_the_default_number_of_points_suits_the_region(dcprox, calls, flags, poi
     assert calls[0][1]["points"] == points
 
 
+@pytest.mark.parametrize("command", ["precode --axes 'user tx'", "power-control"])
+@pytest.mark.parametrize(
+    ("flags", "prove"), [("", False), ("--prove", True), ("--boxes 50 --prove", 50)]
+)
+def test_a_proof_is_asked_for_with_or_without_a_budget(dcprox, calls, command, flags, prove):
+    np.savez("in.npz", np.eye(3), P=1)
+    dcprox(f"{command} in.npz {flags}")
+    assert repr(calls[0][1]["prove"]) == repr(prove)
+
+
 def test_the_cache_directory_is_chosen_or_given_up(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "platform", "linux")
     for variable, expected in (
