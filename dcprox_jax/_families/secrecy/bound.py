@@ -85,10 +85,10 @@ def _tightened(
         gradient = mean_value.Gradient.of(jnp.array([-1, 1]), whitened).plus(price)
         # Any fraction of the prices may be given up for nothing.
         unit = price._replace(weights=price.weights / jnp.where(cost > 0, cost, 1))
-        relief = mean_value.Relief(unit, price=0 * cost, most=cost)
+        shift = mean_value.Shift(unit, price=0 * cost, most=cost)
         interval = mean_value.Interval.at(channels, whitened, jnp.stack([factor, slack]))
         unspent = jnp.maximum(cost - trace(price.between(factor)), 0)
-        return jnp.fmin(gap, interval.largest_fall(gradient, relief) + unspent)
+        return jnp.fmin(gap, interval.largest_decrease(gradient, shift) + unspent)
 
     # A gap below this is a proof already, whatever the rate.
     is_loose = gap > epsilon(gap) ** 0.4 * jnp.minimum(squared_norm(bob), 1) / 2

@@ -42,7 +42,7 @@ def is_below(a, b):
 def interval_and_fall(h, factors, signs, rows):
     interval = mean_value.Interval.at(h, mean_value.expanded(h, factors[0])[1], factors)
     gradient, zero = mean_value.Gradient(signs, rows), 0 * signs[0]
-    return interval, interval.largest_fall(gradient, mean_value.Relief(gradient, zero, zero))
+    return interval, interval.largest_decrease(gradient, mean_value.Shift(gradient, zero, zero))
 
 
 @pytest.mark.parametrize("seed", range(12))

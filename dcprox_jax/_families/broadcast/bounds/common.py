@@ -18,6 +18,7 @@ from dcprox_jax._linalg import (
     all_rows,
     beside,
     eigh,
+    epsilon,
     eye,
     gram,
     in_a_row,
@@ -32,7 +33,7 @@ from dcprox_jax._linalg import (
 from dcprox_jax._logdet.standard.form import Expansion
 
 from ..model.receivers import channels_of
-from .mean_value import Gradient, Interval, Relief, expanded
+from .mean_value import ROUNDING_ERRORS, Gradient, Interval, Shift, expanded
 
 
 class _Layers(NamedTuple):
@@ -57,10 +58,8 @@ class _Layers(NamedTuple):
         scaled = matmul(adjoint(root), self.y)
         sizes, vectors = eigh(gram(scaled))
         columns, duals = matmul(adjoint(w), vectors), matmul(root, vectors)
-        multiplier, gains = (
-            estimate.between(columns),
-            squared_norm(matmul(self.whitened, columns), 1),
-        )
+        multiplier = estimate.between(columns)
+        gains = squared_norm(matmul(self.whitened, columns), 1)
         curvature = jnp.sum(jnp.abs(self.weights[1])[:, None] * gains**2, axis=0)
         is_empty = sizes * curvature < jnp.real(jnp.diagonal(multiplier))
         kept = matmul(jnp.where(is_empty, 0, columns), matmul(adjoint(vectors), scaled))
@@ -81,9 +80,9 @@ class _Layers(NamedTuple):
             if added is not None:
                 gradient = gradient.plus(added._replace(weights=is_outer * added.weights))
             # The remainder e is at least −ℓₖ(Z) − ⟨Jₖ, Δ⟩, since ℓₖ(Z*) ≥ 0.
-            relief = Relief(Gradient.of(0.5, whitened), jnp.mean(logdets), jnp.sum(weights))
+            shift = Shift(Gradient.of(0.5, whitened), jnp.mean(logdets), jnp.sum(weights))
             interval = Interval.at(channels, whitened, factors)
-            return jnp.sum(weights * logdets) - interval.largest_fall(gradient, relief)
+            return jnp.sum(weights * logdets) - interval.largest_decrease(gradient, shift)
 
         # Square factors of X and I − X, and of W and I − W.
         wide = jnp.array([[x, 0 * y], [y, self.slack], [x, kept], [y - kept, self.slack]])
@@ -139,4 +138,5 @@ def under_power(
     estimate = Gradient.of(weights[1], at_w).plus(multiplier)
     bound = _Layers(channels, weights[:2], x, y, slack, at_w).bound(estimate, multiplier)
     tangent = jnp.sum(weights[2] * logdets) - trace(slope.between(total))
-    return jnp.fmax(bound + tangent - cost - shortfall, _termwise(weights, at_cap))
+    rounding = ROUNDING_ERRORS * epsilon(cost) * jnp.sum(jnp.abs(weights) * (len(x) + at_cap))
+    return jnp.fmax(bound + tangent - cost - shortfall - rounding, _termwise(weights, at_cap))

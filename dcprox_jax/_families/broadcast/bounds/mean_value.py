@@ -35,8 +35,8 @@ from dcprox_jax._linalg import (
     squared_norm,
 )
 
-_MARGIN = 2  # by which the relief exceeds its estimate. From 1 to 2 makes little difference
-_ROUNDING_ERRORS = 4  # allowed for in the gradient, as for a value in `_logdet/standard/form.py`
+_MARGIN = 2  # by which the shift exceeds its estimate. From 1 to 2 makes little difference
+ROUNDING_ERRORS = 4  # allowed for in each summand, as in `_logdet/standard/form.py`
 
 
 class Gradient(NamedTuple):
@@ -72,10 +72,10 @@ def expanded(channels: Array, factor: Array) -> tuple[Array, Array]:
     return logdets, matmul(w, channels)
 
 
-class Relief(NamedTuple):
+class Shift(NamedTuple):
     """The caller may take ε · `gradient` off R, for any ε up to `most`, by giving up ε · `price`.
 
-    L grows with the gain, and would multiply the error in R. The relief outweighs that error, so
+    L grows with the gain, and would multiply the error in R. The shift outweighs that error, so
     the worst Δ is never at −L. ⟨`gradient`, Z⟩ should be about 1 in each direction with a high SNR.
     """
 
@@ -101,12 +101,12 @@ class Interval(NamedTuple):
         values, modes = eigh(gram(adjoint(matmul(all_rows(whitened), factors))) / 2)
         gain = 1 + jnp.max(squared_norm(matmul(channels, factors[0]), (1, 2)))
         # L falls as this grows, so its rounding error is taken off.
-        left = 1 - values[0] - _ROUNDING_ERRORS * epsilon(gain) * jnp.sqrt(gain)
+        left = 1 - values[0] - ROUNDING_ERRORS * epsilon(gain) * jnp.sqrt(gain)
         lengths = jnp.stack([gain * _psi(gain * left - 1), _psi(values[1])])
         return cls(matmul(factors, modes), lengths)
 
-    def largest_fall(self, gradient: Gradient, relief: Relief) -> Array:
-        """A bound on −⟨R, Δ⟩, with the price of any relief and an allowance for rounding.
+    def largest_decrease(self, gradient: Gradient, shift: Shift) -> Array:
+        """A bound on −⟨R, Δ⟩, with the price of any shift and an allowance for rounding.
 
         In the coordinates where L + U = I, the worst Δ is −L on the eigenvectors of R with positive
         eigenvalues, and U on the others. So the bound is a sum in which nothing cancels.
@@ -114,15 +114,15 @@ class Interval(NamedTuple):
         ends = in_a_row(self.columns * jnp.sqrt(self.lengths)[:, None])
         white = matmul(row_whitener(ends)[0], ends)
         root = matmul(ends, adjoint(white))
-        matrix, slope = gradient.between(root), relief.gradient.between(root)
+        matrix, slope = gradient.between(root), shift.gradient.between(root)
 
-        def with_relief(amount: Array, _: None) -> tuple[Array, Array]:
+        def shifted(amount: Array, _: None) -> tuple[Array, Array]:
             values, vectors = eigh(matrix - amount * slope)
             below, above = jnp.split(squared_norm(matmul(adjoint(vectors), white), ()), 2, axis=1)
             fall = jnp.sum(jnp.maximum(values[:, None] * below, -values[:, None] * above))
             excess = jnp.sum(jnp.maximum(values, 0)[:, None] * below / self.lengths[0])
-            return jnp.minimum(_MARGIN * excess, relief.most), fall + amount * relief.price
+            return jnp.minimum(_MARGIN * excess, shift.most), fall + amount * shift.price
 
-        # A first pass with no relief shows how much is needed.
-        _, falls = jax.lax.scan(with_relief, jnp.zeros_like(relief.most), length=2)
-        return jnp.nanmin(falls) + _ROUNDING_ERRORS * epsilon(falls) * gradient.size(root)
+        # A first pass with no shift shows how much is needed.
+        _, falls = jax.lax.scan(shifted, jnp.zeros_like(shift.most), length=2)
+        return jnp.nanmin(falls) + ROUNDING_ERRORS * epsilon(falls) * gradient.size(root)

@@ -62,6 +62,7 @@ _TIE = 10
 
 def _program(channels: Array, power: Budget, weights: Weights) -> LogDetProgram:
     def logdet(weight: Array, receiver: int, layers: int) -> LogDet:
+        """`weight` times the receiver's Iₖ at the sum of the first few of X, Y and Q."""
         return LogDet(weight, dict.fromkeys(_LAYERS[:layers], channels[receiver]))
 
     is_sent = weights.has_common.astype(weights.common.dtype)
@@ -76,9 +77,8 @@ def _program(channels: Array, power: Budget, weights: Weights) -> LogDetProgram:
         logdet(-common, 1, 3),
         Linear("u", jnp.where(weights.has_common, common, 1) * unit),
     ]
-    excess = [
-        logdet(is_sent * (-1) ** (k + layers), k, layers) for k in (0, 1) for layers in (2, 3)
-    ]
+    excess = [logdet(is_sent, 1, 3), logdet(-is_sent, 1, 2)]  # c₂ − c₁
+    excess += [logdet(-is_sent, 0, 3), logdet(is_sent, 0, 2)]
     constraints: list[Any] = [Limit([*excess, Linear("u", -unit)], at_most=0)]
     if "antenna_power" in power.shares:
         constraints.append(DiagonalBudget(_LAYERS, 1 / power.shares["antenna_power"]))

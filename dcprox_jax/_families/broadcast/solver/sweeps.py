@@ -1,6 +1,7 @@
 """Solve the private-message problem by block coordinate ascent on its dual.
 
-The dual is the channel enhancement of Weingarten, Steinberg and Shamai (2006); see `../bound.py`.
+The dual is the channel enhancement of Weingarten, Steinberg and Shamai (2006); see
+`../bounds/enhancement.py`.
 
 Let N₁ be receiver 1's enhanced noise, and N₂ receiver 2's divided by λ. With the matrix minimum of
 `pencil.py`, one sweep updates each in turn:
