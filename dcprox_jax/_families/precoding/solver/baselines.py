@@ -73,20 +73,23 @@ def water_filling(gains: Array, weights: Array, total: Array | float = 1) -> Arr
     floors -= jnp.min(jnp.where(is_useful, floors, jnp.inf), axis=-1, keepdims=True)
     floors = jnp.where(is_useful, floors, 0)
 
-    def level(is_active: Array) -> Array:
+    def level(is_active: Array, floors: Array, weights: Array, total: Array | float) -> Array:
         width = jnp.sum(jnp.where(is_active, weights, 0), axis=-1, keepdims=True)
         volume = total + jnp.sum(jnp.where(is_active, weights * floors, 0), axis=-1, keepdims=True)
         return volume / jnp.where(width > 0, width, 1)
 
+    # The active set has no derivative, and jax 0.7.2 fails if one enters a batched loop.
+    fixed = jax.lax.stop_gradient((floors, weights, total))
+
     # Each pass drops the streams that lie above the level, which can only lower it.
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         is_active, _ = state
-        still = is_active & (floors <= level(is_active))
+        still = is_active & (fixed[0] <= level(is_active, *fixed))
         return still, jnp.any(still != is_active)
 
     first = varying_alike((is_useful, jnp.bool_(True)))  # the active set, and whether it changed
     is_active, _ = jax.lax.while_loop(lambda state: state[1], drop, first)
-    return jnp.where(is_active, weights * (level(is_active) - floors), 0)
+    return jnp.where(is_active, weights * (level(is_active, floors, weights, total) - floors), 0)
 
 
 @jax.custom_jvp
