@@ -132,7 +132,7 @@ FLAGS = {
     "tol": _flag("the accuracy to reach (default: 1e-8 in float64)", number(float, 0)),
     "max_steps": _flag("the limit on outer steps", number(int, 1), "N"),
     "chunk_size": _flag("instances to solve at once", number(int, 1), "N"),
-    "float32": _flag("compute in single precision (default: float64)", action="store_true"),
+    "float32": _flag("compute in single precision (default: only on a TPU)", action="store_true"),
     "no_cache": _flag("do not keep compiled solvers", action="store_true"),
     "out": _flag("write the result to this .npz, .mat or .csv file"),
     "plot": _flag("draw rate against --power-db, or a region: .png, .pdf or .svg", None, "PICTURE"),
