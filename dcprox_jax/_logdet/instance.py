@@ -123,7 +123,7 @@ class StandardInstance:
             status=status,
             optimality=jnp.where(finite, optimality, int(Optimality.UNKNOWN)),
             residual=nan_unless(finite, best.residual),
-            lower_bound=nan_unless(finite, bound + form.offset),
+            lower_bound=nan_unless(finite, local.with_offset(bound)),
             steps=progress.steps,
             inner_steps=progress.inner_steps,
             multipliers=problem._pack_multipliers(multipliers),

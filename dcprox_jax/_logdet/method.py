@@ -122,8 +122,8 @@ class Progress(NamedTuple):
             return None
         local = expand(task.form, point)
         bound = task.problem._lower_bound(local) - local.rounding_error
-        offset = task.form.offset
-        return History(local.value + offset, kkt.assess(local).residual, bound + offset)
+        value = local.value + task.form.offset
+        return History(value, kkt.assess(local).residual, local.with_offset(bound))
 
 
 class Method(abc.ABC):

@@ -121,6 +121,11 @@ class Expansion(NamedTuple):
         for terms, maps in zip(self.form.terms, self.whitened, strict=True):
             yield terms.weight, _gain(maps)
 
+    def with_offset(self, bound: Array) -> Array:
+        """A lower bound plus the form's offset, less the rounding error of that."""
+        offset = self.form.offset
+        return bound + offset - 2 * epsilon(offset) * jnp.abs(offset)
+
     def gradient_terms(self) -> tuple[list[GradientTerm], ...]:
         """The summands of the gradient in each stack."""
         found: tuple[list[GradientTerm], ...] = tuple([] for _ in self.point)
