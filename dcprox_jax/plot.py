@@ -124,7 +124,8 @@ def regions(
         raise ValueError("regions must all have the same unit")
     ax = _axes(ax, "3d" if any(isinstance(one, CommonRegion) for one in regions) else None)
     for i, one in enumerate(regions):
-        region(one, ax, label=None if labels is None else labels[i], **{"fill": False, **style})
+        fill = isinstance(one, CommonRegion)  # its points alone would not show a surface
+        region(one, ax, label=None if labels is None else labels[i], **{"fill": fill, **style})
     return ax
 
 
