@@ -30,12 +30,14 @@ def _limited_to(threads: int) -> Iterator[None]:
     if not _in_use.acquire(blocking=False):
         yield
         return
-    try:
-        allowed = [library.num_threads for library in _libraries().lib_controllers]
-        with _libraries().limit(limits=min([*allowed, threads])):
-            yield
-    finally:
-        _in_use.release()
+    with contextlib.ExitStack() as restore:
+        restore.callback(_in_use.release)
+        # Each library keeps any lower limit of its own, without imposing it on the others.
+        for library in _libraries().lib_controllers:
+            if (allowed := library.num_threads) > threads:
+                restore.callback(library.set_num_threads, allowed)
+                library.set_num_threads(threads)
+        yield
 
 
 def lapack_on_half_the_cores() -> contextlib.AbstractContextManager[None]:

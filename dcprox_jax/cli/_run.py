@@ -18,7 +18,7 @@ from ._commands import Command
 from ._parser import reading_flags, replaceable
 
 
-def _read(command: Command, options: Namespace) -> files.Inputs:
+def _read(command: Command, options: Namespace, dtype: type) -> files.Inputs:
     flags = vars(options)
     given = {role: flags[role] for role in replaceable(command.needs)}
     given |= given.pop("interference", None) or {}
@@ -29,7 +29,7 @@ def _read(command: Command, options: Namespace) -> files.Inputs:
         limits=[limit.replace("-", "_") for limit in dict.fromkeys(options.limit or ())],
         sweep=options.power_db,
         names=dict(options.var),
-        dtype=np.float32 if options.float32 or not has_complex128() else np.float64,
+        dtype=dtype,
         max_bytes=options.max_gib * 2**30,
         **{name: flags[name] for name in reading_flags(command.needs)},
     )
@@ -104,9 +104,12 @@ def run(command: Command, options: Namespace) -> bool:
         files.checked_output(options.out, options.file)
     picture = None if options.plot is None else _picture.checked_output(command, options)
 
-    inputs = _read(command, options)
+    inputs = _read(command, options, np.float32 if options.float32 else np.float64)
     if inputs.kind in ("pair", "wiretap"):
         _require_room_for_covariances(options, inputs)
+    # Asking for the platform starts JAX's backend, which takes memory, so a bad file is refused first.
+    if not options.float32 and not has_complex128():
+        inputs = _read(command, options, np.float32)
     show(_summary.of_inputs(command.title, inputs, is_inferred=options.problem is None))
     for message in inputs.warnings:
         warnings.warn(message, dc.InputWarning, stacklevel=1)

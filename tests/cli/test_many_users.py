@@ -102,7 +102,7 @@ def test_limits_and_weights_reach_the_function(dcprox, calls, command, expected)
     dcprox(f'{command} in.npz --axes "user rx tx" --unit nats --real --tol 1e-3 --max-steps 7')
     [(_, settings)] = calls
     if command.startswith("precode"):
-        expected = expected | {"starts": None, "streams": None, "utility": "sum"}
+        expected = expected | {"starts": None, "streams": None, "utility": "sum", "prove": False}
     np.testing.assert_equal(
         settings,
         expected | {"axes": None, "unit": "nats", "real": True, "tol": 1e-3, "max_steps": 7},

@@ -27,7 +27,8 @@ def test_hard_input_converges_and_is_right(family):
 
 def test_the_common_bound_holds_in_extended_precision_however_early_the_solver_stops():
     problem = hard.FAMILIES["common/covariances"](np.random.default_rng(0), CHUNK)
-    ends = [dc.solve_batch(problem, tol=tol, chunk_size=CHUNK) for tol in (0.3, 1e-2, 1e-5, 1e-8)]
+    options = {"starts": 1, "chunk_size": CHUNK}  # with β > α, some then end at a higher minimum
+    ends = [dc.solve_batch(problem, tol=tol, **options) for tol in (0.3, 1e-2, 1e-5, 1e-8)]
     least, rounding = hard.objective(problem, ends[-1].x)
     assert np.mean(ends[0].value > least + 1e-3) > 0.2
     for end in ends:
