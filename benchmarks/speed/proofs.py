@@ -16,7 +16,7 @@ from .._timing import eigh_work, in_turns, warmed
 from ..accuracy.hard_instances import channels
 
 MOST_ADDED = 0.2  # of a solve
-MOST_EIGH_TIMES = 150
+MOST_EIGH_TIMES = 36
 
 
 def _solve(fields: Sequence[str], problem: Any) -> list[Any]:

@@ -107,7 +107,7 @@ def run(command: Command, options: Namespace) -> bool:
     inputs = _read(command, options, np.float32 if options.float32 else np.float64)
     if inputs.kind in ("pair", "wiretap"):
         _require_room_for_covariances(options, inputs)
-    # Asking for the platform starts JAX's backend, which takes memory, so a bad file is refused first.
+    # Asking for the platform starts JAX, which takes memory, so a bad file is refused first.
     if not options.float32 and not has_complex128():
         inputs = _read(command, options, np.float32)
     show(_summary.of_inputs(command.title, inputs, is_inferred=options.problem is None))
