@@ -21,7 +21,7 @@ from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._inputs.warnings import warn
 from dcprox_jax._runtime import chunks, compile, memory, platform
 from dcprox_jax._runtime.chunks import Batch
-from dcprox_jax._runtime.compile import Usage, compiling
+from dcprox_jax._runtime.compile import Usage, compiling, garbage_collection_paused
 from dcprox_jax._runtime.sharding import following_placement, with_automatic_sharding, without_mesh
 from dcprox_jax._runtime.tracing import is_outermost
 
@@ -70,7 +70,8 @@ def _run_one(job: Job, stopping: Stopping) -> Any:
     memory.require_room_to_solve(workload.entries, arguments._dtype, 1)
     if not is_outermost((arguments, stopping)):
         nested = functools.partial(INSTANCE.nested, calls[-1])
-        return with_automatic_sharding(nested, arguments, stopping)
+        with garbage_collection_paused():
+            return with_automatic_sharding(nested, arguments, stopping)
     leaves, structure = jax.tree.flatten(arguments)
     # The compiler's options, and whether the program fits, depend on the device.
     shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -126,7 +127,8 @@ def run(
         one = result_shapes(job, calls[0], batch, 1, None)
         return jax.device_put(shaped(chunks.room_on_host(one, 0)))
     if not is_outermost((arguments, stopping)):
-        return shaped(run_traced(job, batch))
+        with garbage_collection_paused():
+            return shaped(run_traced(job, batch))
     with without_mesh():
         flat = run_concrete(job, batch)
     if warns and np.all(np.asarray(flat.status)[: batch.total] == Status.INVALID_INPUT):

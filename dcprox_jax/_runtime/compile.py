@@ -75,15 +75,22 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 @contextlib.contextmanager
-def compiling(quiet: bool) -> Iterator[None]:
-    """Around tracing or compiling, of which garbage collection and source locations take a third.
-
-    Both settings are process-wide. Of overlapping calls, only the first changes and restores them.
-    """
-    with contextlib.ExitStack() as restore, compiling_notice(quiet):
+def garbage_collection_paused() -> Iterator[None]:
+    """Around tracing, which makes so many objects that collecting takes a third of its time."""
+    with contextlib.ExitStack() as restore:
         if gc.isenabled():
             gc.disable()
             restore.callback(gc.enable)
+        yield
+
+
+@contextlib.contextmanager
+def compiling(quiet: bool) -> Iterator[None]:
+    """Around tracing or compiling a program of our own, which needs no source locations.
+
+    The settings are process-wide. Of overlapping calls, only the first changes and restores them.
+    """
+    with garbage_collection_paused(), contextlib.ExitStack() as restore, compiling_notice(quiet):
         if frames := jax.config.values[_LOCATIONS]:
             jax.config.update(_LOCATIONS, 0)
             restore.callback(jax.config.update, _LOCATIONS, frames)
