@@ -40,6 +40,11 @@ def _gradient(h: Any) -> Any:
     return np.isfinite(slope)
 
 
+def _region_gradient(h: Any) -> Any:
+    slope = jax.jit(jax.grad(lambda h: dc.common_capacity_region(*h, CAP).rate.sum()))(h)
+    return np.isfinite(slope)
+
+
 def power_control(gains: np.ndarray) -> LogDetProgram:
     """The sum rate of an interference channel, with a scalar variable for each link."""
     names = [f"p{k}" for k in range(len(gains))]
@@ -122,6 +127,7 @@ CALLS = {
     "baseline": _network("`baseline_precoding`, greedy", 2, dc.baseline_precoding, scheme="greedy"),
     "downlinks": _many_users(dc.downlink_capacity, "power", 10_000),
     "gradient": Call("`jit(grad(...))`, 256 private", 8, lambda: _channels(256), _gradient),
+    "region-gradient": Call("`jit(grad(...))`, common region", 12, _channels, _region_gradient),
     **{
         f"program-{links}": Call(
             f"`LogDetProgram`, {links} scalars",

@@ -78,65 +78,38 @@ def scan_while(
     return jax.lax.scan(run, varying_alike(state), length=runs)[0]
 
 
-def _pack(arrays: list[Array]) -> tuple[dict[str, Array], Callable[..., list[Array]]]:
-    """One table for each dtype, with a row for each instance, and the function that undoes this.
+def _step_together(
+    advance: Loop, data: list[Any], batched: list[bool], state: list[Array], until: Array | int = 0
+) -> list[Array]:
+    """Step a batch `until` no more than this many instances are running. The rest keep their state.
 
-    Gathering rows from a few tables compiles to far fewer kernels than from each array.
+    Each entry of `state` has the batch on its first axis, as have the `data` marked in `batched`.
+    `vmap` of a while loop would do the same, but traces the step at least twice, and so the step of
+    a loop inside it four times.
     """
-    columns: dict[str, list[Array]] = {}
-    places = []
-    for array in arrays:
-        flat = array.reshape(len(array), -1)
-        earlier = columns.setdefault(array.dtype.name, [])
-        start = sum(piece.shape[1] for piece in earlier)
-        places.append((array.dtype.name, start, start + flat.shape[1], array.shape[1:]))
-        earlier.append(flat)
 
-    def unpack(tables: dict[str, Array]) -> list[Array]:
-        return [tables[k][:, a:b].reshape(len(tables[k]), *shape) for k, a, b, shape in places]
+    def step(old: list[Array]) -> list[Array]:
+        new = jax.vmap(advance, (_axes(batched), 0))(data, old)
+        return [jax.vmap(jnp.where)(old[-1], a, b) for a, b in zip(new, old, strict=True)]
 
-    return {name: jnp.hstack(pieces) for name, pieces in columns.items()}, unpack
+    return jax.lax.while_loop(lambda s: jnp.sum(s[-1], dtype=jnp.int32) > until, step, state)
 
 
 def _regrouping_loop(
-    advance: Loop,
-    data: list[Any],
-    batched: list[bool],
-    state: list[Array],
-    tile: int,
+    advance: Loop, data: list[Any], batched: list[bool], state: list[Array], tile: int
 ) -> list[Array]:
-    """Run a batch to its end, `tile` instances at a time.
+    """`_step_together` to the end, `tile` instances at a time."""
 
-    Each entry of `state` has the batch on its first axis, as have the `data` marked in `batched`.
-    """
-    batch = len(state[-1])
-    own_data, unpack_data = _pack([a for a, own in zip(data, batched, strict=True) if own])
-    tables, unpack = _pack(state)
-    step_tile = jax.vmap(advance, (_axes(batched), 0))
+    def run_tile(state: list[Array]) -> list[Array]:
+        # The rows of the first `tile` running instances. If there are too few, finished ones fill
+        # the spare places: unlike copies, they start no inner loops.
+        _, rows = jax.lax.top_k(state[-1].astype(jnp.float32), tile)
+        tile_data = [a[rows] if own else a for a, own in zip(data, batched, strict=True)]
+        regroup_at = jnp.where(jnp.sum(state[-1], dtype=jnp.int32) > tile, 3 * tile // 4, 0)
+        members = _step_together(advance, tile_data, batched, [a[rows] for a in state], regroup_at)
+        return [set_rows(a, rows, new) for a, new in zip(state, members, strict=True)]
 
-    def run_tile(tables: dict[str, Array]) -> dict[str, Array]:
-        running = unpack(tables)[-1]
-        # The rows of the first `tile` running instances, found without a sort. If there are too
-        # few, finished ones fill the spare places: unlike copies, they start no inner loops.
-        count = jnp.cumsum(running, dtype=jnp.int32)
-        place = jnp.arange(tile, dtype=jnp.int32)
-        counts = jnp.hstack([count, count[-1] + jnp.cumsum(~running, dtype=jnp.int32)])
-        rows = jnp.searchsorted(*varying_alike((counts, place + 1))).astype(jnp.int32) % batch
-        own = iter(unpack_data({name: table[rows] for name, table in own_data.items()}))
-        tile_data = [next(own) if is_own else a for a, is_own in zip(data, batched, strict=True)]
-        regroup_at = jnp.where(jnp.sum(running) > tile, 3 * tile // 4, 0)
-
-        def step(old: list[Array]) -> list[Array]:
-            keep = jax.vmap(jnp.where)
-            return [
-                keep(old[-1], a, b) for a, b in zip(step_tile(tile_data, old), old, strict=True)
-            ]
-
-        members = unpack({name: table[rows] for name, table in tables.items()})
-        members = jax.lax.while_loop(lambda s: jnp.sum(s[-1]) > regroup_at, step, members)
-        return {name: set_rows(tables[name], rows, new) for name, new in _pack(members)[0].items()}
-
-    return unpack(jax.lax.while_loop(lambda t: jnp.any(unpack(t)[-1]), run_tile, tables))
+    return jax.lax.while_loop(lambda state: jnp.any(state[-1]), run_tile, state)
 
 
 def _axes(batched: list[bool]) -> list[int | None]:
@@ -180,13 +153,27 @@ def run(
     grow. Cheap steps want a large tile, to share the cost of each kernel call. Costly ones want a
     small tile, since the last one is mostly empty.
     """
-    return _run(running, step, start, platform.tile_size(entries, cpu_tile))
+    tile = platform.tile_size(entries, cpu_tile)
+    return _run(running, step, start, tile, platform.most_without_regrouping(tile))
+
+
+def run_solves(
+    running: Callable[[State], Array], step: Callable[[State], State], start: State, entries: int
+) -> State:
+    """`run`, for a step that is itself a whole solve."""
+    tile = platform.solves_at_once(entries)
+    return _run(running, step, start, tile, tile)
 
 
 def iterate(solver: Solver[State], start: State, entries: int, *, cpu_tile: int) -> State:
     """`run` a solver from `start`, which its `init` has made, until it terminates."""
-    tile = platform.tile_size(entries, cpu_tile)
-    return _run(lambda state: ~solver.terminate(state), solver.step, start, tile)
+    return run(
+        lambda state: ~solver.terminate(state),
+        solver.step,
+        start,
+        entries=entries,
+        cpu_tile=cpu_tile,
+    )
 
 
 def only_where(
@@ -194,7 +181,8 @@ def only_where(
 ) -> State:
     """`only_if`, for a step so large that a batch must take it a few instances at a time."""
     tile = max(MOST_TILE_BYTES // bytes_each, 1)
-    return _run(lambda pending: pending.is_due, _once(step), _Pending(condition, state), tile).state
+    start = _Pending(condition, state)
+    return _run(lambda pending: pending.is_due, _once(step), start, tile, tile).state
 
 
 def eigh_only_if(
@@ -210,8 +198,13 @@ def eigh_only_if(
 
 
 def _run(
-    running: Callable[[State], Array], step: Callable[[State], State], start: State, tile: int
+    running: Callable[[State], Array],
+    step: Callable[[State], State],
+    start: State,
+    tile: int,
+    most_together: int,
 ) -> State:
+    """A batch of more than `most_together` instances is stepped a `tile` at a time."""
     start = varying_alike(start)
     leaves, structure = jax.tree.flatten(start)
 
@@ -235,8 +228,10 @@ def _run(
 
         @standard_settings
         def function(data: list[Any], state: list[Array]) -> list[Array]:
-            if len(state[-1]) <= tile or is_split_across_devices((data, state)):
+            if is_split_across_devices((data, state)):
                 return jax.vmap(plain, (_axes(own), 0))(data, state)
+            if len(state[-1]) <= most_together:
+                return _step_together(advance, data, own, state)
             return _regrouping_loop(advance, data, own, state, tile)
 
         def merged(outer: list[bool], data: list[Any], state: list[Array]) -> list[Array]:

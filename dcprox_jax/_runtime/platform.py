@@ -17,6 +17,7 @@ T = TypeVar("T")
 _CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
 # An accelerator's chunks and tiles are this many times as large.
 _ACCELERATOR_FACTOR = 128
+_CPU_SOLVE_TILE_ENTRIES = 128
 _MOST_THREADS = 8
 # Matrix sizes: up to which a program is many small kernels, from which LAPACK gains by several
 # threads, and from which one instance fills every core.
@@ -127,3 +128,17 @@ def tile_size(entries: int, cpu_tile: int) -> int:
     """
     tile = cpu_tile if _is_cpu() else _ACCELERATOR_FACTOR * cpu_tile
     return max(tile * 16 // max(entries, 16), 1)
+
+
+def most_without_regrouping(tile: int) -> int:
+    """On a CPU, two tiles stepped as one run as fast, and compile to a seventh fewer kernels."""
+    return 2 * tile if _is_cpu() else tile
+
+
+def solves_at_once(entries: int) -> int:
+    """The tile of a loop whose step is a whole solve.
+
+    On a CPU it is so small that the loops inside need no regrouping of their own, and call LAPACK,
+    which is not compiled. An accelerator would wait for the host in each of them, for each tile.
+    """
+    return max(_CPU_SOLVE_TILE_ENTRIES // entries, 1) if _is_cpu() else sys.maxsize

@@ -1,6 +1,7 @@
 """The engine, on an entry point that costs nothing to compile: square roots by Heron's method."""
 
 import dataclasses
+import gc
 import io
 import sys
 import threading
@@ -106,6 +107,7 @@ def test_a_call_does_not_depend_on_how_earlier_ones_went(roots):
 def test_inside_a_transformation_only_the_last_stage_is_traced(roots):
     assert jax.jit(roots)(1e12).converged
     assert roots.traced == [THOROUGH]
+    assert gc.isenabled()  # it was paused meanwhile
 
 
 def test_a_wrong_value_raises_before_anything_compiles_and_after(roots, compilations):
@@ -174,14 +176,6 @@ def test_a_gradient_takes_no_more_instances_at_once_than_chunk_size(count):
     squares = jnp.linspace(1.0, 9.0, count)
     np.testing.assert_allclose(jax.jit(jax.grad(total))(squares), squares**-0.5 / 2, rtol=1e-13)
     assert max(widths) <= 4
-
-
-def test_nested_batches_are_regrouped_as_one(roots):
-    scales, squares = jnp.array([1.0, 1e4, 1e8]), jnp.linspace(1.0, 9.0, 3)
-    table = jax.vmap(lambda a: jax.vmap(lambda b: roots(a * b).root)(squares))
-    np.testing.assert_allclose(jax.jit(table)(scales), np.outer(scales, squares) ** 0.5, 1e-14)
-    # Neither axis alone is longer than a tile.
-    assert "scatter" in str(jax.make_jaxpr(table)(scales))
 
 
 def stage_sizes():

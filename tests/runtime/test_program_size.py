@@ -17,7 +17,7 @@ CEILINGS = {
     "private": 2900,
     "batch": 5900,
     "common": 3200,
-    "region": 5900,
+    "region": 3300,
     "downlink": 1650,
     "antennas": 1800,
     "precoding": 3000,

@@ -62,7 +62,7 @@ class Default(Method):
             probes = problem._probes() if self.probes else None
             # Few instances get here after a fixed point. Without one all do, and Newton's own loop
             # needs many at once to be able to skip the finished ones.
-            tile = 32 if problem._has_fixed_point else 512
+            tile = 16 if problem._has_fixed_point else 512
             search = MultiStart(attempts.descend, attempts.wants_start, task.stopping, probes)
             return search.run(best, progress, entries=task.entries, cpu_tile=tile)
         if init is None and problem._has_fixed_point:

@@ -29,6 +29,7 @@ from dcprox_jax._linalg import epsilon, select, semidefinite_root
 from dcprox_jax._logdet.instance import solve_instance, with_derivatives
 from dcprox_jax._logdet.method import Method
 from dcprox_jax._logdet.plans import factored_plan
+from dcprox_jax._runtime import loop
 from dcprox_jax._runtime.tracing import standard_settings
 
 from ..model.common import CommonBroadcast, uses_sweeps
@@ -168,7 +169,7 @@ def _balance(direction: _Direction, method: Method, stopping: Stopping) -> _Brac
     no_rates = jnp.full(2, zero)
     silent = _Trial(zero, jnp.stack([jnp.zeros_like(direction.cap)] * 2), no_rates, no_rates)
     start = _Bracket(silent, silent, silent, zero + jnp.inf, zero + jnp.inf, none, none, stalled)
-    end = jax.lax.while_loop(running, step, start)
+    end = loop.run_solves(running, step, start, direction.cap.size)
     return end._replace(status=jnp.where(is_closed(end), int(Status.CONVERGED), end.status))
 
 
