@@ -120,6 +120,7 @@ CASES = {
     ),
     "weighted-sum": Case(_WIDE_PAIRS, _pair(dc.weighted_sum_rate, "power", weights=(1, 2))),
     "region": Case((1024, 2, 4, 4), _pair(dc.capacity_region, "power")),
+    "wide-region": Case((512, 2, 4, 32), _pair(dc.capacity_region, "power")),
     "common-region": Case((1024, 2, 4, 4), _pair(dc.common_capacity_region, "cap")),
     "common-power": Case((1024, 2, 4, 4), _pair(dc.common_capacity_region, "power")),
     "secrecy": Case(_PAIRS, _pair(dc.secrecy_capacity, "power")),

@@ -8,6 +8,8 @@ from dcprox_jax._runtime.compile import Workload
 from .results import Status
 
 VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
+# Solving for one entry takes about as much memory as forming this many of a covariance.
+_COVARIANCE_ENTRIES_PER_ENTRY = 4
 
 
 class Plan(NamedTuple):
@@ -28,10 +30,14 @@ class Plan(NamedTuple):
     stages: Sequence[Hashable] = (None,)
     verdicts: Sequence[Status] = VERDICTS
 
-    def repeated(self, *, at_once: int, in_turn: int) -> "Plan":
-        """For an instance that solves this many problems side by side, and this many times."""
+    def repeated(self, *, at_once: int, in_turn: int, antennas: int) -> "Plan":
+        """For an instance that solves this many problems side by side, and this many times.
+
+        Each gives covariances of `antennas` rows, which may be far larger than its variables.
+        """
         one = self.workload
+        entries = max(one.entries, antennas**2 // _COVARIANCE_ENTRIES_PER_ENTRY)
         both = one._replace(
-            entries=at_once * one.entries, cost=in_turn * one.cost, has_passes=in_turn > 1
+            entries=at_once * entries, cost=in_turn * one.cost, has_passes=in_turn > 1
         )
         return self._replace(workload=both)

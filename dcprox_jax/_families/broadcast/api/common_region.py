@@ -13,7 +13,6 @@ from dcprox_jax._engine import engine
 from dcprox_jax._engine.results import Result, Status, grade
 from dcprox_jax._inputs.arguments import as_array, require_count, require_shape
 from dcprox_jax._inputs.link import Link
-from dcprox_jax._inputs.receivers import size_of
 from dcprox_jax._inputs.stopping import Stopping
 
 from ..model.superposition import Weights
@@ -158,12 +157,9 @@ def common_capacity_region(
         raise ValueError(f"weights must not be empty, got shape {weights.shape}")
     receivers = {"1": (h1, noise1), "2": (h2, noise2)}
     link = read(receivers, cap, power, antenna_power, unit, real, weights=weights.ravel())
-    if cap is None:
-        plan = common_under_power.plan(_common_region, link, weights.size // 3)
-    else:
-        plan = common_under_cap.plan(_common_region, size_of(link), weights.size // 3)
+    solver = common_under_power if cap is None else common_under_cap
     return engine.run(
-        plan,
+        solver.plan(_common_region, link, weights.size // 3),
         link,
         Stopping.read(link._dtype, tol, max_steps, _STEPS_PER_SOLVE),
         chunk_size=chunk_size,

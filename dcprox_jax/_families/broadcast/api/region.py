@@ -188,8 +188,9 @@ def capacity_region(
     link = read(receivers, cap, power, antenna_power, unit, real)
     stopping = Stopping.read(link._dtype, tol, max_steps)
     points = require_count("points", points, 4)
+    plan = plan_for(_region, link, True)
     return engine.run(
-        plan_for(_region, link, True).repeated(at_once=points, in_turn=_MAX_PASSES),
+        plan.repeated(at_once=points, in_turn=_MAX_PASSES, antennas=link.shape[-1]),
         link,
         stopping,
         chunk_size=chunk_size,

@@ -24,6 +24,8 @@ from dcprox_jax._engine.implicit import implicit_function
 from dcprox_jax._engine.plan import Plan
 from dcprox_jax._engine.results import Status, unless_broken
 from dcprox_jax._families.rates import information
+from dcprox_jax._inputs.link import Link
+from dcprox_jax._inputs.receivers import size_of
 from dcprox_jax._inputs.stopping import Stopping
 from dcprox_jax._linalg import epsilon, select, semidefinite_root
 from dcprox_jax._logdet.instance import solve_instance, with_derivatives
@@ -260,9 +262,10 @@ def solve(
     )
 
 
-def plan(function: Callable[..., Any], size: int, points: int) -> Plan:
-    """For this many points, where the whitened covariances have the side `size`."""
+def plan(function: Callable[..., Any], link: Link, points: int) -> Plan:
+    """For this many points."""
+    size = size_of(link)
     # The search tries a share of 0, where α = 0 and a first attempt by sweeps must fail.
     cost = CommonBroadcast._sweep_cost if uses_sweeps(size) else None
     one = factored_plan(function, [size, size], sweep_cost=cost, restarts=cost is not None)
-    return one.repeated(at_once=points, in_turn=_USUAL_TRIALS)
+    return one.repeated(at_once=points, in_turn=_USUAL_TRIALS, antennas=link.shape[-1])

@@ -180,4 +180,5 @@ def plan(function: Callable[..., Any], link: Link, points: int) -> Plan:
             f"{n} transmit dimensions are too many for a common message under power limits: they "
             f"make {count:,} unknowns, and the size limit is {MAX_UNKNOWNS:,}. A cap has none"
         )
-    return conic_plan(function, len(_LAYERS) * n, shape).repeated(at_once=points, in_turn=1)
+    one = conic_plan(function, len(_LAYERS) * n, shape)
+    return one.repeated(at_once=points, in_turn=1, antennas=tx)
