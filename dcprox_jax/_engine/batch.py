@@ -35,9 +35,9 @@ _MOST_ENTRIES_KEPT = 2**18
 
 def run_traced(job: Job, batch: Batch) -> Any:
     """The whole batch by the last stage, as part of the caller's own program."""
-    entries = job.workload.entries
+    entries = job.workload.entries_in_memory
     size = job.chunk_size or platform.full_chunk(entries)
-    memory.require_room_to_solve(entries, job.arguments._dtype, min(size, batch.total))
+    memory.require_room_to_solve(job.workload.entries, job.arguments._dtype, min(size, batch.total))
     static = job.calls[-1], jax.tree.structure(job.arguments), None
     most_kept = job.chunk_size or max(_MOST_ENTRIES_KEPT // entries, 1)
     if not job.workload.has_passes:
@@ -53,7 +53,7 @@ def run_traced(job: Job, batch: Batch) -> Any:
 
 def _chunking(job: Job, usage: Usage, count: int, devices: int, is_first: bool) -> tuple[int, bool]:
     """How many instances each device takes at once, and whether to optimise their program."""
-    full = job.chunk_size or platform.full_chunk(job.workload.entries)
+    full = job.chunk_size or platform.full_chunk(job.workload.entries_in_memory)
     if not is_first:
         at_once = full if count >= 2 * full else max(full // _SMALL_CHUNK_SHARE, 1)
     else:

@@ -8,8 +8,6 @@ from dcprox_jax._runtime.compile import Workload
 from .results import Status
 
 VERDICTS = Status.CONVERGED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
-# Solving for one entry takes about as much memory as forming this many of a covariance.
-_COVARIANCE_ENTRIES_PER_ENTRY = 4
 
 
 class Plan(NamedTuple):
@@ -36,8 +34,10 @@ class Plan(NamedTuple):
         Each gives covariances of `antennas` rows, which may be far larger than its variables.
         """
         one = self.workload
-        entries = max(one.entries, antennas**2 // _COVARIANCE_ENTRIES_PER_ENTRY)
         both = one._replace(
-            entries=at_once * entries, cost=in_turn * one.cost, has_passes=in_turn > 1
+            entries=at_once * one.entries,
+            cost=in_turn * one.cost,
+            has_passes=in_turn > 1,
+            covariance_entries=at_once * antennas**2,
         )
         return self._replace(workload=both)

@@ -30,6 +30,7 @@ class Workload(NamedTuple):
     cost: float = 1  # the time for each entry, where a private-message solve is 1
     typical_size: int | None = None  # if most kernels work on far smaller matrices than the largest
     has_passes: bool = False  # whether it solves several times in a row
+    covariance_entries: int = 0  # in its results, if those can be far larger than the variables
 
     @classmethod
     def of_matrices(cls, sizes: Sequence[int], cost: float = 1) -> "Workload":
@@ -39,6 +40,11 @@ class Workload(NamedTuple):
     @property
     def kernel_size(self) -> int:
         return self.typical_size or self.size
+
+    @property
+    def entries_in_memory(self) -> int:
+        """What sizes a chunk. Solving for an entry takes the memory of four in a covariance."""
+        return max(self.entries, self.covariance_entries // 4)
 
 
 @dataclasses.dataclass
