@@ -28,6 +28,7 @@ run: $(BASE)
 # compete with the other workers, and the compiler is faster if glibc keeps the memory that it frees.
 test: $(DEV)
 	OPENBLAS_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432 \
+		GLIBC_TUNABLES=glibc.malloc.tcache_count=65535:glibc.malloc.mxfast=0:glibc.malloc.hugetlb=1 \
 		$(PY) -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
 
 lint: $(DEV)

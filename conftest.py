@@ -19,6 +19,7 @@ def _shared_compilations(
     base = tmp_path_factory.getbasetemp()
     run = base.parent if hasattr(pytestconfig, "workerinput") else base
     jax.config.update("jax_compilation_cache_dir", str(run / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     compilation_cache.reset_cache()  # collection may have compiled, and found no cache
 
 

@@ -6,11 +6,16 @@ import pytest
 
 from dcprox_jax._runtime import platform
 
-# Compiling takes nearly all of the suite's time, and these flags halve it. XLA reads them when the
-# first array is made. It aborts on one that it does not know, and later releases lack the last.
-flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+# Compiling takes nearly all of the suite's time, and these flags more than halve it. XLA reads
+# them when the first array is made. It aborts on one that it does not know, and later releases lack
+# the last two. The passes only make loops faster, and each core has a worker already.
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=simplify-while-loops,while-loop-constant-sinking",
+]
 if jax.__version_info__ < (0, 11):
-    flags.append("--xla_cpu_use_fusion_emitters=false")
+    flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 if os.environ.get("TEST_AS_USERS_COMPILE"):
     flags = []
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
@@ -21,7 +26,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Source locations and frequent garbage collection are a third of the cost of tracing and lowering.
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000, 50, 100)
+gc.set_threshold(1_000_000, 50, 100)
 
 pytest.register_assert_rewrite("tests.instances")
 

@@ -71,9 +71,9 @@ def test_invalid_instances_leave_the_others_unchanged():
 
 
 def test_regrouped_problems_match_single_solves():
-    # Several chunks, each larger than a tile of Newton's method, with one start or with several.
+    # Two chunks, each larger than two tiles of Newton's method, with one start or with several.
     problems = [draw("common real", seed, beta=0.6 if seed % 7 else 1.2) for seed in range(150)]
-    solutions = dc.solve_batch(stack(problems), chunk_size=np.int64(64))
+    solutions = dc.solve_batch(stack(problems), chunk_size=np.int64(100))
     assert np.all(solutions.converged)
     assert violation(stack(problems), solutions.x) <= 1e-13
     singles = stack([dc.solve(problem) for problem in problems])
