@@ -17,7 +17,7 @@ T = TypeVar("T")
 _CPU_CHUNK_ENTRIES, _CPU_CHUNK_LIMIT = 8192, 1024
 # An accelerator's chunks and tiles are this many times as large.
 _ACCELERATOR_FACTOR = 128
-_CPU_SOLVE_TILE_ENTRIES = 128
+_CPU_SOLVE_TILE_ENTRIES, _LEAST_TILE_TO_DOUBLE = 128, 16
 _MOST_THREADS = 8
 # Matrix sizes: up to which a program is many small kernels, from which LAPACK gains by several
 # threads, and from which one instance fills every core.
@@ -131,8 +131,11 @@ def tile_size(entries: int, cpu_tile: int) -> int:
 
 
 def most_without_regrouping(tile: int) -> int:
-    """On a CPU, two tiles stepped as one run as fast, and compile to a seventh fewer kernels."""
-    return 2 * tile if _is_cpu() else tile
+    """On a CPU, two tiles stepped as one run as fast, and compile to a seventh fewer kernels.
+
+    A small tile means costly steps, and there it pays to skip every finished instance.
+    """
+    return 2 * tile if _is_cpu() and tile >= _LEAST_TILE_TO_DOUBLE else tile
 
 
 def solves_at_once(entries: int) -> int:

@@ -34,7 +34,7 @@ def noting(calls):
 
 
 # In the last, neither axis alone is longer than a tile.
-@pytest.mark.parametrize(("shape", "width"), [((7,), 7), ((50,), 4), ((3, 4), 4)])
+@pytest.mark.parametrize(("shape", "width"), [((30,), 30), ((50,), 16), ((6, 7), 16)])
 def test_a_long_batch_is_stepped_in_tiles_and_each_instance_takes_its_own_steps(shape, width):
     calls, rng = [], np.random.default_rng(0)
 
@@ -43,7 +43,7 @@ def test_a_long_batch_is_stepped_in_tiles_and_each_instance_takes_its_own_steps(
             return state[0] + 1, noting(calls)(state[1])
 
         start = jnp.int32(0), x
-        return loop.run(lambda state: state[0] < times, step, start, entries=1, cpu_tile=4)[1]
+        return loop.run(lambda state: state[0] < times, step, start, entries=1, cpu_tile=16)[1]
 
     x, times = np.exp(1j * rng.normal(size=shape)), rng.integers(0, 9, shape, np.int32)
     for _ in shape:
